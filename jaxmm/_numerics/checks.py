@@ -1,0 +1,172 @@
+"""Checks on array values, written once for traced and concrete input.
+
+A check runs inside the compiled program and leaves a small record. If the records come back concrete they
+become errors and warnings; under a transformation the program marks its own result as invalid instead.
+"""
+
+import dataclasses
+import functools
+import os
+import sys
+import warnings
+from collections.abc import Callable
+from typing import Any, Concatenate, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmm._numerics import tree
+from jaxmm._numerics.tracing import compiled, is_traced
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_MOST_NAMED = 8
+
+
+class DataWarning(UserWarning):
+    """The data leave part of the answer undetermined, or put it on a boundary."""
+
+
+class ConvergenceWarning(UserWarning):
+    """An untraced computation ended before it converged."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn, pointing at the nearest caller outside this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Finding:
+    """``mask`` marks the offenders in row ``row`` (flat over the leading axes) of an array of ``shape``."""
+
+    mask: Array
+    row: Array | None
+    details: dict[str, Array]
+    shape: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+    message: str = dataclasses.field(metadata={"static": True})
+    category: type[Exception] = dataclasses.field(metadata={"static": True})
+
+    def describe(self) -> str:
+        offenders = np.flatnonzero(self.mask)
+        first = offenders[0] + (0 if self.row is None else int(self.row) * self.shape[-1])
+        index = [int(i) for i in np.unravel_index(first, self.shape)]
+        named = ", ".join(map(str, offenders[:_MOST_NAMED]))
+        if offenders.size > _MOST_NAMED:
+            named += f" and {offenders.size - _MOST_NAMED} more"
+        details = {k: np.asarray(v).flat[offenders[0] if v.ndim else 0] for k, v in self.details.items()}
+        return self.message.format(
+            at=index or "", transposed=index[::-1], which=named, **{k: f"{v:g}" for k, v in details.items()}
+        )
+
+
+class Checks:
+    """Collects findings while a function is traced.
+
+    Messages are templates: ``{at}`` is the index of the first offender, ``{which}`` lists the offenders of a
+    vector, and any keyword array (a scalar, or shaped like the mask) gives its entry at that index.
+    """
+
+    def __init__(self) -> None:
+        self.findings: list[_Finding] = []
+        self.valid: Array = jnp.asarray(True)
+
+    def _add(self, mask: Array, message: str, category: type[Exception], details: dict[str, Any]) -> Array:
+        shape, row = jnp.shape(mask), None
+        details = {k: jax.lax.stop_gradient(jnp.asarray(v)) for k, v in details.items()}
+        if len(shape) > 1:
+            rows = mask.reshape(-1, shape[-1]).any(axis=1)
+            row = jnp.argmax(rows)
+            details = {k: v.reshape(-1, shape[-1])[row] if v.ndim else v for k, v in details.items()}
+            mask = mask.reshape(-1, shape[-1])[row]
+        self.findings.append(_Finding(mask, row, details, shape, message, category))
+        return jnp.any(mask)
+
+    def reject(self, mask: Array, message: str, **details: Any) -> None:
+        """Make any true entry of ``mask`` a ``ValueError``."""
+        self.valid &= ~self._add(mask, message, ValueError, details)
+
+    def caution(self, mask: Array, message: str, category: type[Warning] = DataWarning, **details: Any) -> None:
+        """Make any true entry of ``mask`` a warning."""
+        self._add(mask, message, category, details)
+
+    def finite(self, x: tree.PyTree, name: str) -> None:
+        for path, leaf in jax.tree.leaves_with_path(x):
+            place = name + jax.tree_util.keystr(path).replace("{", "{{").replace("}", "}}")
+            self.reject(~jnp.isfinite(leaf), f"{place}{{at}} is {{value}}; {name} must be finite", value=leaf)
+
+    def non_negative(self, x: Array, name: str, note: str = "") -> None:
+        message = f"{name}{{at}} is {{value}}; {name} must be non-negative and finite{note}"
+        self.reject(~((x >= 0) & (x < jnp.inf)), message, value=x)
+
+    def weights(self, weights: Array) -> None:
+        self.non_negative(weights, "weights", " (0 marks a missing cell)")
+
+    def symmetric(self, x: Array, name: str) -> Array:
+        """Reject asymmetry beyond rounding, and return the symmetric part."""
+        # Loose enough for a computed inverse, whose rounding grows with its condition number.
+        tolerance = tree.eps(x) ** 0.6 * jnp.max(jnp.abs(x))
+        self.reject(
+            jnp.abs(x - x.T) > tolerance,
+            f"{name}{{at}} is {{value}} but {name}{{transposed}} is {{other}}; {name} must be symmetric "
+            "(average it with its transpose if the difference is noise)",
+            value=x,
+            other=x.T,
+        )
+        return (x + x.T) / 2
+
+    def observed(self, x: Array, weights: Array | None, name: str) -> tuple[Array, Array]:
+        """Return data and weights with 0 in both wherever a cell is missing: NaN, or of weight 0."""
+        present = ~jnp.isnan(x)
+        if weights is None:
+            weights = present.astype(x.dtype)
+        else:
+            weights = jnp.where(present, weights, 0)
+            self.weights(weights)
+            present = (weights > 0) & (weights < jnp.inf)
+        x = jnp.where(present, x, 0)
+        message = f"{name}{{at}} is {{value}}; an observed cell must be finite (NaN or weight 0 marks it missing)"
+        self.reject(jnp.isinf(x), message, value=x)
+        return x, jnp.where(present, weights, 0)
+
+    def blank(self, result: T) -> T:
+        """Fill the float leaves of ``result`` with NaN if the input was rejected."""
+
+        def fill(leaf: Any) -> Any:
+            floating = isinstance(leaf, Array) and jnp.issubdtype(leaf.dtype, jnp.floating)
+            return jnp.where(self.valid, leaf, jnp.nan) if floating else leaf
+
+        return jax.tree.map(fill, result)
+
+
+def checked(fn: Callable[Concatenate[Checks, P], T]) -> Callable[P, T]:
+    """Compile ``fn(checks, ...)`` as ``compiled`` does, and report its findings when they are concrete."""
+
+    @compiled
+    @functools.wraps(fn)
+    def run(*args: Any, **kwargs: Any) -> tuple[T, Array, list[_Finding]]:
+        checks = Checks()
+        result = fn(checks, *args, **kwargs)
+        found = jnp.array([jnp.any(finding.mask) for finding in checks.findings], dtype=bool)
+        return result, found, checks.findings
+
+    @functools.wraps(fn)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
+        result, found, findings = run(*args, **kwargs)
+        if not is_traced(found):
+            hits = [finding for finding, hit in zip(findings, np.asarray(found), strict=True) if hit]
+            for finding in sorted(hits, key=lambda finding: finding.category is not ValueError):
+                if not issubclass(finding.category, Warning):
+                    raise finding.category(finding.describe())
+                warn(finding.describe(), finding.category)
+        return result
+
+    return wrapper

@@ -1,0 +1,129 @@
+"""Conversion of user input, and the checks that need only shapes and Python values."""
+
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmm._numerics.tracing import is_traced
+from jaxmm._numerics.tree import PyTree
+
+
+def _numeric(value: Any, name: str, masked: float) -> Any:
+    if isinstance(value, Array) or type(value) is np.ndarray:
+        array = value
+    elif is_traced(value):
+        array = jnp.asarray(value)
+    elif isinstance(value, np.ma.MaskedArray):
+        array = np.where(np.ma.getmaskarray(value), masked, value.data)
+    else:
+        try:
+            array = np.asarray(value)
+        except ValueError as error:
+            raise ValueError(f"{name} is not rectangular; give every row the same length") from error
+    if array.dtype == object:
+        try:
+            # Nullable data frame columns come as objects, with a marker that float() refuses.
+            array = np.where(value.isna(), np.nan, array) if hasattr(value, "isna") else array
+            array = array.astype(float)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{name} must hold real numbers; {error}") from error
+    if array.dtype.kind not in "biuf" and array.dtype != jnp.bfloat16:
+        raise ValueError(f"{name} has dtype {array.dtype}; it must hold real numbers")
+    return array
+
+
+def float_dtype(dtype: Any) -> np.dtype:
+    """Return the dtype to compute in: float32 for short floats, otherwise the widest that JAX allows."""
+    short = jnp.issubdtype(dtype, jnp.floating) and np.dtype(dtype).itemsize <= 4
+    return jax.dtypes.canonicalize_dtype(np.float32 if short else np.float64)
+
+
+def as_array(
+    value: Any,
+    name: str,
+    *,
+    ndim: int | Collection[int] | None = None,
+    shape: tuple[int, ...] | None = None,
+    dtype: Any = None,
+    masked: float = np.nan,
+) -> Array:
+    """Convert anything array-like to a non-empty float array, with ``masked`` in its masked cells.
+
+    Host data stays on the host, because a compiled call moves it faster than ``jnp.asarray`` does.
+    """
+    array = _numeric(value, name, masked)
+    allowed = (ndim,) if isinstance(ndim, int) else ndim
+    if allowed is not None and array.ndim not in allowed:
+        expected = " or ".join(map(str, allowed))
+        raise ValueError(f"{name} has shape {array.shape}; its number of dimensions must be {expected}")
+    if shape is not None and array.shape != shape:
+        raise ValueError(f"{name} has shape {array.shape}; to match the data it must have shape {shape}")
+    if array.size == 0:
+        raise ValueError(f"{name} is empty (shape {array.shape}); it needs at least one entry")
+    dtype = float_dtype(array.dtype) if dtype is None else dtype
+    with np.errstate(over="ignore"):  # the checks on values name the cell that became infinite
+        return array if array.dtype == dtype else array.astype(dtype)
+
+
+def as_square(value: Any, name: str, *, dtype: Any = None, masked: float = np.nan) -> Array:
+    array = as_array(value, name, ndim=2, dtype=dtype, masked=masked)
+    if array.shape[0] != array.shape[1]:
+        raise ValueError(f"{name} has shape {array.shape}; it must be square")
+    return array
+
+
+def as_weights(weights: Any, like: Array) -> Array | None:
+    """Convert optional weights, one for each entry of ``like``. A masked weight is 0."""
+    if weights is None:
+        return None
+    return as_array(weights, "weights", shape=like.shape, dtype=like.dtype, masked=0)
+
+
+def as_iterate(x: PyTree, name: str) -> PyTree:
+    """Convert each leaf to a float array; Python numbers stay so, to take on the precision of the data."""
+
+    def convert(leaf: Any) -> Any:
+        if type(leaf) in (int, float):
+            return float(leaf)
+        array = _numeric(leaf, name, np.nan)
+        dtype = float_dtype(array.dtype)
+        return array if array.dtype == dtype else array.astype(dtype)
+
+    x = jax.tree.map(convert, x)
+    if not any(np.size(leaf) for leaf in jax.tree.leaves(x)):
+        raise ValueError(f"{name} is empty; it needs at least one number")
+    return x
+
+
+def as_arguments(args: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Convert the masked arrays and data frames among an algorithm's arguments; leave the rest."""
+
+    def convert(leaf: Any) -> Any:
+        foreign = hasattr(leaf, "__array__") and not isinstance(leaf, Array | np.generic)
+        return _numeric(leaf, "args", np.nan) if foreign and type(leaf) is not np.ndarray else leaf
+
+    return jax.tree.map(convert, args)
+
+
+def as_count(value: Any, name: str, low: int = 1, high: int | None = None, why: str = "") -> int:
+    """Check an integer that fixes a shape or a program, and so cannot be traced."""
+    if is_traced(value):
+        raise ValueError(f"{name} is traced; it must be a Python integer (make it a static argument)")
+    whole = isinstance(value, numbers.Integral) or (
+        isinstance(value, Array | np.ndarray) and value.shape == () and value.dtype.kind in "iu"
+    )
+    if not whole or isinstance(value, bool) or int(value) < low or (high is not None and int(value) > high):
+        span = f"of at least {low}" if high is None else f"from {low} to {high}"
+        raise ValueError(f"{name} is {value!r}; it must be an integer {span}{why}")
+    return int(value)
+
+
+def one_of(value: Any, name: str, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} is {value!r}; choose one of {', '.join(map(repr, choices))}")
+    return value

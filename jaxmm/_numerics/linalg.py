@@ -1,0 +1,41 @@
+"""Small dense linear algebra that stays fast in batches and finite at degenerate points."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+_UNROLL = 16
+
+
+def divide(numerator: Array, denominator: Array) -> Array:
+    """Divide, with 0 (and a zero derivative) where the denominator is 0."""
+    zero = denominator == 0
+    return jnp.where(zero, 0, numerator / jnp.where(zero, 1, denominator))
+
+
+def root(x: Array) -> Array:
+    """Take the square root, with 0 (and a zero derivative) where ``x <= 0``."""
+    zero = x <= 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, x)))
+
+
+def solve_positive(matrix: Array, rhs: Array) -> Array:
+    """Solve positive definite systems of shape ``(p, p, ...)`` for right sides of shape ``(p, ...)``.
+
+    The batch axes come last and small systems are eliminated in unrolled steps over the whole batch,
+    because a LAPACK call for each would cost more than its arithmetic. A batch of one matrix serves all.
+    """
+    if matrix.shape[2:] == (1,) and rhs.shape[1] > 1:
+        return jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(matrix[..., 0]), True), rhs)
+    if len(rhs) > _UNROLL:
+        factor = jnp.linalg.cholesky(jnp.moveaxis(matrix, (0, 1), (-2, -1)))
+        solution = jax.scipy.linalg.cho_solve((factor, True), jnp.moveaxis(rhs, 0, -1)[..., None])
+        return jnp.moveaxis(solution[..., 0], -1, 0)
+    system, pivot_rows = jnp.concatenate([matrix, rhs[:, None]], axis=1), []
+    for _ in range(len(rhs)):
+        pivot_rows.append(system[0, 1:] / system[0, :1])
+        system = system[1:, 1:] - system[1:, :1] * pivot_rows[-1][None]
+    solution = pivot_rows[-1]
+    for row in reversed(pivot_rows[:-1]):
+        solution = jnp.concatenate([row[-1:] - jnp.sum(row[:-1] * solution, axis=0, keepdims=True), solution])
+    return solution

@@ -1,0 +1,152 @@
+"""Spectral functions whose derivatives stay finite at tied and zero values."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmm._numerics import tree
+from jaxmm._numerics.tracing import precise
+
+
+def _finite(matrix: Array) -> tuple[Array, Array]:
+    """Return a matrix that is safe to hand to LAPACK, and 1 or NaN to multiply the result by."""
+    ok = jnp.isfinite(matrix).all()
+    return jnp.where(ok, matrix, 0), jnp.where(ok, 1, jnp.nan).astype(matrix.dtype)
+
+
+@jax.custom_jvp
+def spectral_radius(matrix: Array) -> Array:
+    matrix, flag = _finite(matrix)
+    return flag * jnp.max(jnp.abs(jnp.linalg.eigvals(matrix)))
+
+
+@spectral_radius.defjvp
+@precise
+def _spectral_radius_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """dλ = w'dM v / w'v needs the leading pair only; the other eigenvalues may well be defective."""
+    matrix, flag = _finite(primals[0])
+    values, vectors = jnp.linalg.eig(matrix)
+    leading = jnp.argmax(jnp.abs(values))
+    value, right = values[leading], vectors[:, leading]
+    shift = value + 64 * tree.eps(matrix) * jnp.where(value == 0, 1, value)
+    left = jnp.linalg.solve(matrix.T - shift * jnp.eye(len(matrix)), right.conj())
+    gradient = jnp.real(jnp.sign(value).conj() * jnp.outer(left / (left @ right), right))
+    return flag * jnp.abs(value), flag * jnp.sum(jnp.where(value == 0, 0, gradient) * tangents[0])
+
+
+def _over_gaps(numerator: Array, gap: Array, scale: Array) -> Array:
+    """Divide by the gaps; where one closes the function has no derivative, and 0 is as good as any."""
+    closed = jnp.abs(gap) <= 16 * tree.eps(gap) * scale
+    return numerator * jnp.where(closed, 0, 1 / jnp.where(closed, 1, gap))
+
+
+def _shrunk(values: Array, rank: int, shrink: Array) -> tuple[Array, Array]:
+    """Return the first ``rank`` values less ``shrink``, cut off at 0, and which of them are alive."""
+    kept = jnp.maximum(values[:rank] - shrink, 0)
+    return kept, (kept > 16 * tree.eps(values) * jnp.max(jnp.abs(values))).astype(values.dtype)
+
+
+def _divided_differences(values: Array, kept: Array, alive: Array) -> Array:
+    """Return (g_i - g_j) / (s_i - s_j) for kept i and all j, where g is the truncation of the values s."""
+    rank = len(kept)
+    g, live = jnp.pad(kept, (0, len(values) - rank)), jnp.pad(alive, (0, len(values) - rank))
+    ratio = _over_gaps(kept[:, None] - g, values[:rank, None] - values, jnp.max(jnp.abs(values)))
+    return jnp.where(alive[:, None] * live > 0, 1, ratio)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def truncate(matrix: Array, rank: int, shrink: Array) -> Array:
+    """Keep the ``rank`` largest singular values, each lowered by ``shrink`` but not below 0."""
+    matrix, flag = _finite(matrix)
+    u, s, vt = jnp.linalg.svd(matrix, full_matrices=False)
+    return flag * (u[:, :rank] * _shrunk(s, rank, shrink)[0]) @ vt[:rank]
+
+
+@truncate.defjvp
+@precise
+def _truncate_jvp(rank: int, primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    """In the singular bases, the symmetric part of dM scales by (g_i - g_j) / (s_i - s_j) and the skew part by
+    (g_i + g_j) / (s_i + s_j). Only pairs with a kept value count, so a product costs O(nm rank).
+    """
+    (matrix, shrink), (change, shrink_change) = primals, tangents
+    matrix, flag = _finite(matrix)
+    u, s, vt = jnp.linalg.svd(matrix, full_matrices=False)
+    kept, alive = _shrunk(s, rank, shrink)
+    u1, v1 = u[:, :rank], vt[:rank].T
+    minus = _divided_differences(s, kept, alive)
+    plus = _over_gaps(kept[:, None] + jnp.pad(kept, (0, len(s) - rank)), s[:rank, None] + s, s[0])
+    outside = _over_gaps(kept, s[:rank], s[0])[:, None]
+
+    top, side = u1.T @ change, (change @ v1).T
+    rows, columns = top @ vt.T, side @ u  # entry (i, j) and entry (j, i) of U' dM V, for kept i
+    even, odd = minus * (rows + columns) / 2, plus * (rows - columns) / 2
+    dropped = jnp.arange(len(s)) >= rank
+    right = (even + odd) @ vt + outside * (top - rows @ vt) - (alive * shrink_change)[:, None] * v1.T
+    left = ((even - odd) * dropped) @ u.T + outside * (side - columns @ u.T)
+    return flag * (u1 * kept) @ v1.T, u1 @ right + left.T @ v1.T
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def truncate_psd(matrix: Array, rank: int, shrink: Array) -> Array:
+    """Keep the ``rank`` largest eigenvalues of the symmetric part, lowered by ``shrink`` but not below 0."""
+    values, vectors = descending_eigh(matrix)
+    return (vectors[:, :rank] * _shrunk(values, rank, shrink)[0]) @ vectors[:, :rank].T
+
+
+@truncate_psd.defjvp
+@precise
+def _truncate_psd_jvp(
+    rank: int, primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    (matrix, shrink), (change, shrink_change) = primals, tangents
+    values, vectors = descending_eigh(matrix)
+    kept, alive = _shrunk(values, rank, shrink)
+    lead = vectors[:, :rank]
+    rows = _divided_differences(values, kept, alive) * (lead.T @ ((change + change.T) / 2) @ vectors)
+    rows -= shrink_change * alive[:, None] * jnp.eye(rank, len(values), dtype=rows.dtype)
+    half = lead @ (jnp.where(jnp.arange(len(values)) < rank, rows / 2, rows) @ vectors.T)
+    return (lead * kept) @ lead.T, half + half.T
+
+
+@jax.custom_jvp
+def descending_eigh(matrix: Array) -> tuple[Array, Array]:
+    """Return eigenvalues, largest first, and vectors. Tied vectors are differentiated as if held still."""
+    matrix, flag = _finite(matrix)
+    values, vectors = jnp.linalg.eigh(matrix)
+    return flag * values[::-1], flag * vectors[:, ::-1]
+
+
+@descending_eigh.defjvp
+@precise
+def _descending_eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], ...]:
+    values, vectors = descending_eigh(primals[0])
+    change = vectors.T @ ((tangents[0] + tangents[0].T) / 2) @ vectors
+    turn = _over_gaps(change, values - values[:, None], jnp.max(jnp.abs(values)))
+    return (values, vectors), (jnp.diagonal(change), vectors @ turn)
+
+
+@jax.custom_jvp
+def svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """Return the thin U, s and V of a tall matrix. Tied vectors are differentiated as if held still."""
+    matrix, flag = _finite(matrix)
+    u, s, vt = jnp.linalg.svd(matrix, full_matrices=False)
+    return flag * u, flag * s, flag * vt.T
+
+
+@svd.defjvp
+@precise
+def _svd_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array, Array], ...]:
+    u, s, v = svd(primals[0])
+    side = tangents[0] @ v
+    core = u.T @ side
+    even = _over_gaps((core + core.T) / 2, s - s[:, None], s[0])
+    odd = _over_gaps((core - core.T) / 2, s + s[:, None], s[0])
+    outside = _over_gaps(side - u @ core, s, s[0])
+    return (u, s, v), (u @ (even + odd) + outside, jnp.diagonal(core), v @ (even - odd))
+
+
+def positive_signs(vectors: Array) -> Array:
+    """Return the signs that make the largest entry of each column positive."""
+    return jnp.where(jnp.max(vectors, axis=0) >= -jnp.min(vectors, axis=0), 1, -1).astype(vectors.dtype)

@@ -1,0 +1,1 @@
+"""Rates, diagnosis and checks of an algorithm. Its public names are exported by ``jaxmm``."""

@@ -1,0 +1,160 @@
+"""Why an algorithm is slow, and whether it stopped at a minimum: the report and its verdicts."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmm._numerics.tracing import is_traced
+from jaxmm._numerics.tree import PyTree
+from jaxmm.analysis.linearization import as_point
+from jaxmm.analysis.probes import Evidence, gather_evidence
+from jaxmm.core.algorithm import Algorithm
+from jaxmm.core.solution import History, Solution
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Diagnosis:
+    """What ``diagnose`` found. ``str`` gives it in a few lines.
+
+    Attributes:
+        kind: ``"superlinear"``, ``"linear"``, ``"sublinear"``, ``"unstable"`` or ``"not a fixed point"``; or
+            ``"unknown"``, with a warning, where the Jacobian is not finite or its spectrum was not found.
+        rate: The largest modulus of an eigenvalue that belongs to no symmetry, declared or found.
+        eigenvalues: The eigenvalues by falling modulus, with 0 for the declared symmetries: all of them for up
+            to 200 variables, otherwise the leading few.
+        slowest_direction: The eigenvector that goes with ``rate``, as a pytree of length 1.
+        flat_directions: How many of the eigenvalues are 1 because nearby points are equally good fixed points.
+        steps_per_digit: The steps that one more correct digit of ``x`` takes.
+        observed_rate: The contraction at the end of the history, if one of a plain run was given.
+        relaxation: The best factor for ``OverRelaxation``, if convergence is linear.
+        relaxed_rate: The rate with that factor.
+        residual: The 2-norm of ``A(x) - x``.
+        lower_point: A nearby output of the map whose objective is clearly lower, if one was found. It shows
+            that ``x`` is no local minimum; its absence proves nothing.
+    """
+
+    kind: str
+    rate: float
+    eigenvalues: np.ndarray
+    slowest_direction: PyTree
+    flat_directions: int
+    steps_per_digit: float
+    observed_rate: float | None
+    relaxation: float | None
+    relaxed_rate: float | None
+    residual: float
+    lower_point: PyTree
+
+    def __repr__(self) -> str:
+        headline = {
+            "superlinear": f"Superlinear convergence: the rate is {self.rate:.2g}.",
+            "linear": f"Linear convergence at rate {self.rate:.6f}: {self.steps_per_digit:.1f} steps per digit.",
+            "sublinear": f"Sublinear convergence: the rate, {self.rate:.6f} here, tends to 1 at the limit.",
+            "unstable": f"An unstable fixed point, such as a saddle: errors grow by a factor of {self.rate:.6f}.",
+            "not a fixed point": f"x is not a fixed point: the map moves it by {self.residual:.3g}, and the local "
+            f"rate of {self.rate:.6f} need not be that of the limit.",
+            "unknown": "Unknown convergence: the Jacobian at x is not finite, or its spectrum was not found.",
+        }
+        shown = (f"{v.real:.4f}" if abs(v.imag) < 5e-5 else f"{v:.4f}" for v in self.eigenvalues[:6])
+        lines = [headline[self.kind], f"Leading eigenvalues: {', '.join(shown)}."]
+        if self.flat_directions:
+            lines.append(
+                f"{self.flat_directions} flat direction(s), left out of the rate: the solution is not unique. "
+                "Declare them as symmetries."
+            )
+        if self.observed_rate is not None:
+            lines.append(f"Observed rate {self.observed_rate:.6f}, against {self.rate:.6f} in theory.")
+        if self.relaxation is not None:
+            lines.append(f"Over-relaxation by {self.relaxation:.3f} would give rate {self.relaxed_rate:.6f}.")
+        if self.lower_point is not None:
+            lines.append("x is not a minimum: the objective is lower at a nearby point, kept as lower_point.")
+        elif self.kind in ("superlinear", "linear", "sublinear"):
+            lines.append("No lower point was found nearby.")
+        return "\n".join(lines)
+
+
+def diagnose(algorithm: Algorithm, x: PyTree, *args: Any, history: History | None = None) -> Diagnosis:
+    """Examine the map near ``x``: how fast it converges there, why, and whether to a minimum.
+
+    ``x`` may be a ``Solution``, whose history is then used. This is a report for people, so it cannot be
+    traced; ``rate`` can.
+
+    >>> import jaxmm, jax.numpy as jnp
+    >>> quartic = jaxmm.Algorithm(lambda x: x**4 - 10 * x**2, lambda x: jnp.cbrt(5 * x))
+    >>> print(jaxmm.diagnose(quartic, 5**0.5))
+    Linear convergence at rate 0.333333: 2.1 steps per digit.
+    Leading eigenvalues: 0.3333.
+    Over-relaxation by 1.500 would give rate 0.000000.
+    No lower point was found nearby.
+    """
+    if history is None and isinstance(x, Solution):
+        history = x.history
+    x, args = as_point(algorithm, x, args)
+    evidence = gather_evidence(algorithm, x, args)
+    if is_traced(evidence):
+        raise TypeError("diagnose cannot be traced; call it outside jit and vmap, or use jaxmm.rate")
+    found: Evidence = jax.tree.map(np.asarray, evidence)
+    values = found.values[~np.isnan(found.values)]
+    kind, rate = _kind(found), float(found.rate)
+    relaxation, relaxed_rate = _best_relaxation(found.live_values) if kind == "linear" else (None, None)
+    slow = kind == "sublinear" or not rate < 1
+    return Diagnosis(
+        kind=kind,
+        rate=rate,
+        eigenvalues=values if values.imag.any() else values.real,
+        slowest_direction=evidence.direction,
+        flat_directions=int(found.flat.sum()),
+        steps_per_digit=math.inf if slow else -1 / math.log10(rate) if rate > 0 else 0.0,
+        observed_rate=_observed_rate(history, float(found.eps * found.size)),
+        relaxation=relaxation,
+        relaxed_rate=relaxed_rate,
+        residual=float(found.residual),
+        lower_point=evidence.lower_point if found.lower else None,
+    )
+
+
+def _kind(found: Evidence) -> str:
+    if np.isnan(found.rate):
+        return "unknown"
+    unit, near = 1e3 * found.eps, max(1e-3, 10 * found.eps**0.5)
+    gap = max(abs(1 - found.value), unit)
+    # A limit of zero gives no scale to judge a distance by; there the origin itself must be fixed.
+    still = found.residual <= near * found.size or (found.origin_fixed and found.size <= near)
+    if found.origin_fixed and found.rate > 0.99 and found.gap_ratio < 0.7:
+        still |= found.residual <= 10 * near * found.size
+    if not still:
+        return "not a fixed point"
+    if found.rate > 1 + unit:
+        return "unstable"
+    if found.rate >= 1 - unit or (found.rate > 0.99 and found.gap_ratio < 0.7):
+        return "sublinear"
+    if found.residual / gap > near * found.size and not (found.origin_fixed and found.size <= near):
+        return "not a fixed point"
+    return "superlinear" if found.rate <= max(1e-5, unit) or found.rate_ratio < 0.1 else "linear"
+
+
+def _best_relaxation(values: np.ndarray) -> tuple[float, float]:
+    """Minimize max |1 - w (1 - λ)|, which is convex in w, by ternary search."""
+    gaps = 1 - values[~np.isnan(values)].astype(complex)
+    low, high = 0.0, 2 / np.abs(gaps).max()
+
+    def radius(factor: float) -> float:
+        return float(np.abs(1 - factor * gaps).max())
+
+    for _ in range(80):
+        left, right = (2 * low + high) / 3, (low + 2 * high) / 3
+        low, high = (low, right) if radius(left) < radius(right) else (left, high)
+    return float(low), radius(low)
+
+
+def _observed_rate(history: History | None, blur: float) -> float | None:
+    """Return the mean contraction over the last few residuals that stand clear of rounding."""
+    if history is None or history.accelerated:
+        return None
+    residuals = np.asarray(history.residual)
+    clear = residuals[residuals > 1e3 * blur]
+    span = min(10, len(clear) // 2)
+    return float((clear[-1] / clear[-1 - span]) ** (1 / span)) if span else None

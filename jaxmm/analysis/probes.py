@@ -1,0 +1,140 @@
+"""The measurements near a point on which ``diagnose`` rests."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmm._numerics import tree
+from jaxmm._numerics.checks import Checks, checked
+from jaxmm._numerics.krylov import Spectrum
+from jaxmm._numerics.tree import PyTree
+from jaxmm.analysis.linearization import NONFINITE_JACOBIAN, Flattened
+from jaxmm.analysis.rates import DENSE_UP_TO, RESTARTS, arnoldi_spectrum, default_tolerance
+from jaxmm.core.algorithm import Algorithm
+
+_SETTLE = 8  # steps of the map that bring a displaced point back to the feasible set and its slow directions
+
+
+class Evidence(NamedTuple):
+    values: Array  # leading eigenvalues
+    flat: Array  # which of them belong to a continuum of solutions
+    live_values: Array  # the others, NaN-padded, which bound the spectrum
+    value: Array  # the first that is not flat
+    rate: Array
+    direction: PyTree
+    gap_ratio: Array  # 1 - λ at the predicted limit over 1 - λ here
+    rate_ratio: Array  # growth of the map along the slow direction at A(x) over that at x
+    residual: Array
+    size: Array
+    eps: Array
+    origin_fixed: Array
+    lower: Array
+    lower_point: PyTree
+
+
+def _spectrum(checks: Checks, flat: Flattened) -> Spectrum:
+    """Return the eigenpairs; those that did not converge, or do not exist, have NaN for a value."""
+    x = flat.x
+    if x.size > DENSE_UP_TO:
+        spectrum = arnoldi_spectrum(checks, flat, x, 6, default_tolerance(x), RESTARTS)
+        trusted = (spectrum.residuals <= 1e-3) & (spectrum.residuals[0] <= default_tolerance(x))
+        return spectrum._replace(values=jnp.where(trusted, spectrum.values, jnp.nan))
+    matrix = flat.deflated_matrix(x)
+    finite = jnp.isfinite(matrix).all()
+    checks.caution(~finite, NONFINITE_JACOBIAN, RuntimeWarning)
+    values, vectors = jnp.linalg.eig(jnp.where(finite, matrix, 0))
+    order = jnp.argsort(-jnp.abs(values))
+    return Spectrum(jnp.where(finite, values[order], jnp.nan), vectors[:, order].T, jnp.zeros_like(x))
+
+
+def _settle(flat: Flattened, z: Array) -> tuple[Array, Array]:
+    """Apply the map a few times; return the point and the length of the last step."""
+    z, previous = jax.lax.fori_loop(0, _SETTLE, lambda _, pair: (flat.update(pair[0]), pair[0]), (z, z))
+    return z, tree.norm(z - previous)
+
+
+def _is_flat(flat: Flattened, value: Array, direction: Array, scale: Array, residual: Array) -> Array:
+    """Is an eigenvalue of 1 still 1, and the map still at rest, some way along its direction?
+
+    Sublinear convergence has an eigenvalue of 1 too, but there the map pulls a displaced point back.
+    """
+    eps = tree.eps(direction)
+
+    def stays(length: Array) -> Array:
+        def onward(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            z, step = _settle(flat, carry[0])
+            return z, step, carry[2] + 1
+
+        rest = 100 * eps * scale + 2 * residual
+        start = (flat.x + length * direction, jnp.array(jnp.inf, direction.dtype), jnp.array(0))
+        z, step, _ = jax.lax.while_loop(lambda c: (c[1] > rest) & (c[2] < 200), onward, start)
+        return (step <= rest) & (jnp.abs((z - flat.x) @ direction) > 0.9 * jnp.abs(length))
+
+    near_one = jnp.abs(1 - value) <= 1e3 * eps + jnp.minimum(100 * residual / scale, 1e-5)
+    lengths = 0.1 * scale * jnp.array([1, -1], direction.dtype)
+    return jax.lax.cond(near_one, lambda: jax.lax.map(stays, lengths).any(), lambda: jnp.asarray(False))
+
+
+def _lower_point(flat: Flattened, direction: Array, scale: Array, gap: Array) -> tuple[Array, Array]:
+    """Look for a point nearby that is lower than the run would get by itself. Only the map's outputs count."""
+    x, eps = flat.x, tree.eps(flat.x)
+    tries = 64 if x.size <= DENSE_UP_TO else 8
+
+    def attempt(best: tuple[Array, Array, Array], k: Array) -> tuple[tuple[Array, Array, Array], None]:
+        # Every direction is tried with both signs and at two lengths; the last try is x itself.
+        heading = jnp.where(k < 4, direction, tree.scatter(x, k // 4))
+        length = jnp.where(k == tries, 0, jnp.where(k % 2, -1, 1) * jnp.where(k % 4 < 2, 0.03, 0.003)) * scale
+        z, _ = _settle(flat, x + length.astype(x.dtype) * heading / tree.norm(heading))
+        value = flat.objective(z)
+        better = (value < best[1]) & (tree.norm(z - x) <= 0.5 * scale)
+        return (jnp.where(better, z, best[0]), jnp.where(better, value, best[1]), value), None
+
+    here = flat.objective(x)
+    (point, least, settled), _ = jax.lax.scan(attempt, (x, here, here), jnp.arange(tries + 1))
+    margin = 10 * jnp.abs(here - settled) / jnp.clip(gap, eps**0.5, 1) + 1e3 * eps * jnp.abs(here)
+    rounding = jnp.abs(flat.objective(x + 1e3 * eps * scale * direction) - here)
+    return point, least < here - margin - rounding
+
+
+@checked
+def gather_evidence(checks: Checks, algorithm: Algorithm, x: PyTree, args: tuple[Any, ...]) -> Evidence:
+    flat = Flattened(checks, algorithm, x, args)
+    x, eps = flat.x, tree.eps(flat.x)
+    size, step = tree.norm(x), flat.update(x) - x
+    residual = tree.norm(step)
+    origin_fixed = ~(tree.norm(flat.update(0 * x)) > 1e-3 * size)
+    scale = jnp.where(origin_fixed & (size < 0.1), jnp.maximum(size, 1), size)
+
+    values, vectors, _ = _spectrum(checks, flat)
+    real = vectors.real + vectors.imag
+    real /= jnp.maximum(jnp.linalg.norm(real, axis=1, keepdims=True), eps)
+    is_flat = jax.lax.map(lambda pair: _is_flat(flat, *pair, scale, residual), (values, real))
+    live = jnp.where(is_flat, jnp.nan, values)
+    first = jnp.argmin(is_flat)
+    value, direction = jnp.where(is_flat.all(), 0, values[first]), real[first]
+    if x.size > DENSE_UP_TO:  # the far end of the spectrum was not computed; for MM it is at or above 0
+        live = jnp.append(live, 0)
+
+    # The Newton step to the limit tells a rate that is near 1 from one that is on its way there.
+    limit = x + (step @ direction) / jnp.maximum(1 - value.real, eps) * direction
+    pushed = jax.lax.map(lambda z: jax.jvp(flat.update, (z,), (direction,))[1], jnp.stack([x, limit, x + step]))
+    gaps = 1 - pushed @ direction
+    point, lower = _lower_point(flat, direction, scale, jnp.abs(1 - jnp.abs(value)))
+    return Evidence(
+        values=values,
+        flat=is_flat,
+        live_values=live,
+        value=value,
+        rate=jnp.abs(value),
+        direction=flat.unravel(direction),
+        gap_ratio=gaps[1] / gaps[0],
+        rate_ratio=tree.norm(pushed[2]) / tree.norm(pushed[0]),
+        residual=residual,
+        size=size,
+        eps=jnp.asarray(eps),
+        origin_fixed=origin_fixed,
+        lower=lower,
+        lower_point=flat.unravel(point),
+    )

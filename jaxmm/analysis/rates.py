@@ -1,0 +1,109 @@
+"""The linear rate of convergence."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmm._numerics import tree
+from jaxmm._numerics.checks import Checks, ConvergenceWarning, checked
+from jaxmm._numerics.inputs import as_count, one_of
+from jaxmm._numerics.krylov import Spectrum, leading_eigenpairs
+from jaxmm._numerics.spectral import spectral_radius
+from jaxmm._numerics.tracing import Closure, is_traced
+from jaxmm._numerics.tree import PyTree
+from jaxmm.analysis.linearization import NONFINITE_JACOBIAN, Flattened, as_point, require_dense_size
+from jaxmm.core.algorithm import Algorithm
+
+DENSE_UP_TO = 200
+RESTARTS = 25
+
+
+def rate(
+    algorithm: Algorithm,
+    x: PyTree,
+    *args: Any,
+    method: str = "auto",
+    tolerance: float | None = None,
+    max_restarts: int = RESTARTS,
+) -> Array:
+    """Return the spectral radius of the map's Jacobian at ``x``, without the declared symmetries.
+
+    At a fixed point this is the factor by which the error shrinks in each step.
+
+    Args:
+        algorithm: The algorithm.
+        x: The point, or a ``Solution``.
+        *args: As for ``solve``.
+        method: ``"dense"`` takes all eigenvalues of the ``jax.jacfwd`` matrix and is differentiable.
+            ``"arnoldi"`` uses Jacobian-vector products and memory for about 100 copies of ``x``. ``"auto"`` is
+            dense for up to 200 entries.
+        tolerance: The residual that Arnoldi's eigenpair must reach; 1e-7 by default, 1e-4 in float32.
+        max_restarts: The most Arnoldi cycles, of 40 products each.
+
+    If Arnoldi does not converge, the result is NaN; an untraced call also warns, and gives the estimate there.
+
+    >>> import jaxmm, jax.numpy as jnp
+    >>> quartic = jaxmm.Algorithm(lambda x: x**4 - 10 * x**2, lambda x: jnp.cbrt(5 * x))
+    >>> print(f"{jaxmm.rate(quartic, 5**0.5):.4f}")
+    0.3333
+    """
+    x, args = as_point(algorithm, x, args)
+    if one_of(method, "method", ("auto", "dense", "arnoldi")) == "dense":
+        require_dense_size(x)
+    dense = method == "dense" or (method == "auto" and tree.size(x) <= DENSE_UP_TO)
+    if tolerance is not None and not is_traced(tolerance) and not tolerance > 0:
+        raise ValueError(f"tolerance is {tolerance}; it must be positive")
+    return _rate(algorithm, x, args, tolerance, as_count(max_restarts, "max_restarts"), dense=dense)
+
+
+def default_tolerance(x: Array) -> float:
+    return 1e-7 if x.dtype == jnp.float64 else 1e-4
+
+
+@checked
+def _rate(
+    checks: Checks,
+    algorithm: Algorithm,
+    x: PyTree,
+    args: tuple[Any, ...],
+    tolerance: Any,
+    restarts: Any,
+    *,
+    dense: bool,
+) -> Array:
+    flat = Flattened(checks, algorithm, x, args)
+    if dense:
+        radius = spectral_radius(flat.deflated_matrix(flat.x))
+        checks.caution(jnp.isnan(radius), NONFINITE_JACOBIAN, RuntimeWarning)
+        return checks.blank(radius)
+    tolerance = default_tolerance(flat.x) if tolerance is None else tolerance
+    spectrum = arnoldi_spectrum(checks, flat, flat.x, 4, tolerance, restarts)
+    return checks.blank(jnp.where(spectrum.residuals[0] <= tolerance, jnp.abs(spectrum.values[0]), jnp.nan))
+
+
+def arnoldi_spectrum(checks: Checks, flat: Flattened, z: Array, count: int, tolerance: Any, restarts: Any) -> Spectrum:
+    """Estimate the leading eigenpairs at ``z``, with a warning if the first is not to be trusted."""
+    spectrum = _eigenpairs(count, Closure.trace(flat.deflated_operator(z), z), z, tolerance, restarts)
+    checks.caution(jnp.isnan(spectrum.residuals[0]), NONFINITE_JACOBIAN, RuntimeWarning)
+    checks.caution(
+        spectrum.residuals[0] > tolerance,
+        "the rate did not converge: the estimate is {estimate}, with residual {residual}; raise max_restarts "
+        "or tolerance in jaxmm.rate",
+        ConvergenceWarning,
+        estimate=jnp.abs(spectrum.values[0]),
+        residual=spectrum.residuals[0],
+    )
+    return spectrum
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _eigenpairs(count: int, operator: Closure, z: Array, tolerance: Any, restarts: Any) -> Spectrum:
+    return leading_eigenpairs(operator, z, count, tolerance, restarts)
+
+
+@_eigenpairs.defjvp
+def _refuse_derivative(count: int, primals: Any, tangents: Any) -> Any:
+    raise NotImplementedError("the matrix-free rate has no derivative; pass method='dense' to jaxmm.rate")

@@ -1,0 +1,140 @@
+"""The additive fit a_i + b_j that lies above a table and closest to it, by an interior-point method.
+
+With residuals r = a_i + b_j - table_ij >= 0 on the observed cells, the three programs minimize the sum of r²/2,
+the sum of r, or a ceiling t with t - r >= 0. Mehrotra's predictor-corrector solves them all. Its Newton system
+is a weighted two-way analysis of variance, so eliminating the longer side leaves a small Schur complement.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmm._numerics import tree
+from jaxmm._numerics.linalg import divide
+
+_MOST_STEPS = 100
+
+
+class _Point(NamedTuple):
+    """Primal and dual variables. There is a slack and a dual table for r >= 0 and, in "linf", for t - r >= 0."""
+
+    a: Array
+    b: Array
+    slacks: tuple[Array, ...]
+    duals: tuple[Array, ...]
+
+
+def _two_way(weights: Array) -> Callable[[Array], tuple[Array, Array]]:
+    """Factor the normal equations of the weighted fit a_i + b_j; return their solver for a table's margins."""
+    inverse = divide(jnp.ones((), weights.dtype), weights.sum(axis=1))
+    links = (weights.T * inverse) @ weights * (1 - jnp.eye(weights.shape[1], dtype=weights.dtype))
+    # The complement is a graph Laplacian. Summing its diagonal from the links avoids cancellation, and the
+    # lift pins down the constant that a and b can trade.
+    degree = links.sum(axis=1)
+    lifted = jnp.where(degree > 0, degree * (1 + 32 * tree.eps(weights)), jnp.maximum(weights.sum(axis=0), 1))
+    factor = jnp.linalg.cholesky(jnp.diag(lifted) - links)
+
+    def solve(table: Array) -> tuple[Array, Array]:
+        rows = table.sum(axis=1) * inverse
+        b = jax.scipy.linalg.cho_solve((factor, True), table.sum(axis=0) - rows @ weights)
+        return rows - inverse * (weights @ b), b
+
+    return solve
+
+
+def _newton(
+    norm: str, observed: Array, stiffness: tuple[Array, ...]
+) -> Callable[[tuple[Array, ...], Array], tuple[Array, Array, tuple[Array, ...]]]:
+    """Return the solver that turns a force on each slack, and one on t, into changes of a, b and the slacks."""
+    fit = _two_way(sum(stiffness, observed * (norm == "optimal")))
+    if norm == "linf":
+        follow_a, follow_b = fit(stiffness[1])  # how a and b follow a unit change of t
+        follow = follow_a[:, None] + follow_b
+        resistance = jnp.sum(stiffness[0] * follow**2 + stiffness[1] * (1 - follow) ** 2)
+
+    def solve(forces: tuple[Array, ...], cost: Array) -> tuple[Array, Array, tuple[Array, ...]]:
+        if norm != "linf":
+            a, b = fit(forces[0])
+            return a, b, (a[:, None] + b,)
+        a, b = fit(forces[0] - forces[1])
+        t = (jnp.sum(forces[0] * follow + forces[1] * (1 - follow)) - cost) / resistance
+        a, b = a + t * follow_a, b + t * follow_b
+        return a, b, (a[:, None] + b, t - a[:, None] - b)
+
+    return solve
+
+
+def _gap(point: _Point) -> Array:
+    return tree.dot(point.slacks, point.duals)
+
+
+def _step(norm: str, observed: Array, point: _Point) -> tuple[_Point, Array]:
+    """Take one predictor-corrector step; return the new point and the length of the step."""
+    slacks, duals = point.slacks, point.duals
+    stiffness = tuple(z / s for s, z in zip(slacks, duals, strict=True))
+    newton = _newton(norm, observed, stiffness)
+    gradient = {"optimal": observed * slacks[0], "l1": observed, "linf": 0 * observed}[norm]
+    count = jnp.maximum(observed.sum(), 1)
+
+    def direction(targets: tuple[Array, ...]) -> tuple[_Point, Array]:
+        """Head for slack * dual = target, as far as both stay positive."""
+        pulls = tuple(observed * c / s for c, s in zip(targets, slacks, strict=True))
+        a, b, moves = newton((pulls[0] - gradient, *pulls[1:]), count)
+        moves = tuple(observed * move for move in moves)
+        changes = tuple(p - z - k * ds for p, z, k, ds in zip(pulls, duals, stiffness, moves, strict=True))
+        ratios = jax.tree.map(lambda v, dv: jnp.max(divide(-dv, v)), slacks + duals, moves + changes)
+        return _Point(a, b, moves, changes), 1 / jnp.maximum(jnp.stack(ratios).max(), 0.5)
+
+    affine, reach = direction(tuple(jnp.zeros_like(s) for s in slacks))
+    gap = _gap(point)
+    centre = (_gap(tree.step(point, jnp.minimum(reach, 1), affine)) / gap) ** 3 * gap / (count * len(slacks))
+    move, reach = direction(tuple(centre - ds * dz for ds, dz in zip(affine.slacks, affine.duals, strict=True)))
+    length = jnp.minimum(0.995 * reach, 1)
+    return tree.step(point, length, move), length
+
+
+def fit_from_above(table: Array, mask: Array, norm: str) -> tuple[Array, Array]:
+    """Return the column effects b for a tall table, and the duality gap for each cell that remains."""
+    observed, frozen = mask.astype(table.dtype), jax.lax.stop_gradient(table)
+    a, b = _two_way(observed)(observed * frozen)
+    excess = jnp.where(mask, frozen - a[:, None] - b, 0)
+    lift = excess.max(axis=1) + 1
+    slack = jnp.where(mask, lift[:, None] - excess, 1)
+    slacks = (slack, slack.max() + 1 - slack) if norm == "linf" else (slack,)
+    dual = observed * (slack if norm == "optimal" else 1)
+    start = _Point(a + lift, b, slacks, (dual,) * len(slacks))
+    count = jnp.maximum(observed.sum(), 1)
+    goal = tree.eps(table) ** 0.8 * count
+
+    def advance(carry: tuple[_Point, Array]) -> tuple[_Point, Array]:
+        point, length = _step(norm, observed, carry[0])
+        sound = jnp.isfinite(_gap(point) + point.b.sum()) & (length > 1e-8)
+        return tree.where(sound, point, carry[0]), jnp.where(sound, carry[1] + 1, _MOST_STEPS)
+
+    point, _ = jax.lax.while_loop(
+        lambda carry: (_gap(carry[0]) > goal) & (carry[1] < _MOST_STEPS), advance, (start, jnp.array(0))
+    )
+    return _with_derivative(norm, observed, point, table), _gap(point) / count
+
+
+def _with_derivative(norm: str, observed: Array, point: _Point, table: Array) -> Array:
+    """Return b, with the derivative in the table that the linearized optimality conditions give."""
+
+    @jax.custom_jvp
+    def effects(observed: Array, point: _Point, table: Array) -> Array:
+        return point.b
+
+    @effects.defjvp
+    def _(primals: tuple[Array, _Point, Array], tangents: tuple[Array, _Point, Array]) -> tuple[Array, Array]:
+        (observed, point, _), change = primals, tangents[2]
+        cap = tree.eps(observed) ** -0.5  # stiff enough to act as a constraint, soft enough to factor
+        stiffness = tuple(jnp.minimum(z / s, cap) for s, z in zip(point.slacks, point.duals, strict=True))
+        forces = ((stiffness[0] + observed * (norm == "optimal")) * change, *(-k * change for k in stiffness[1:]))
+        with jax.default_matmul_precision("highest"):
+            solve = _newton(norm, observed, stiffness)
+            return point.b, solve(forces, 0 * jnp.sum(change))[1]
+
+    return effects(observed, point, table)

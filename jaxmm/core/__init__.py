@@ -1,0 +1,1 @@
+"""The algorithm type and the one loop that runs it. Its public names are exported by ``jaxmm``."""

@@ -1,0 +1,55 @@
+"""The accelerator that chooses for itself."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmm._numerics import tree
+from jaxmm._numerics.tree import PyTree
+from jaxmm.core.acceleration.anderson import Anderson
+from jaxmm.core.acceleration.base import Accelerator, Pair
+from jaxmm.core.acceleration.momentum import Momentum
+
+_SMALL = 16
+_SLOW = 0.2
+_ANDERSON, _MOMENTUM = Anderson(), Momentum()
+
+
+class _Memory(NamedTuple):
+    anderson: Any
+    momentum: Any
+    coasting: Array  # momentum has the turn
+    slow: Array  # the map has been seen to be slow
+    rest: Array  # plain steps still to take before the next attempt
+    failures: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Auto(Accelerator):
+    """Plain steps while they are fast, then Anderson, relieved by momentum where the map is far from linear."""
+
+    def _start(self, x: PyTree) -> _Memory:
+        momentum = _MOMENTUM._start(x) if tree.size(x) > _SMALL else None
+        no = jnp.asarray(False)
+        return _Memory(_ANDERSON._start(x), momentum, no, no, jnp.int32(0), jnp.int32(0))
+
+    def _propose(self, memory: _Memory, pair: Pair) -> tuple[PyTree, Array]:
+        proposal, bold = _ANDERSON._propose(memory.anderson, pair)
+        if memory.momentum is not None:
+            proposal, bold = tree.where(memory.coasting, _MOMENTUM._propose(memory.momentum, pair), (proposal, bold))
+        return proposal, bold & memory.slow & (memory.rest == 0)
+
+    def _observe(self, memory: _Memory, old: Pair, new: Pair, bold: Array, accepted: Array) -> _Memory:
+        rejected = bold & ~accepted
+        anderson = _ANDERSON._observe(memory.anderson, old, new, bold & ~memory.coasting, accepted)
+        momentum, coasting = memory.momentum, memory.coasting
+        if momentum is not None:
+            momentum = _MOMENTUM._observe(momentum, old, new, bold, accepted)
+            coasting = jnp.where(coasting, ~(bold & (momentum.run == 0)), rejected)
+        slow = memory.slow | (accepted & (new.length > _SLOW * old.length))
+        # Each rejection wastes an evaluation, so a series of them earns ever longer rests.
+        failures = jnp.where(bold, jnp.where(accepted, 0, jnp.minimum(memory.failures + 1, 7)), memory.failures)
+        rest = jnp.where(rejected, (1 << failures) // 4, jnp.maximum(memory.rest - 1, 0))
+        return _Memory(anderson, momentum, coasting, slow, rest, failures)

@@ -1,0 +1,36 @@
+"""Nesterov's momentum, with the adaptive restarts of O'Donoghue and Candès."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmm._numerics import tree
+from jaxmm._numerics.tree import PyTree
+from jaxmm.core.acceleration.base import Accelerator, Pair
+
+
+class _Memory(NamedTuple):
+    velocity: PyTree
+    run: Array  # steps since the last restart
+
+
+@dataclasses.dataclass(frozen=True)
+class Momentum(Accelerator):
+    """Add ``k / (k + 3)`` times the last move, ``k`` steps after a restart.
+
+    It restarts when a point is rejected or the map pulls against the move.
+    """
+
+    def _start(self, x: PyTree) -> _Memory:
+        return _Memory(jax.tree.map(jnp.zeros_like, x), jnp.int32(0))
+
+    def _propose(self, memory: _Memory, pair: Pair) -> tuple[PyTree, Array]:
+        return tree.step(pair.image, memory.run / (memory.run + 3), memory.velocity), memory.run > 0
+
+    def _observe(self, memory: _Memory, old: Pair, new: Pair, bold: Array, accepted: Array) -> _Memory:
+        velocity = tree.sub(new.image, old.image)
+        onward = accepted & (tree.dot(velocity, new.residual) > 0)
+        return _Memory(velocity, jnp.where(onward, memory.run + 1, 0))

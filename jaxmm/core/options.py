@@ -1,0 +1,78 @@
+"""The options of ``solve``, checked and split into what is traced and what is compiled in."""
+
+import dataclasses
+import numbers
+from collections.abc import Callable
+from typing import Any, TypedDict
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxmm._numerics.inputs import as_count
+from jaxmm._numerics.tracing import is_traced
+from jaxmm.core.acceleration import Accelerator, as_accelerator
+
+MAX_STEPS = 10_000
+_MOST_STEPS = 2**30  # evaluations are counted in int32
+_STATIC = {"static": True}
+
+
+class SolveOptions(TypedDict, total=False):
+    """The keywords of ``solve``, which every model passes on."""
+
+    max_steps: int | Array
+    atol: float | Array | None
+    rtol: float | Array | None
+    xtol: float | Array | None
+    stop: Callable[..., Array] | None
+    accelerate: str | Accelerator | None
+    history: bool | str | Callable[..., Any]
+    progress: bool
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """Changing ``max_steps`` (without a history) or a tolerance compiles nothing anew."""
+
+    max_steps: Any
+    tolerances: dict[str, Any]
+    stop: Callable[..., Array] | None
+    history: bool | str | Callable[..., Any]
+    accelerator: Accelerator | None = dataclasses.field(metadata=_STATIC)
+    history_length: int = dataclasses.field(metadata=_STATIC)
+    progress: bool = dataclasses.field(metadata=_STATIC)
+
+
+def _as_tolerance(value: Any, name: str) -> Any:
+    if isinstance(value, numbers.Real):
+        return float(value)
+    if not isinstance(value, Array | np.ndarray) or value.shape != ():
+        raise ValueError(f"{name} is {value!r}; it must be a non-negative number or None")
+    return value
+
+
+def as_options(given: SolveOptions, *, accelerate: str | None) -> Options:
+    """Check the keywords of ``solve``; ``accelerate`` is the caller's default."""
+    for name in given.keys() - SolveOptions.__optional_keys__:
+        known = ", ".join(SolveOptions.__annotations__)
+        raise TypeError(f"unexpected keyword {name!r}; the options of a solve are {known}")
+    history, stop = given.get("history") or False, given.get("stop")
+    if not (isinstance(history, bool) or history == "iterates" or callable(history)):
+        raise ValueError(f"history is {history!r}; pass True, 'iterates' or a function of (x, *args)")
+    if stop is not None and not callable(stop):
+        raise ValueError(f"stop is {stop!r}; pass a function of (state, *args) that returns a boolean")
+    max_steps = given.get("max_steps", MAX_STEPS)
+    if history or not is_traced(max_steps):
+        max_steps = as_count(max_steps, "max_steps", 0, _MOST_STEPS)
+    tolerances = {name: given.get(name) for name in ("atol", "rtol", "xtol")}
+    return Options(
+        max_steps,
+        {name: _as_tolerance(value, name) for name, value in tolerances.items() if value is not None},
+        stop,
+        history,
+        as_accelerator(given.get("accelerate", accelerate)),
+        int(max_steps) + 1 if history else 0,
+        bool(given.get("progress")),
+    )

@@ -1,0 +1,91 @@
+"""What a run returns."""
+
+import dataclasses
+import enum
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxmm._numerics.tracing import is_traced
+from jaxmm._numerics.tree import PyTree
+
+
+class Status(enum.IntEnum):
+    """Why a run ended. Results hold it as an integer array, which compares equal to these members.
+
+    Attributes:
+        CONVERGED: A stopping rule was met.
+        MAX_STEPS: No rule was met in the steps taken.
+        ASCENT: The objective rose by more than rounding; ``x`` is the last good iterate.
+        NONFINITE: The map or the objective gave NaN or infinity; ``x`` is the last good iterate.
+        INVALID_INPUT: Traced input failed a check that raises ``ValueError`` for concrete input.
+    """
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    ASCENT = 2
+    NONFINITE = 3
+    INVALID_INPUT = 4
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class History:
+    """The course of a run. Entry ``k`` of each field is taken after ``k`` steps, and is NaN past the end.
+
+    Attributes:
+        value: The objective.
+        residual: The 2-norm of ``A(x) - x`` at the latest point given to the map.
+        x: The iterates, with ``history="iterates"``.
+        record: The results of ``fn(x, *args)`` as floats, with ``history=fn``.
+        accelerated: Whether the run was accelerated, so that its pace is not that of the map.
+    """
+
+    value: Array
+    residual: Array
+    x: PyTree = None
+    record: PyTree = None
+    accelerated: bool = dataclasses.field(default=False, metadata={"static": True})
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Solution:
+    """The result of ``solve``, a pytree.
+
+    Attributes:
+        x: The last accepted iterate.
+        value: The objective at ``x``.
+        steps: The number of accepted steps.
+        evaluations: The number of calls of the map. A plain run looks one step ahead, so makes ``steps + 1``.
+        status: A ``Status`` code.
+        history: A ``History``, if one was asked for.
+    """
+
+    x: PyTree
+    value: Array
+    steps: Array
+    evaluations: Array
+    status: Array
+    history: History | None = None
+
+    @property
+    def converged(self) -> Array:
+        """Whether the status is ``CONVERGED``."""
+        return self.status == int(Status.CONVERGED)
+
+    def __repr__(self) -> str:
+        return f"Solution({summary(self, 'value')})"
+
+
+def summary(solution: Solution, value_name: str) -> str:
+    """Describe one run or a batch of runs in a line."""
+    if is_traced(solution) or not isinstance(solution.status, Array | np.ndarray | np.generic):
+        return f"{value_name}={solution.value}, steps={solution.steps}, status={solution.status}"
+    status = np.asarray(solution.status)
+    if status.ndim == 0:
+        name = Status(int(status)).name
+        return f"{value_name}={float(solution.value):.10g}, steps={int(solution.steps)}, status={name}"
+    counts = (f"{np.sum(status == code)} {code.name}" for code in Status if np.any(status == code))
+    return f"batch={status.shape}, {', '.join(counts)}"

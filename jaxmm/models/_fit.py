@@ -1,0 +1,78 @@
+"""What the results of all models share."""
+
+import dataclasses
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+from jax import Array
+
+from jaxmm._numerics.checks import Checks
+from jaxmm.analysis.diagnosis import Diagnosis, diagnose
+from jaxmm.analysis.rates import rate
+from jaxmm.core.algorithm import Algorithm
+from jaxmm.core.solution import Solution, summary
+
+T = TypeVar("T")
+F = TypeVar("F", bound="Fit")
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
+def result(cls: type[T]) -> type[T]:
+    """Make a class a frozen dataclass and a pytree."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, repr=False, eq=False)(cls))
+
+
+@result
+class Fit:
+    """The base of every model's result, a pytree. If traced input was invalid, the model's own fields are NaN.
+
+    Attributes:
+        solution: The ``Solution`` of the run.
+        algorithm: The ``Algorithm`` that was run.
+        args: Its arguments: ``jaxmm.solve(fit.algorithm, fit.solution, *fit.args)`` resumes the run.
+    """
+
+    solution: Solution
+    algorithm: Algorithm
+    args: tuple[Any, ...]
+
+    @property
+    def loss(self) -> Array:
+        """The objective at the returned fit."""
+        return self.solution.value
+
+    @property
+    def steps(self) -> Array:
+        """The number of steps taken."""
+        return self.solution.steps
+
+    @property
+    def status(self) -> Array:
+        """The ``Status`` code of the run."""
+        return self.solution.status
+
+    @property
+    def converged(self) -> Array:
+        """Whether the run converged."""
+        return self.solution.converged
+
+    def rate(self, **options: Any) -> Array:
+        """Return ``jaxmm.rate`` of the unaccelerated map at the last iterate; for a batch, of each member."""
+        if self.status.ndim:
+            return jax.vmap(lambda member: member.rate(**options))(self)
+        return rate(self.algorithm, self.solution, *self.args, **options)
+
+    def diagnose(self) -> Diagnosis:
+        """Return ``jaxmm.diagnose`` at the last iterate."""
+        if self.status.ndim:
+            raise ValueError("this is a batch of fits; pick one with jax.tree.map(lambda a: a[i], fit)")
+        return diagnose(self.algorithm, self.solution, *self.args)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({summary(self.solution, 'loss')})"
+
+
+def assemble(
+    cls: type[F], checks: Checks, solution: Solution, algorithm: Algorithm, args: tuple[Any, ...], **own: Any
+) -> F:
+    return cls(solution=solution, algorithm=algorithm, args=args, **checks.blank(own))

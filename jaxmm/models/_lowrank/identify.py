@@ -1,0 +1,129 @@
+"""Choosing one answer among those that fit the observed cells equally well."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmm._numerics import tree
+from jaxmm._numerics.checks import Checks
+from jaxmm._numerics.graphs import components
+from jaxmm._numerics.linalg import divide, root
+from jaxmm._numerics.spectral import descending_eigh, positive_signs, svd
+from jaxmm.models._lowrank.alternating import normal_matrices
+from jaxmm.models._lowrank.problem import Problem
+
+
+class Pattern(NamedTuple):
+    """The lines with fewer observed cells than unknowns, and the block that each line belongs to."""
+
+    short_rows: Array
+    short_columns: Array
+    row_blocks: Array
+    column_blocks: Array
+    split: Array
+
+
+def survey(checks: Checks, problem: Problem, rank: int, symmetric: bool) -> Pattern:
+    """Find, and warn of, whatever leaves the fit undetermined."""
+    (n, m), (by_row, by_column) = problem.x.shape, problem.counts
+    needed = rank + (problem.unit is not None)
+    short_rows, short_columns = by_row < rank, by_column < needed
+    remedy = "observed cells, so their fit is not determined; it is the one of minimum norm"
+    checks.caution(short_rows, f"rows {{which}} have fewer than {rank} {remedy}")
+    checks.caution(short_columns & (not symmetric), f"columns {{which}} have fewer than {needed} {remedy}")
+
+    def label() -> tuple[Array, Array]:
+        linked = problem.weights > 0
+        return components(linked | jnp.eye(n, dtype=bool) if symmetric else linked)
+
+    # Rows that each have more than half of the columns all overlap.
+    joined = jnp.all((2 * by_row > m) | (by_row == 0))
+    rows, columns = jax.lax.cond(joined, lambda: (jnp.zeros(n, jnp.int32), jnp.zeros(m, jnp.int32)), label)
+    apart = (by_row > 0) & (rows != rows[jnp.argmax(by_row > 0)])
+    checks.caution(
+        apart,
+        "the observed cells fall into disconnected blocks: rows {which} are not linked to the first observed "
+        "row, so the cells between blocks are not determined; the factors are those of minimum norm",
+    )
+    return Pattern(short_rows, short_columns, rows, columns, apart.any())
+
+
+def pseudo_inverses(normal: Array) -> Array:
+    """Invert matrices stacked along the last axis; return them stacked along the first."""
+    return jnp.linalg.pinv(jnp.moveaxis(normal, -1, 0), rtol=32 * tree.eps(normal), hermitian=True)
+
+
+def _trim(factor: Array, design: Array, observed: Array, short: Array, centre: bool) -> tuple[Array, Array]:
+    """Drop from the short rows of ``factor`` the part that their observed cells cannot see.
+
+    The norm is that of the fitted line. With ``centre`` a constant is free, and its change is returned too.
+    """
+    u, s, v = svd(design)
+    normal = normal_matrices(u, observed, axis=1)
+    means = divide(observed @ u, observed.sum(axis=1, keepdims=True)) * centre
+    normal -= means.T[:, None] * means.T * observed.sum(axis=1)
+    coordinates = factor @ v * s
+    seen = jnp.einsum("ist,tui,iu->is", pseudo_inverses(normal), normal, coordinates)
+    seen = jnp.where((observed.sum(axis=1) > centre)[:, None], seen, 0)
+    unseen = jnp.where(short[:, None], coordinates - seen, 0)
+    alive = s > 32 * tree.eps(s) * s[0]
+    return factor - divide(unseen * alive, s) @ v.T, jnp.sum(unseen * means, axis=1)
+
+
+def _balance_blocks(left: Array, right: Array, pattern: Pattern) -> tuple[Array, Array]:
+    """Give each block the factors of least norm, those with A'A = B'B, keeping its product."""
+
+    def roots(factor: Array, blocks: Array) -> tuple[Array, Array]:
+        gram = jax.ops.segment_sum(factor[:, :, None] * factor[:, None], blocks, len(right))
+        values, vectors = jax.vmap(descending_eigh)(gram)
+        s = root(jnp.where(values > 32 * tree.eps(values) * values[:, :1], values, 0))[:, None]
+        return vectors * s, divide(vectors, s)
+
+    (p, p_inverse), (q, q_inverse) = roots(left, pattern.row_blocks), roots(right, pattern.column_blocks)
+    u, s, v = jax.vmap(svd)(p.mT @ q)
+    to_left, to_right = p_inverse @ u * root(s)[:, None], q_inverse @ v * root(s)[:, None]
+    return (
+        jnp.einsum("is,ist->it", left, to_left[jnp.minimum(pattern.row_blocks, len(right) - 1)]),
+        jnp.einsum("js,jst->jt", right, to_right[pattern.column_blocks]),
+    )
+
+
+def minimum_norm(
+    left: Array, right: Array, mean: Array, problem: Problem, pattern: Pattern
+) -> tuple[Array, Array, Array]:
+    """Resolve what the pattern leaves open, changing no observed cell of ``left @ right.T + mean``."""
+    centre = problem.unit is not None
+    if centre:
+        counted = (~pattern.short_rows).astype(left.dtype)
+        sums = jax.ops.segment_sum(jnp.column_stack([left, jnp.ones_like(counted)]) * counted[:, None],
+                                   pattern.row_blocks, len(right) + 1)
+        centres = divide(sums[:, :-1], sums[:, -1:])
+        left = left - centres[pattern.row_blocks]
+        mean = mean + jnp.sum(right * centres[pattern.column_blocks], axis=1)
+
+    def resolve(left: Array, right: Array, mean: Array) -> tuple[Array, Array, Array]:
+        observed = (problem.weights > 0).astype(left.dtype)
+        left, right = left * (problem.counts[0] > 0)[:, None], right * (problem.counts[1] > 0)[:, None]
+        left, right = jax.lax.cond(pattern.split, _balance_blocks, lambda a, b, _: (a, b), left, right, pattern)
+        right, shift = _trim(right, left, observed.T, pattern.short_columns, centre)
+        left, _ = _trim(left, right, observed, pattern.short_rows, False)
+        return left, right, jnp.where(problem.counts[1] > 0, mean + shift, 0)
+
+    # A ridge has made the choice already.
+    open_ = pattern.split | pattern.short_rows.any() | pattern.short_columns.any()
+    open_ &= problem.ridge is None or problem.ridge == 0
+    return jax.lax.cond(open_, resolve, lambda *same: same, left, right, mean)
+
+
+def principal_axes(left: Array, right: Array | None) -> tuple[Array, Array]:
+    """Return orthogonal scores of falling length and orthonormal loadings with the same product."""
+    basis, s, turn = svd(left if right is None else right)
+    if right is None:
+        scores, loadings = basis * s**2, basis
+    else:
+        u, s, turn = svd(left @ turn * s)
+        scores, loadings = u * s, basis @ turn
+    signs = positive_signs(loadings)
+    return scores * signs, loadings * signs

@@ -1,0 +1,80 @@
+"""The paper's algorithm: bound the weights by uv', and project the adjusted target exactly."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmm._numerics.linalg import root
+from jaxmm._numerics.spectral import descending_eigh, svd, truncate, truncate_psd
+from jaxmm.core.algorithm import Algorithm
+from jaxmm.models._lowrank.problem import Factors, Problem
+
+
+class Centred(NamedTuple):
+    """The iterate of a centred fit. That of an uncentred one is just the low-rank matrix."""
+
+    lowrank: Array
+    shift: Array
+
+
+def _parts(z: Array | Centred) -> tuple[Array, Array]:
+    return (z.lowrank, z.lowrank + z.shift) if isinstance(z, Centred) else (z, z)
+
+
+def _row_basis(z: Array, rank: int) -> Array:
+    """Return a fixed orthonormal basis of the row space of a matrix of this rank."""
+    return jnp.linalg.svd(jax.lax.stop_gradient(z), full_matrices=False)[2][:rank].T
+
+
+def as_factors(z: Array | Centred, problem: Problem, rank: int, symmetric: bool) -> Factors:
+    """Factor an iterate, without differentiating through its many zero singular values."""
+    lowrank, _ = _parts(z)
+    u, _, _ = svd(lowrank @ _row_basis(lowrank, rank))
+    if symmetric:
+        values, vectors = descending_eigh(u.T @ lowrank @ u)
+        return Factors(u @ vectors * root(values), None, None)
+    right, s, turn = svd(lowrank.T @ u)
+    shift = z.shift / problem.unit if isinstance(z, Centred) and problem.unit is not None else None
+    return Factors(u @ turn * root(s), right * root(s), shift)
+
+
+def as_iterate(factors: Factors, problem: Problem) -> Array | Centred:
+    lowrank = factors.left @ (factors.left if factors.right is None else factors.right).T
+    return lowrank if factors.shift is None or problem.unit is None else Centred(lowrank, problem.unit * factors.shift)
+
+
+def loss(z: Array | Centred, problem: Problem, *, rank: int, symmetric: bool) -> Array:
+    """The least ridge penalty over the factorizations of Z is twice its nuclear norm."""
+    lowrank, fit = _parts(z)
+    squares = jnp.sum(problem.weights * (problem.x - fit) ** 2)
+    if problem.ridge is None:
+        return squares
+    if symmetric:
+        return squares + 2 * problem.ridge * jnp.trace(lowrank)
+    u, _, _ = svd(lowrank @ _row_basis(lowrank, rank))
+    return squares + 2 * problem.ridge * jnp.sum(svd(lowrank.T @ u)[1])
+
+
+def update(z: Array | Centred, problem: Problem, *, rank: int, symmetric: bool) -> Array | Centred:
+    """With C = uv' >= W, the loss is at most a constant plus Σ c (h - z)², where H = Z + W (X - Z) / C.
+
+    Scaling by √C makes that an unweighted problem. With a ridge C is constant, and singular values shrink.
+    """
+    assert problem.bound is not None
+    u, v = problem.bound
+    _, fit = _parts(z)
+    target = fit + problem.weights / jnp.outer(u, v) * (problem.x - fit)
+    scale = jnp.outer(jnp.sqrt(u), jnp.sqrt(v))
+    shrink = jnp.zeros((), fit.dtype) if problem.ridge is None else problem.ridge / scale[0, 0]
+    if isinstance(z, Centred):
+        shift = u @ target / u.sum()
+        return Centred(truncate(scale * (target - shift), rank, shrink) / scale, shift)
+    return (truncate_psd if symmetric else truncate)(scale * target, rank, shrink) / scale
+
+
+@functools.cache
+def algorithm(rank: int, symmetric: bool) -> Algorithm:
+    return Algorithm(*(functools.partial(fn, rank=rank, symmetric=symmetric) for fn in (loss, update)))

@@ -1,0 +1,245 @@
+"""The public function and its result."""
+
+import dataclasses
+from typing import Any, Unpack
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmm._numerics.checks import Checks, checked
+from jaxmm._numerics.inputs import as_array, as_count, as_square, as_weights, one_of
+from jaxmm._numerics.linalg import divide, root
+from jaxmm.bounds._rank_one import METHODS, rank_one_bound
+from jaxmm.core.driver import run
+from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.models._fit import Fit, assemble, result
+from jaxmm.models._lowrank import alternating, majorization
+from jaxmm.models._lowrank.identify import minimum_norm, principal_axes, pseudo_inverses, survey
+from jaxmm.models._lowrank.problem import Problem
+from jaxmm.models._lowrank.start import Init, as_init, start
+
+# A step of ALS costs rank² for each cell and one of the subspace method rank; see docs/performance.md.
+_ALS_UP_TO_RANK = 32
+
+
+@result
+class LowRankFit(Fit):
+    """The result of ``weighted_lowrank``.
+
+    Attributes:
+        fitted: ``scores @ loadings.T + mean``, missing cells included.
+        scores: Orthogonal columns, whose lengths are the falling ``singular_values``.
+        loadings: Orthonormal columns, each with its largest entry positive.
+        mean: The column effects; 0 without centring.
+        degrees_of_freedom: Observed cells less free parameters. With inverse variances as weights and no
+            ridge, ``loss`` is a chi-square with this many.
+        method: The method that ran.
+    """
+
+    fitted: Array
+    scores: Array
+    loadings: Array
+    mean: Array
+    degrees_of_freedom: Array
+    method: str = dataclasses.field(metadata={"static": True})
+
+    @property
+    def singular_values(self) -> Array:
+        """The singular values of ``fitted - mean``."""
+        return jnp.linalg.norm(self.scores, axis=-2)
+
+    def transform(self, x: ArrayLike, weights: ArrayLike | None = None) -> Array:
+        """Return the scores of new rows, which may be incomplete: their regressions on the loadings."""
+        rows = as_array(x, "x", ndim=(1, 2), dtype=self.loadings.dtype)
+        if rows.shape[-1] != len(self.loadings):
+            raise ValueError(f"x has {rows.shape[-1]} columns; the fit has {len(self.loadings)}")
+        return _transform(rows, as_weights(weights, rows), self.scores, self.loadings, self.mean, self.args[0].ridge)
+
+
+def weighted_lowrank(
+    x: ArrayLike,
+    weights: ArrayLike | None = None,
+    *,
+    rank: int,
+    method: str = "auto",
+    bound: str | tuple[ArrayLike, ArrayLike] = "optimal",
+    init: Any = None,
+    center: bool = False,
+    ridge: ArrayLike | None = None,
+    symmetric: bool = False,
+    inner_steps: int = 2,
+    **options: Unpack[SolveOptions],
+) -> LowRankFit:
+    """Minimize ``Σ weights * (x - A B')²`` over factors A and B with ``rank`` columns.
+
+    Args:
+        x: The matrix. NaN or a mask marks a missing cell.
+        weights: Non-negative weights of the squared residuals; 0 marks a missing cell.
+        rank: The number of components.
+        method: ``"majorization"`` is the paper's algorithm, with an SVD in each step. ``"subspace"`` replaces
+            the SVD by ``inner_steps`` alternating sweeps. ``"als"`` is criss-cross regression. ``"auto"`` is
+            ``"als"`` up to rank 32, and above that ``"subspace"`` with a cheap bound of its own.
+        bound: For ``"majorization"`` and ``"subspace"``: a method of ``bounds.rank_one``, or a pair ``(u, v)``.
+        init: A fit, a pair ``(scores, loadings)``, or a matrix to truncate.
+        center: Also fit a constant to each column.
+        ridge: Add ``ridge * (|A|² + |B|²)`` to the loss. ``"majorization"`` then needs a constant bound, and
+            takes the largest entry of the one given.
+        symmetric: Fit ``A A'``, which is positive semi-definite, to a symmetric matrix, by ``"majorization"``.
+        inner_steps: The sweeps in each step of ``"subspace"``.
+        **options: Keywords of ``jaxmm.solve``.
+
+    Lines with too few observed cells, and disconnected blocks of cells, get the answer of minimum norm and a
+    ``DataWarning``.
+
+    >>> import jaxmm
+    >>> counts = jaxmm.datasets.crash()
+    >>> fit = jaxmm.models.weighted_lowrank(counts, 1 / counts, rank=2)
+    >>> print(f"{fit.loss:.2f} on {fit.degrees_of_freedom}")
+    215.35 on 110
+    """
+    data = as_square(x, "x") if symmetric else as_array(x, "x", ndim=2)
+    n, m = data.shape
+    rank = as_count(rank, "rank", 1, min(n, m), f" for x of shape {data.shape}")
+    one_of(method, "method", ("auto", "majorization", "subspace", "als"))
+    if symmetric and (center or method not in ("auto", "majorization")):
+        raise ValueError("a symmetric fit takes neither center=True nor a method other than 'majorization'")
+    limits: Any = bound
+    if isinstance(bound, tuple) and len(bound) == 2:
+        limits = tuple(as_array(bound[k], f"bound[{k}]", shape=(data.shape[k],), dtype=data.dtype) for k in (0, 1))
+    else:
+        one_of(bound, "bound", METHODS)
+    if method == "auto":
+        method = "majorization" if symmetric else "als" if rank <= _ALS_UP_TO_RANK else "subspace"
+        limits = None if method == "subspace" else limits
+    if isinstance(ridge, int | float) and ridge == 0:
+        ridge = None
+    return _fit(
+        data,
+        as_weights(weights, data),
+        as_init(init.fitted if isinstance(init, LowRankFit) else init, data, rank),
+        None if ridge is None else as_array(ridge, "ridge", ndim=0, dtype=data.dtype),
+        None if method == "als" else limits,
+        as_options(options, accelerate="auto"),
+        rank=rank,
+        method=method,
+        center=bool(center),
+        symmetric=bool(symmetric),
+        sweeps=as_count(inner_steps, "inner_steps"),
+    )
+
+
+def _problem(
+    checks: Checks, x: Array, weights: Array | None, ridge: Array | None, center: bool, symmetric: bool
+) -> tuple[Problem, Array]:
+    """Check the data; return the problem, and the column means that were taken off."""
+    x, weights = checks.observed(x, weights, "x")
+    if symmetric:
+        weights, x = checks.symmetric(weights, "weights"), checks.symmetric(x, "x")
+    if ridge is not None:
+        checks.non_negative(ridge, "ridge")
+    observed = (weights > 0).astype(x.dtype)
+    counts = (observed.sum(axis=1), observed.sum(axis=0))
+    checks.reject(counts[0].sum() == 0, "x has no observed cell: all are NaN or have weight 0")
+    offset, unit = jnp.zeros_like(x[0]), None
+    if center:
+        offset = jax.lax.stop_gradient(divide(jnp.sum(weights * x, axis=0), weights.sum(axis=0)))
+        x = (x - offset) * observed
+        typical = jax.lax.stop_gradient(jnp.sum(weights * jnp.abs(x)) / weights.sum())
+        unit = jnp.where(typical > 0, root(typical), 1)
+    return Problem(x, weights, counts, ridge, unit), offset
+
+
+def _bound(checks: Checks, problem: Problem, bound: Any, symmetric: bool, constant: bool) -> tuple[Array, Array]:
+    # The solution does not depend on the bound, so neither does its derivative.
+    weights = jax.lax.stop_gradient(problem.weights)
+    if bound is None:
+        u, _ = rank_one_bound(checks, divide(weights, weights.mean(axis=0)), "row")
+        _, v = rank_one_bound(checks, weights / u[:, None], "column")
+    elif isinstance(bound, str):
+        u, v = rank_one_bound(checks, weights, "max" if constant else bound, symmetric)
+    else:
+        u, v = bound
+        checks.finite(bound, "bound")
+        covered = (jnp.outer(u, v) * (1 + 4 * jnp.finfo(u.dtype).eps) >= weights) & (u[:, None] > 0) & (v > 0)
+        checks.reject(~covered, "bound does not cover weights{at}; u and v must be positive, with uv' >= weights")
+        if symmetric:
+            u = v = jnp.sqrt(u * v)
+    return (jnp.full_like(u, u.max()), jnp.full_like(v, v.max())) if constant else (u, v)
+
+
+@checked
+def _fit(
+    checks: Checks,
+    x: Array,
+    weights: Array | None,
+    init: Init,
+    ridge: Array | None,
+    bound: Any,
+    options: Options,
+    *,
+    rank: int,
+    method: str,
+    center: bool,
+    symmetric: bool,
+    sweeps: int,
+) -> LowRankFit:
+    problem, offset = _problem(checks, x, weights, ridge, center, symmetric)
+    pattern, exact = survey(checks, problem, rank, symmetric), method == "majorization"
+    if method != "als":
+        problem = problem._replace(bound=_bound(checks, problem, bound, symmetric, exact and ridge is not None))
+    if init is not None:
+        checks.finite(init, "init")
+        init = init[0] @ init[1].T if isinstance(init, tuple) else init - offset
+    factors = start(*jax.lax.stop_gradient((problem, init)), rank, symmetric, exact)
+
+    if exact:
+        algorithm = majorization.algorithm(rank, symmetric)
+        solution = run(checks, algorithm, options, majorization.as_iterate(factors, problem), (problem,))
+        factors = majorization.as_factors(solution.x, problem, rank, symmetric)
+    else:
+        algorithm = alternating.ALS if method == "als" else alternating.subspace(sweeps)
+        solution = run(checks, algorithm, options, factors, (problem,))
+        factors = solution.x
+
+    left, right, shift = factors
+    mean = offset if shift is None or problem.unit is None else offset + problem.unit * shift
+    if right is None:
+        left = left * (problem.counts[0] > 0)[:, None]
+    else:
+        left, right, mean = minimum_norm(left, right, mean, problem, pattern)
+    scores, loadings = principal_axes(left, right)
+    own = {"fitted": left @ (left if right is None else right).T + mean, "scores": scores, "loadings": loadings}
+    freedom = _degrees_of_freedom(problem, rank, symmetric)
+    return assemble(
+        LowRankFit, checks, solution, algorithm, (problem,), **own, mean=mean, degrees_of_freedom=freedom, method=method
+    )
+
+
+def _degrees_of_freedom(problem: Problem, rank: int, symmetric: bool) -> Array:
+    """A line has no more parameters than observed cells; the symmetries are not counted."""
+    by_row, by_column = (count.astype(jnp.int32) for count in problem.counts)
+    scores = jnp.minimum(by_row, rank).sum()
+    if symmetric:
+        cells = (by_row.sum() + jnp.count_nonzero(jnp.diagonal(problem.weights))) // 2
+        return jnp.maximum(cells - scores + rank * (rank - 1) // 2, 0)
+    width = rank + (problem.unit is not None)
+    return jnp.maximum(by_row.sum() - scores - jnp.minimum(by_column, width).sum() + rank * width, 0)
+
+
+@checked
+def _transform(
+    checks: Checks, x: Array, weights: Array | None, scores: Array, loadings: Array, mean: Array, ridge: Array | None
+) -> Array:
+    rows, weights = jax.tree.map(jnp.atleast_2d, checks.observed(x, weights, "x"))
+    rank = loadings.shape[1]
+    message = f"rows {{which}} have fewer than {rank} observed cells; their scores are those of minimum norm"
+    checks.caution(jnp.count_nonzero(weights, axis=1) < rank, message)
+    # The ridge acts on the balanced factors, in which each side carries the root of a singular value.
+    scale = jnp.ones(rank, x.dtype) if ridge is None else root(root(jnp.sum(scores**2, axis=0)))
+    normal = alternating.normal_matrices(loadings * scale, weights, axis=1)
+    if ridge is not None:
+        normal += ridge * jnp.eye(rank, dtype=x.dtype)[:, :, None]
+    new = jnp.einsum("ist,it->is", pseudo_inverses(normal), (weights * (rows - mean)) @ loadings * scale)
+    return checks.blank((new * scale).reshape(*x.shape[:-1], rank))
