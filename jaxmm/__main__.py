@@ -4,7 +4,7 @@ import argparse
 
 import jax
 
-from jaxmm import datasets, models
+from jaxmm import bounds, datasets, models
 from jaxmm.bounds._rank_one import METHODS
 
 
@@ -12,13 +12,20 @@ def main() -> None:
     argparse.ArgumentParser(prog="python -m jaxmm", description="Fit the crash table under each bound.").parse_args()
     jax.config.update("jax_enable_x64", True)
     counts = datasets.crash()
+    factors = {bound: bounds.rank_one(1 / counts, bound) for bound in METHODS}
     print("Car injuries in New Zealand, 2009: 24 hours by 7 weekdays, weights 1/count.")
     print("Plain majorization, until a step gains less than 1e-6:\n")
     print(f"{'rank':>4}  {'bound':<8}{'loss':>12}{'steps':>7}{'rate':>10}")
     for rank in (1, 2):
         for bound in METHODS:
             fit = models.weighted_lowrank(
-                counts, 1 / counts, rank=rank, method="majorization", bound=bound, accelerate=None, atol=1e-6
+                counts,
+                1 / counts,
+                rank=rank,
+                method="majorization",
+                bound=factors[bound],
+                accelerate=None,
+                atol=1e-6,
             )
             print(f"{rank:>4}  {bound:<8}{fit.loss:>12.6f}{fit.steps:>7}{fit.rate():>10.6f}", flush=True)
     print("\nThe default method:\n")

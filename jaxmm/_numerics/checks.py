@@ -103,12 +103,12 @@ class Checks:
             place = name + jax.tree_util.keystr(path).replace("{", "{{").replace("}", "}}")
             self.reject(~jnp.isfinite(leaf), f"{place}{{at}} is {{value}}; {name} must be finite", value=leaf)
 
-    def non_negative(self, x: Array, name: str, note: str = "") -> None:
+    def non_negative(self, x: Array, name: str, note: str = "", ignore: Array | bool = False) -> None:
         message = f"{name}{{at}} is {{value}}; {name} must be non-negative and finite{note}"
-        self.reject(~((x >= 0) & (x < jnp.inf)), message, value=x)
+        self.reject(~((x >= 0) & (x < jnp.inf) | ignore), message, value=x)
 
-    def weights(self, weights: Array) -> None:
-        self.non_negative(weights, "weights", " (0 marks a missing cell)")
+    def weights(self, weights: Array, ignore: Array | bool = False) -> None:
+        self.non_negative(weights, "weights", " (0 marks a missing cell)", ignore)
 
     def symmetric(self, x: Array, name: str) -> Array:
         """Reject asymmetry beyond rounding, and return the symmetric part."""
@@ -125,17 +125,15 @@ class Checks:
 
     def observed(self, x: Array, weights: Array | None, name: str) -> tuple[Array, Array]:
         """Return data and weights with 0 in both wherever a cell is missing: NaN, or of weight 0."""
-        present = ~jnp.isnan(x)
+        missing = jnp.isnan(x)
         if weights is None:
-            weights = present.astype(x.dtype)
+            weights = jnp.ones_like(x)
         else:
-            weights = jnp.where(present, weights, 0)
-            self.weights(weights)
-            present = (weights > 0) & (weights < jnp.inf)
-        x = jnp.where(present, x, 0)
+            self.weights(weights, ignore=missing)
+        present = ~missing & (weights > 0)
         message = f"{name}{{at}} is {{value}}; an observed cell must be finite (NaN or weight 0 marks it missing)"
-        self.reject(jnp.isinf(x), message, value=x)
-        return x, jnp.where(present, weights, 0)
+        self.reject(present & jnp.isinf(x), message, value=x)
+        return jnp.where(present, x, 0), jnp.where(present, weights, 0)
 
     def blank(self, result: T) -> T:
         """Fill the float leaves of ``result`` with NaN if the input was rejected."""

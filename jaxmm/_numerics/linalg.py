@@ -7,7 +7,7 @@ from jax import Array
 _UNROLL = 16
 
 
-def divide(numerator: Array, denominator: Array) -> Array:
+def divide(numerator: Array | float, denominator: Array) -> Array:
     """Divide, with 0 (and a zero derivative) where the denominator is 0."""
     zero = denominator == 0
     return jnp.where(zero, 0, numerator / jnp.where(zero, 1, denominator))

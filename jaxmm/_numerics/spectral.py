@@ -1,6 +1,7 @@
 """Spectral functions whose derivatives stay finite at tied and zero values."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,8 @@ from jax import Array
 
 from jaxmm._numerics import tree
 from jaxmm._numerics.tracing import precise
+
+_BLOCK = 4096
 
 
 def _finite(matrix: Array) -> tuple[Array, Array]:
@@ -97,9 +100,7 @@ def truncate_psd(matrix: Array, rank: int, shrink: Array) -> Array:
 
 @truncate_psd.defjvp
 @precise
-def _truncate_psd_jvp(
-    rank: int, primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[Array, Array]:
+def _truncate_psd_jvp(rank: int, primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     (matrix, shrink), (change, shrink_change) = primals, tangents
     values, vectors = descending_eigh(matrix)
     kept, alive = _shrunk(values, rank, shrink)
@@ -120,7 +121,7 @@ def descending_eigh(matrix: Array) -> tuple[Array, Array]:
 
 @descending_eigh.defjvp
 @precise
-def _descending_eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], ...]:
+def _descending_eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     values, vectors = descending_eigh(primals[0])
     change = vectors.T @ ((tangents[0] + tangents[0].T) / 2) @ vectors
     turn = _over_gaps(change, values - values[:, None], jnp.max(jnp.abs(values)))
@@ -130,14 +131,28 @@ def _descending_eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple
 @jax.custom_jvp
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
     """Return the thin U, s and V of a tall matrix. Tied vectors are differentiated as if held still."""
+    n, width = matrix.shape
+    height = _BLOCK // width
     matrix, flag = _finite(matrix)
-    u, s, vt = jnp.linalg.svd(matrix, full_matrices=False)
-    return flag * u, flag * s, flag * vt.T
+    if n <= 2 * height or height < 2 * width:
+        u, s, vt = jnp.linalg.svd(matrix, full_matrices=False)
+        return flag * u, flag * s, flag * vt.T
+    # On a long matrix OpenBLAS starts threads that go on spinning against XLA's, so reduce it in blocks.
+    # The rows left over join the triangular factors as they are.
+    whole = n - n % height
+    q, r = jnp.linalg.qr(matrix[:whole].reshape(-1, height, width))
+    u, s, v = svd(jnp.concatenate([r.reshape(-1, width), matrix[whole:]]))
+    head, tail = jnp.split(u, [len(r) * width])
+    return (
+        flag * jnp.concatenate([(q @ head.reshape(r.shape)).reshape(whole, width), tail]),
+        flag * s,
+        flag * v,
+    )
 
 
 @svd.defjvp
 @precise
-def _svd_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array, Array], ...]:
+def _svd_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     u, s, v = svd(primals[0])
     side = tangents[0] @ v
     core = u.T @ side

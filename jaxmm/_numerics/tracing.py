@@ -6,10 +6,11 @@ from collections.abc import Callable, Hashable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmm._numerics.tree import PyTree
+from jaxmm._numerics.tree import PyTree, where
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -61,6 +62,18 @@ def _is_static(leaf: object) -> bool:
     return isinstance(leaf, Static)
 
 
+def _staged(leaf: Any) -> Any:
+    """Prepare one argument. XLA's CPU client uses an aligned host array in place, and copies others slowly."""
+    if not _is_data(leaf):
+        return Static(leaf)
+    if type(leaf) is not np.ndarray or leaf.nbytes < 2**22 or jax.default_backend() != "cpu":
+        return leaf
+    raw = np.empty(leaf.nbytes + 64, np.uint8)
+    aligned = np.ndarray(leaf.shape, leaf.dtype, raw, offset=-raw.ctypes.data % 64)
+    aligned[...] = leaf
+    return aligned
+
+
 def compiled(fn: Callable[P, T]) -> Callable[P, T]:
     """Like ``jax.jit``, with keywords static, as well as whatever in a positional argument is not numeric."""
 
@@ -76,8 +89,7 @@ def compiled(fn: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(fn)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
-        data = jax.tree.map(lambda leaf: leaf if _is_data(leaf) else Static(leaf), args)
-        return jitted(data, {name: Static(value) for name, value in kwargs.items()})
+        return jitted(jax.tree.map(_staged, args), {name: Static(value) for name, value in kwargs.items()})
 
     return wrapper
 
@@ -117,3 +129,23 @@ def jvp_perturbed(fn: Callable[..., T], primals: tuple[PyTree, ...], tangents: t
         return fn(*jax.tree.unflatten(structure, [values.get(i, leaf) for i, leaf in enumerate(leaves)]))
 
     return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1]
+
+
+@jax.custom_batching.custom_vmap
+def _any_member(flag: Array) -> Array:
+    return flag
+
+
+@_any_member.def_vmap
+def _(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
+    return _any_member(jnp.any(flag)), False
+
+
+def when(flag: Array, fn: Callable[[T], T], value: T) -> T:
+    """Return ``fn(value)`` if ``flag``, else ``value``, for a ``flag`` that is seldom true.
+
+    Unlike ``lax.cond``, this costs an untraced call no compilation, and a batch nothing, until it is needed.
+    """
+    if not is_traced(flag):
+        return fn(value) if flag else value
+    return jax.lax.cond(_any_member(flag), lambda v: where(flag, fn(v), v), lambda v: v, value)

@@ -79,3 +79,8 @@ def scatter(x: PyTree, seed: ArrayLike) -> PyTree:
         filled.append((((h >> 9).astype(leaf.dtype) + 0.5) / 2**22 - 1).reshape(leaf.shape))
         offset += leaf.size
     return jax.tree.unflatten(structure, filled)
+
+
+def same_structure(x: PyTree, y: PyTree) -> bool:
+    structure: object = jax.tree.structure(x)
+    return structure == jax.tree.structure(y)

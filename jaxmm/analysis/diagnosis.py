@@ -96,7 +96,7 @@ def diagnose(algorithm: Algorithm, x: PyTree, *args: Any, history: History | Non
     evidence = gather_evidence(algorithm, x, args)
     if is_traced(evidence):
         raise TypeError("diagnose cannot be traced; call it outside jit and vmap, or use jaxmm.rate")
-    found: Evidence = jax.tree.map(np.asarray, evidence)
+    found = jax.tree.map(np.asarray, evidence)
     values = found.values[~np.isnan(found.values)]
     kind, rate = _kind(found), float(found.rate)
     relaxation, relaxed_rate = _best_relaxation(found.live_values) if kind == "linear" else (None, None)
@@ -119,8 +119,8 @@ def diagnose(algorithm: Algorithm, x: PyTree, *args: Any, history: History | Non
 def _kind(found: Evidence) -> str:
     if np.isnan(found.rate):
         return "unknown"
-    unit, near = 1e3 * found.eps, max(1e-3, 10 * found.eps**0.5)
-    gap = max(abs(1 - found.value), unit)
+    unit, near = 1e3 * float(found.eps), max(1e-3, 10 * float(found.eps) ** 0.5)
+    gap = max(abs(1 - complex(found.value)), unit)
     # A limit of zero gives no scale to judge a distance by; there the origin itself must be fixed.
     still = found.residual <= near * found.size or (found.origin_fixed and found.size <= near)
     if found.origin_fixed and found.rate > 0.99 and found.gap_ratio < 0.7:

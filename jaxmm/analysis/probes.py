@@ -110,7 +110,7 @@ def gather_evidence(checks: Checks, algorithm: Algorithm, x: PyTree, args: tuple
     values, vectors, _ = _spectrum(checks, flat)
     real = vectors.real + vectors.imag
     real /= jnp.maximum(jnp.linalg.norm(real, axis=1, keepdims=True), eps)
-    is_flat = jax.lax.map(lambda pair: _is_flat(flat, *pair, scale, residual), (values, real))
+    is_flat = jax.lax.map(lambda pair: _is_flat(flat, pair[0], pair[1], scale, residual), (values, real))
     live = jnp.where(is_flat, jnp.nan, values)
     first = jnp.argmin(is_flat)
     value, direction = jnp.where(is_flat.all(), 0, values[first]), real[first]

@@ -132,7 +132,10 @@ def _with_derivative(norm: str, observed: Array, point: _Point, table: Array) ->
         (observed, point, _), change = primals, tangents[2]
         cap = tree.eps(observed) ** -0.5  # stiff enough to act as a constraint, soft enough to factor
         stiffness = tuple(jnp.minimum(z / s, cap) for s, z in zip(point.slacks, point.duals, strict=True))
-        forces = ((stiffness[0] + observed * (norm == "optimal")) * change, *(-k * change for k in stiffness[1:]))
+        forces = (
+            (stiffness[0] + observed * (norm == "optimal")) * change,
+            *(-k * change for k in stiffness[1:]),
+        )
         with jax.default_matmul_precision("highest"):
             solve = _newton(norm, observed, stiffness)
             return point.b, solve(forces, 0 * jnp.sum(change))[1]

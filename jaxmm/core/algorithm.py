@@ -79,7 +79,7 @@ def require_algorithm(algorithm: object) -> None:
 def shaped_like(result: PyTree, x: PyTree, name: str) -> PyTree:
     """Check that a user's function returned something shaped like ``x``, and give it the dtypes of ``x``."""
     got, expected = jax.tree.map(jnp.shape, result), jax.tree.map(jnp.shape, x)
-    if jax.tree.structure(result) != jax.tree.structure(x) or got != expected:
+    if not tree.same_structure(result, x) or got != expected:
         raise ValueError(f"{name} returned shapes {got}; it must return the structure and shapes of x, {expected}")
     return tree.cast_like(result, x)
 
@@ -102,7 +102,7 @@ def settle_dtypes(algorithm: Algorithm, x: PyTree, args: tuple[Any, ...]) -> PyT
     if not any(leaf.weak_type for leaf in jax.tree.leaves(x)):
         return x
     image = jax.eval_shape(lambda z: algorithm.update(z, *args), x)
-    if jax.tree.structure(image) != jax.tree.structure(x):
+    if not tree.same_structure(image, x):
         image = x  # update_at reports the mismatch
     return jax.tree.map(
         lambda a, b: a.astype(b.dtype if a.weak_type and jnp.issubdtype(b.dtype, jnp.floating) else a.dtype),

@@ -46,7 +46,7 @@ def solve(
     """Iterate ``algorithm`` from ``x0`` in one compiled loop.
 
     Only the stopping rules given apply, and any of them ends the run. With none given, the run ends when the
-    error that remains, estimated from the observed contraction, is 1e-8 of the size of ``x`` (1e-5 in
+    error that remains, estimated from the observed contraction, is 5e-8 of the size of ``x`` (1e-5 in
     float32). ``x`` and ``value`` are differentiable in ``args`` and in closed-over values, as a fixed point.
 
     Args:
@@ -107,7 +107,12 @@ def _check_options(checks: Checks, options: Options) -> None:
 
 
 def run(
-    checks: Checks, algorithm: Algorithm, options: Options, x0: PyTree, args: tuple[Any, ...], warn: bool = True
+    checks: Checks,
+    algorithm: Algorithm,
+    options: Options,
+    x0: PyTree,
+    args: tuple[Any, ...],
+    warn: bool = True,
 ) -> Solution:
     """Solve inside a ``checked`` function. No step is taken if a check has rejected the input."""
     _check_options(checks, options)

@@ -37,7 +37,7 @@ def join(earlier: History | None, steps: Array, later: History) -> History:
     if earlier is not None:
         accelerated = earlier.accelerated or later.accelerated
         earlier, later = (dataclasses.replace(h, accelerated=accelerated) for h in (earlier, later))
-    if jax.tree.structure(earlier) != jax.tree.structure(later):
+    if not tree.same_structure(earlier, later):
         raise ValueError(
             "history differs from that of the solution being resumed; ask for the same history in both runs, "
             "or start afresh from solution.x"

@@ -12,7 +12,7 @@ from jaxmm._numerics import tree
 from jaxmm._numerics.tracing import Closure
 from jaxmm._numerics.tree import PyTree
 from jaxmm.core import history, progress, rounding, stopping
-from jaxmm.core.acceleration.base import Pair, keep_signs
+from jaxmm.core.acceleration.base import Pair, keep_inside
 from jaxmm.core.algorithm import Algorithm, objective_at, shaped_like, update_at
 from jaxmm.core.options import Options
 from jaxmm.core.solution import History, Solution, Status
@@ -106,7 +106,15 @@ class Loop:
         memory = _Memory(pair, value, jnp.asarray(True), rounding.quiet(value), stopping.watch(x0, value), learned)
         done = (status != _RUNNING) | (steps >= options.max_steps)
         return State(
-            value, unknown, steps, jnp.int32(0), status.astype(jnp.int32), done, record, memory, self._at_image
+            value,
+            unknown,
+            steps,
+            jnp.int32(0),
+            status.astype(jnp.int32),
+            done,
+            record,
+            memory,
+            self._at_image,
         )
 
     def run(self, state: State, until: Callable[[State], Array] | None = None) -> State:
@@ -125,7 +133,7 @@ class Loop:
             proposal, bold = accelerator._propose(memory.accelerator, memory.pair)
             bold &= ~memory.plain_next
             if self._project is None:
-                proposal = keep_signs(proposal, memory.pair)
+                proposal = keep_inside(proposal, memory.pair)
             else:
                 proposal = shaped_like(self._project(proposal, *self._args), trial, "project")
             trial = tree.where(bold, jax.lax.stop_gradient(proposal), trial)

@@ -40,7 +40,7 @@ def quiet(value: Array) -> Noise:
 
 def allowance(noise: Noise, value: Array, eps: float) -> Array:
     """Return the largest rise from ``value`` that is put down to rounding."""
-    return 16 * eps * jnp.where(jnp.isfinite(value), jnp.abs(value), 0) + 8 * noise.level
+    return max(16 * eps, 1e-13) * jnp.where(jnp.isfinite(value), jnp.abs(value), 0) + 8 * noise.level
 
 
 def nudge(x: PyTree, noise: Noise) -> PyTree:

@@ -50,7 +50,7 @@ def near_limit(
     progress = (new.length < seen.least_residual) | (decrease > rounding)
     idle = jnp.where(progress, 0, seen.idle + 1)
     stalled = idle >= _PATIENCE
-    tight = max(1e-8, 100 * eps)
+    tight = max(5e-8, 100 * eps)
     tolerance = jnp.where(stalled, 100 * tight, tight).astype(size.dtype)
     start_value = jnp.where(jnp.isfinite(seen.start_value), seen.start_value, jnp.abs(value))
 

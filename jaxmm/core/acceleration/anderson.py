@@ -14,14 +14,13 @@ from jaxmm._numerics.tree import PyTree
 from jaxmm.core.acceleration.base import Accelerator, Pair
 
 
-
 class _Memory(NamedTuple):
     """The latest changes of residual and image, stacked, each divided by the length of the former."""
 
     residuals: PyTree
     images: PyTree
     lengths: Array
-    count: Array
+    stored: Array
     damping: Array
 
 
@@ -60,14 +59,14 @@ class Anderson(Accelerator):
     def _propose(self, memory: _Memory, pair: Pair) -> tuple[PyTree, Array]:
         correction = self._correction(memory, pair)
         # A fixed point that lies behind the map's own step repels: head away from it instead.
-        behind = tree.dot(correction, pair.residual) < -pair.length**2
-        return tree.step(pair.image, jnp.where(behind, -1, 1), correction), memory.count > 0
+        behind = tree.dot(correction, pair.residual) < -(pair.length**2)
+        return tree.step(pair.image, jnp.where(behind, -1, 1), correction), memory.stored > 0
 
     def _observe(self, memory: _Memory, old: Pair, new: Pair, bold: Array, accepted: Array) -> _Memory:
         change = tree.sub(new.residual, old.residual)
         length = tree.norm(change)
         usable = accepted & (length > 0) & jnp.isfinite(length)
-        slot = jnp.where(usable, memory.count % len(memory.lengths), len(memory.lengths))
+        slot = jnp.where(usable, memory.stored % len(memory.lengths), len(memory.lengths))
 
         def store(rows: Array, row: Array) -> Array:
             return rows.at[slot].set((row / length).astype(rows.dtype), mode="drop")
@@ -77,6 +76,6 @@ class Anderson(Accelerator):
             jax.tree.map(store, memory.residuals, change),
             jax.tree.map(store, memory.images, tree.sub(new.image, old.image)),
             memory.lengths.at[slot].set(length, mode="drop"),
-            memory.count + usable,
+            memory.stored + usable,
             jnp.where(bold, jnp.minimum(damping, 1), memory.damping),
         )

@@ -42,15 +42,20 @@ class Accelerator(abc.ABC):
         """Learn from the pass that tried ``new`` after ``old``; ``bold`` if it was the proposed point."""
 
 
-def keep_signs(proposal: PyTree, pair: Pair) -> PyTree:
-    """Keep non-negative any array that the map has left so.
+def keep_inside(proposal: PyTree, pair: Pair) -> PyTree:
+    """In any array that the map has left non-negative, let no entry jump below 0, or from below 1 to above it.
 
-    A multiplicative update preserves a wrong sign as faithfully as a right one, so its output would not be
-    feasible either. If zero is no boundary, the map itself crosses it a step later.
+    Multiplicative and EM updates carry a wrong sign or a probability above 1 along, so their output would be no
+    more feasible than the proposal. Where 0 or 1 is no boundary, the map itself crosses it soon after.
     """
 
+    def short_of(bound: float, side: int, y: Array, point: Array, image: Array) -> Array:
+        ahead, before, now = (side * (z - bound) for z in (y, point, image))
+        approach = jnp.where(now < before, jnp.clip(-ahead, now / 1e4, now / 10), now)
+        return jnp.where((before >= 0) & (now >= 0) & (ahead <= 0), bound + side * approach, y)
+
     def guard(y: Array, point: Array, image: Array) -> Array:
-        crossing = jnp.all((point >= 0) & (image >= 0)) & (y <= 0)
-        return jnp.where(crossing, jnp.minimum(-y, image / 10), y) + jnp.where(crossing & (y == 0), image / 1e4, 0)
+        inside = short_of(1, -1, short_of(0, 1, y, point, image), point, image)
+        return jnp.where(jnp.all((point >= 0) & (image >= 0)), inside, y)
 
     return jax.tree.map(guard, proposal, pair.point, pair.image)

@@ -8,8 +8,19 @@ from jax import Array
 
 from jaxmm._numerics import tree
 from jaxmm._numerics.linalg import solve_positive
+from jaxmm._numerics.tracing import when
 from jaxmm.core.algorithm import Algorithm, unconstrained
-from jaxmm.models._lowrank.problem import Factors, Problem, augmented, loss, residuals, symmetries
+from jaxmm.models._lowrank.problem import (
+    Factors,
+    Problem,
+    augmented,
+    loss,
+    penalty,
+    symmetries,
+    weighted_residuals,
+)
+
+_LARGE = 20_000
 
 
 def normal_matrices(design: Array, weights: Array, axis: int) -> Array:
@@ -21,7 +32,8 @@ def normal_matrices(design: Array, weights: Array, axis: int) -> Array:
     position = np.zeros((design.shape[1],) * 2, dtype=np.int32)
     position[first, second] = position[second, first] = np.arange(len(first))
     products = design.T[first] * design.T[second]
-    return (products @ weights if axis == 0 else (weights @ products.T).T)[position]
+    packed = products @ weights if axis == 0 else products @ weights.T
+    return packed[position]
 
 
 def _improve(factor: Array, normal: Array, pull: Array, rank: int, ridge: Array | None, short: Array) -> Array:
@@ -34,8 +46,8 @@ def _improve(factor: Array, normal: Array, pull: Array, rank: int, ridge: Array 
     trace = jnp.trace(normal)
     lift = jnp.where(trace > 0, jnp.where(short, eps ** (1 / 3), 4 * eps).astype(trace.dtype) * trace, 1)[None]
     if ridge is not None:
-        penalty = ridge * (jnp.arange(size) < rank)[:, None]
-        lift, pull = lift + penalty, pull - penalty * factor.T
+        shrink = ridge * (jnp.arange(size) < rank)[:, None]
+        lift, pull = lift + shrink, pull - shrink * factor.T
     return factor + solve_positive(normal + jnp.eye(size, dtype=factor.dtype)[:, :, None] * lift, pull).T
 
 
@@ -44,16 +56,36 @@ def _split(left: Array, right: Array, factors: Factors) -> Factors:
     return Factors(left[:, :rank], right[:, :rank], None if factors.shift is None else right[:, rank])
 
 
+def _regressions(factor: Array, design: Array, problem: Problem, axis: int) -> tuple[Array, Array, Array]:
+    """Return the normal matrices, the right sides and what is left of those at ``factor``, a column a line."""
+    normal = normal_matrices(design, problem.weights, axis)
+    rhs = design.T @ problem.weighted if axis == 0 else (problem.weighted @ design).T
+    return normal, rhs, rhs - jnp.sum(normal * factor.T[None], axis=1)
+
+
 def criss_cross(factors: Factors, problem: Problem) -> Factors:
     """Regress each row on the loadings, then each column on the new scores (Gabriel and Zamir)."""
-    weights, ridge, rank = problem.weights, problem.ridge, factors.left.shape[1]
+    (by_row, by_column), ridge, rank = problem.counts, problem.ridge, factors.left.shape[1]
     left, right = augmented(factors, problem)
-    pull = (weights * residuals(left, right, problem)) @ right[:, :rank]
-    normal = normal_matrices(right[:, :rank], weights, axis=1)
-    left = left.at[:, :rank].set(_improve(factors.left, normal, pull.T, rank, ridge, problem.counts[0] < rank))
-    pull = left.T @ (weights * residuals(left, right, problem))
-    normal = normal_matrices(left, weights, axis=0)
-    return _split(left, _improve(right, normal, pull, rank, ridge, problem.counts[1] < right.shape[1]), factors)
+    normal, _, pull = _regressions(left, right, problem, axis=1)
+    scores = _improve(factors.left, normal[:rank, :rank], pull[:rank], rank, ridge, by_row < rank)
+    left, _ = augmented(factors._replace(left=scores), problem)
+    normal, _, pull = _regressions(right, left, problem, axis=0)
+    return _split(left, _improve(right, normal, pull, rank, ridge, by_column < right.shape[1]), factors)
+
+
+def loss_from_regressions(factors: Factors, problem: Problem) -> Array:
+    """The loss, for large tables from the normal equations that the step forms anyway, with no pass over the cells.
+
+    That is a difference of large terms, so a close fit has its residuals summed after all.
+    """
+    if problem.weights.size < _LARGE:
+        return loss(factors, problem)
+    left, right = augmented(factors, problem)
+    _, rhs, pull = _regressions(left, right, problem, axis=1)
+    value = problem.total - jnp.sum(left.T * (rhs + pull)) + penalty(factors, problem)
+    close = value < tree.eps(left) ** 0.2 * problem.total
+    return when(close, lambda _: loss(factors, problem), value)
 
 
 def inner_sweeps(factors: Factors, problem: Problem, *, sweeps: int) -> Factors:
@@ -64,7 +96,7 @@ def inner_sweeps(factors: Factors, problem: Problem, *, sweeps: int) -> Factors:
     assert problem.bound is not None
     (u, v), rank = problem.bound, factors.left.shape[1]
     left0, right0 = left, right = augmented(factors, problem)
-    error = problem.weights * residuals(left, right, problem)
+    error = weighted_residuals(left @ right.T, problem)
 
     def improve(factor: Array, normal: Array, pull: Array, scale: Array) -> Array:
         never = jnp.asarray(False)
@@ -82,7 +114,7 @@ def inner_sweeps(factors: Factors, problem: Problem, *, sweeps: int) -> Factors:
     return _split(left, right, factors)
 
 
-ALS = Algorithm(loss, criss_cross, symmetries=symmetries, project=unconstrained)
+ALS = Algorithm(loss_from_regressions, criss_cross, symmetries=symmetries, project=unconstrained)
 
 
 @functools.cache

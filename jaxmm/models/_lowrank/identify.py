@@ -11,6 +11,7 @@ from jaxmm._numerics.checks import Checks
 from jaxmm._numerics.graphs import components
 from jaxmm._numerics.linalg import divide, root
 from jaxmm._numerics.spectral import descending_eigh, positive_signs, svd
+from jaxmm._numerics.tracing import when
 from jaxmm.models._lowrank.alternating import normal_matrices
 from jaxmm.models._lowrank.problem import Problem
 
@@ -27,20 +28,20 @@ class Pattern(NamedTuple):
 
 def survey(checks: Checks, problem: Problem, rank: int, symmetric: bool) -> Pattern:
     """Find, and warn of, whatever leaves the fit undetermined."""
-    (n, m), (by_row, by_column) = problem.x.shape, problem.counts
+    (n, m), (by_row, by_column) = problem.weights.shape, problem.counts
     needed = rank + (problem.unit is not None)
     short_rows, short_columns = by_row < rank, by_column < needed
     remedy = "observed cells, so their fit is not determined; it is the one of minimum norm"
     checks.caution(short_rows, f"rows {{which}} have fewer than {rank} {remedy}")
     checks.caution(short_columns & (not symmetric), f"columns {{which}} have fewer than {needed} {remedy}")
 
-    def label() -> tuple[Array, Array]:
+    def label(_: tuple[Array, Array]) -> tuple[Array, Array]:
         linked = problem.weights > 0
         return components(linked | jnp.eye(n, dtype=bool) if symmetric else linked)
 
     # Rows that each have more than half of the columns all overlap.
     joined = jnp.all((2 * by_row > m) | (by_row == 0))
-    rows, columns = jax.lax.cond(joined, lambda: (jnp.zeros(n, jnp.int32), jnp.zeros(m, jnp.int32)), label)
+    rows, columns = when(~joined, label, (jnp.zeros(n, jnp.int32), jnp.zeros(m, jnp.int32)))
     apart = (by_row > 0) & (rows != rows[jnp.argmax(by_row > 0)])
     checks.caution(
         apart,
@@ -90,31 +91,35 @@ def _balance_blocks(left: Array, right: Array, pattern: Pattern) -> tuple[Array,
     )
 
 
+def is_open(problem: Problem, pattern: Pattern) -> Array:
+    """Does the pattern leave part of the fit undetermined? A ridge makes the choice by itself."""
+    gaps = pattern.split | pattern.short_rows.any() | pattern.short_columns.any()
+    return gaps & (problem.ridge is None or problem.ridge == 0)
+
+
 def minimum_norm(
     left: Array, right: Array, mean: Array, problem: Problem, pattern: Pattern
 ) -> tuple[Array, Array, Array]:
     """Resolve what the pattern leaves open, changing no observed cell of ``left @ right.T + mean``."""
-    centre = problem.unit is not None
+    centre, observed = problem.unit is not None, (problem.weights > 0).astype(left.dtype)
     if centre:
-        counted = (~pattern.short_rows).astype(left.dtype)
-        sums = jax.ops.segment_sum(jnp.column_stack([left, jnp.ones_like(counted)]) * counted[:, None],
-                                   pattern.row_blocks, len(right) + 1)
+        counted = jnp.column_stack([left, jnp.ones_like(left[:, 0])]) * ~pattern.short_rows[:, None]
+        sums = jax.ops.segment_sum(counted, pattern.row_blocks, len(right) + 1)
         centres = divide(sums[:, :-1], sums[:, -1:])
         left = left - centres[pattern.row_blocks]
         mean = mean + jnp.sum(right * centres[pattern.column_blocks], axis=1)
+    left, right = left * (problem.counts[0] > 0)[:, None], right * (problem.counts[1] > 0)[:, None]
+    left, right = when(pattern.split, lambda pair: _balance_blocks(*pair, pattern), (left, right))
+    right, shift = _trim(right, left, observed.T, pattern.short_columns, centre)
+    left, _ = _trim(left, right, observed, pattern.short_rows, False)
+    return left, right, jnp.where(problem.counts[1] > 0, mean + shift, 0)
 
-    def resolve(left: Array, right: Array, mean: Array) -> tuple[Array, Array, Array]:
-        observed = (problem.weights > 0).astype(left.dtype)
-        left, right = left * (problem.counts[0] > 0)[:, None], right * (problem.counts[1] > 0)[:, None]
-        left, right = jax.lax.cond(pattern.split, _balance_blocks, lambda a, b, _: (a, b), left, right, pattern)
-        right, shift = _trim(right, left, observed.T, pattern.short_columns, centre)
-        left, _ = _trim(left, right, observed, pattern.short_rows, False)
-        return left, right, jnp.where(problem.counts[1] > 0, mean + shift, 0)
 
-    # A ridge has made the choice already.
-    open_ = pattern.split | pattern.short_rows.any() | pattern.short_columns.any()
-    open_ &= problem.ridge is None or problem.ridge == 0
-    return jax.lax.cond(open_, resolve, lambda *same: same, left, right, mean)
+def minimum_norm_symmetric(factor: Array, problem: Problem, pattern: Pattern) -> Array:
+    """Likewise for ``factor @ factor.T``. Short rows that share an observed cell hold each other in place."""
+    observed = problem.weights > 0
+    free = pattern.short_rows & ~jnp.any(observed & pattern.short_rows, axis=1)
+    return _trim(factor, factor * ~free[:, None], observed.astype(factor.dtype), free, False)[0]
 
 
 def principal_axes(left: Array, right: Array | None) -> tuple[Array, Array]:

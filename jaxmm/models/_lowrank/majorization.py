@@ -1,7 +1,7 @@
 """The paper's algorithm: bound the weights by uv', and project the adjusted target exactly."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jax import Array
 from jaxmm._numerics.linalg import root
 from jaxmm._numerics.spectral import descending_eigh, svd, truncate, truncate_psd
 from jaxmm.core.algorithm import Algorithm
-from jaxmm.models._lowrank.problem import Factors, Problem
+from jaxmm.models._lowrank.problem import Factors, Problem, squares, weighted_residuals
 
 
 class Centred(NamedTuple):
@@ -49,13 +49,12 @@ def as_iterate(factors: Factors, problem: Problem) -> Array | Centred:
 def loss(z: Array | Centred, problem: Problem, *, rank: int, symmetric: bool) -> Array:
     """The least ridge penalty over the factorizations of Z is twice its nuclear norm."""
     lowrank, fit = _parts(z)
-    squares = jnp.sum(problem.weights * (problem.x - fit) ** 2)
     if problem.ridge is None:
-        return squares
+        return squares(fit, problem)
     if symmetric:
-        return squares + 2 * problem.ridge * jnp.trace(lowrank)
+        return squares(fit, problem) + 2 * problem.ridge * jnp.trace(lowrank)
     u, _, _ = svd(lowrank @ _row_basis(lowrank, rank))
-    return squares + 2 * problem.ridge * jnp.sum(svd(lowrank.T @ u)[1])
+    return squares(fit, problem) + 2 * problem.ridge * jnp.sum(svd(lowrank.T @ u)[1])
 
 
 def update(z: Array | Centred, problem: Problem, *, rank: int, symmetric: bool) -> Array | Centred:
@@ -66,7 +65,7 @@ def update(z: Array | Centred, problem: Problem, *, rank: int, symmetric: bool) 
     assert problem.bound is not None
     u, v = problem.bound
     _, fit = _parts(z)
-    target = fit + problem.weights / jnp.outer(u, v) * (problem.x - fit)
+    target = fit + weighted_residuals(fit, problem) / jnp.outer(u, v)
     scale = jnp.outer(jnp.sqrt(u), jnp.sqrt(v))
     shrink = jnp.zeros((), fit.dtype) if problem.ridge is None else problem.ridge / scale[0, 0]
     if isinstance(z, Centred):
@@ -77,4 +76,5 @@ def update(z: Array | Centred, problem: Problem, *, rank: int, symmetric: bool) 
 
 @functools.cache
 def algorithm(rank: int, symmetric: bool) -> Algorithm:
-    return Algorithm(*(functools.partial(fn, rank=rank, symmetric=symmetric) for fn in (loss, update)))
+    settings: dict[str, Any] = {"rank": rank, "symmetric": symmetric}
+    return Algorithm(functools.partial(loss, **settings), functools.partial(update, **settings))

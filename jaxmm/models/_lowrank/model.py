@@ -11,17 +11,26 @@ from jax.typing import ArrayLike
 from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.inputs import as_array, as_count, as_square, as_weights, one_of
 from jaxmm._numerics.linalg import divide, root
+from jaxmm._numerics.tracing import compiled, when
 from jaxmm.bounds._rank_one import METHODS, rank_one_bound
 from jaxmm.core.driver import run
 from jaxmm.core.options import Options, SolveOptions, as_options
 from jaxmm.models._fit import Fit, assemble, result
 from jaxmm.models._lowrank import alternating, majorization
-from jaxmm.models._lowrank.identify import minimum_norm, principal_axes, pseudo_inverses, survey
+from jaxmm.models._lowrank.identify import (
+    Pattern,
+    is_open,
+    minimum_norm,
+    minimum_norm_symmetric,
+    principal_axes,
+    pseudo_inverses,
+    survey,
+)
 from jaxmm.models._lowrank.problem import Problem
-from jaxmm.models._lowrank.start import Init, as_init, start
+from jaxmm.models._lowrank.start import Init, as_init, spread, start
 
 # A step of ALS costs rank² for each cell and one of the subspace method rank; see docs/performance.md.
-_ALS_UP_TO_RANK = 32
+_ALS_UP_TO_RANK = 64
 
 
 @result
@@ -80,7 +89,7 @@ def weighted_lowrank(
         rank: The number of components.
         method: ``"majorization"`` is the paper's algorithm, with an SVD in each step. ``"subspace"`` replaces
             the SVD by ``inner_steps`` alternating sweeps. ``"als"`` is criss-cross regression. ``"auto"`` is
-            ``"als"`` up to rank 32, and above that ``"subspace"`` with a cheap bound of its own.
+            ``"als"`` up to rank 64, and above that ``"subspace"`` with a cheap bound of its own.
         bound: For ``"majorization"`` and ``"subspace"``: a method of ``bounds.rank_one``, or a pair ``(u, v)``.
         init: A fit, a pair ``(scores, loadings)``, or a matrix to truncate.
         center: Also fit a constant to each column.
@@ -115,7 +124,7 @@ def weighted_lowrank(
         limits = None if method == "subspace" else limits
     if isinstance(ridge, int | float) and ridge == 0:
         ridge = None
-    return _fit(
+    fit, pattern, undetermined = _fit(
         data,
         as_weights(weights, data),
         as_init(init.fitted if isinstance(init, LowRankFit) else init, data, rank),
@@ -128,6 +137,7 @@ def weighted_lowrank(
         symmetric=bool(symmetric),
         sweeps=as_count(inner_steps, "inner_steps"),
     )
+    return when(undetermined, lambda found: _resolved(found, pattern, symmetric=bool(symmetric)), fit)
 
 
 def _problem(
@@ -139,16 +149,17 @@ def _problem(
         weights, x = checks.symmetric(weights, "weights"), checks.symmetric(x, "x")
     if ridge is not None:
         checks.non_negative(ridge, "ridge")
-    observed = (weights > 0).astype(x.dtype)
-    counts = (observed.sum(axis=1), observed.sum(axis=0))
-    checks.reject(counts[0].sum() == 0, "x has no observed cell: all are NaN or have weight 0")
+    observed = weights > 0
+    counts = (observed.sum(axis=1, dtype=jnp.int32), observed.sum(axis=0, dtype=jnp.int32))
+    checks.reject(~jnp.any(counts[0]), "x has no observed cell: all are NaN or have weight 0")
     offset, unit = jnp.zeros_like(x[0]), None
     if center:
         offset = jax.lax.stop_gradient(divide(jnp.sum(weights * x, axis=0), weights.sum(axis=0)))
         x = (x - offset) * observed
         typical = jax.lax.stop_gradient(jnp.sum(weights * jnp.abs(x)) / weights.sum())
         unit = jnp.where(typical > 0, root(typical), 1)
-    return Problem(x, weights, counts, ridge, unit), offset
+    weighted = weights * x
+    return Problem(weights, weighted, jnp.sum(weighted * x), counts, ridge, unit), offset
 
 
 def _bound(checks: Checks, problem: Problem, bound: Any, symmetric: bool, constant: bool) -> tuple[Array, Array]:
@@ -184,7 +195,7 @@ def _fit(
     center: bool,
     symmetric: bool,
     sweeps: int,
-) -> LowRankFit:
+) -> tuple[LowRankFit, Pattern, Array]:
     problem, offset = _problem(checks, x, weights, ridge, center, symmetric)
     pattern, exact = survey(checks, problem, rank, symmetric), method == "majorization"
     if method != "als":
@@ -193,6 +204,8 @@ def _fit(
         checks.finite(init, "init")
         init = init[0] @ init[1].T if isinstance(init, tuple) else init - offset
     factors = start(*jax.lax.stop_gradient((problem, init)), rank, symmetric, exact)
+    if init is None:
+        factors = spread(factors, pattern.split)
 
     if exact:
         algorithm = majorization.algorithm(rank, symmetric)
@@ -205,21 +218,32 @@ def _fit(
 
     left, right, shift = factors
     mean = offset if shift is None or problem.unit is None else offset + problem.unit * shift
-    if right is None:
-        left = left * (problem.counts[0] > 0)[:, None]
-    else:
-        left, right, mean = minimum_norm(left, right, mean, problem, pattern)
+    if right is not None and center:
+        left, mean = left - left.mean(axis=0), mean + right @ left.mean(axis=0)
+    own = _fields(left, right, mean) | {"degrees_of_freedom": _degrees_of_freedom(problem, rank, symmetric)}
+    fit = assemble(LowRankFit, checks, solution, algorithm, (problem,), **own, method=method)
+    return fit, pattern, is_open(problem, pattern) & checks.valid
+
+
+def _fields(left: Array, right: Array | None, mean: Array) -> dict[str, Any]:
     scores, loadings = principal_axes(left, right)
-    own = {"fitted": left @ (left if right is None else right).T + mean, "scores": scores, "loadings": loadings}
-    freedom = _degrees_of_freedom(problem, rank, symmetric)
-    return assemble(
-        LowRankFit, checks, solution, algorithm, (problem,), **own, mean=mean, degrees_of_freedom=freedom, method=method
-    )
+    fitted = left @ (left if right is None else right).T + mean
+    return {"fitted": fitted, "scores": scores, "loadings": loadings, "mean": mean}
+
+
+@compiled
+def _resolved(fit: LowRankFit, pattern: Pattern, *, symmetric: bool) -> LowRankFit:
+    if symmetric:
+        factor = fit.loadings * root(root(jnp.sum(fit.scores**2, axis=0)))
+        fields = _fields(minimum_norm_symmetric(factor, fit.args[0], pattern), None, fit.mean)
+    else:
+        fields = _fields(*minimum_norm(fit.scores, fit.loadings, fit.mean, fit.args[0], pattern))
+    return dataclasses.replace(fit, **fields)
 
 
 def _degrees_of_freedom(problem: Problem, rank: int, symmetric: bool) -> Array:
     """A line has no more parameters than observed cells; the symmetries are not counted."""
-    by_row, by_column = (count.astype(jnp.int32) for count in problem.counts)
+    by_row, by_column = problem.counts
     scores = jnp.minimum(by_row, rank).sum()
     if symmetric:
         cells = (by_row.sum() + jnp.count_nonzero(jnp.diagonal(problem.weights))) // 2
@@ -230,7 +254,13 @@ def _degrees_of_freedom(problem: Problem, rank: int, symmetric: bool) -> Array:
 
 @checked
 def _transform(
-    checks: Checks, x: Array, weights: Array | None, scores: Array, loadings: Array, mean: Array, ridge: Array | None
+    checks: Checks,
+    x: Array,
+    weights: Array | None,
+    scores: Array,
+    loadings: Array,
+    mean: Array,
+    ridge: Array | None,
 ) -> Array:
     rows, weights = jax.tree.map(jnp.atleast_2d, checks.observed(x, weights, "x"))
     rank = loadings.shape[1]

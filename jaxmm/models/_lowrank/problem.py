@@ -5,15 +5,18 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmm._numerics.linalg import divide
+
 
 class Problem(NamedTuple):
-    """Data and weights, both 0 in missing cells, with the optional parts of the problem.
+    """The weights and the weighted data ``weights * x``, both 0 in missing cells, and what derives from them.
 
     With centring, column means have been taken off ``x``, and ``unit`` is the typical size of a factor's entry.
     """
 
-    x: Array
     weights: Array
+    weighted: Array
+    total: Array  # the loss of a fit of zeros
     counts: tuple[Array, Array]  # of observed cells, by row and by column
     ridge: Array | None
     unit: Array | None
@@ -37,17 +40,25 @@ def augmented(factors: Factors, problem: Problem) -> tuple[Array, Array]:
     return jnp.column_stack([left, jnp.full(len(left), problem.unit)]), jnp.column_stack([right, shift])
 
 
-def residuals(left: Array, right: Array, problem: Problem) -> Array:
-    return problem.x - left @ right.T
+def weighted_residuals(fit: Array, problem: Problem) -> Array:
+    return problem.weighted - problem.weights * fit
+
+
+def squares(fit: Array, problem: Problem) -> Array:
+    error = weighted_residuals(fit, problem)
+    return jnp.sum(error * divide(error, problem.weights))
+
+
+def penalty(factors: Factors, problem: Problem) -> Array | float:
+    if problem.ridge is None:
+        return 0.0
+    right = factors.left if factors.right is None else factors.right
+    return problem.ridge * (jnp.sum(factors.left**2) + jnp.sum(right**2))
 
 
 def loss(factors: Factors, problem: Problem) -> Array:
-    error = residuals(*augmented(factors, problem), problem)
-    squares = jnp.sum(problem.weights * error * error)
-    if problem.ridge is None:
-        return squares
-    right = factors.left if factors.right is None else factors.right
-    return squares + problem.ridge * (jnp.sum(factors.left**2) + jnp.sum(right**2))
+    left, right = augmented(factors, problem)
+    return squares(left @ right.T, problem) + penalty(factors, problem)
 
 
 def symmetries(factors: Factors, problem: Problem) -> Factors:

@@ -1,0 +1,57 @@
+"""Weighted low-rank approximation and its bounds: ``python -m experiments.benchmarks.lowrank``."""
+
+from functools import partial
+
+import cvxpy as cp
+import numpy as np
+
+import jaxmm
+from experiments.benchmarks import lowrank_peers
+from experiments.benchmarks.harness import compare, named, report
+
+PATTERNS = ("row × column scales, 10% missing", "0/1, 80% missing", "log-normal, σ = 1", "log-normal, σ = 2")
+
+
+def problem(pattern, n=2000, m=500, rank=10, seed=0):
+    """Return a matrix of this rank plus noise of variance 1 / weight, and the weights."""
+    rng = np.random.default_rng(seed)
+    if pattern == PATTERNS[0]:
+        w = np.outer(rng.lognormal(size=n), rng.lognormal(size=m)) * (rng.random((n, m)) > 0.1)
+    elif pattern == PATTERNS[1]:
+        w = 1.0 * (rng.random((n, m)) > 0.8)
+    else:
+        w = rng.lognormal(sigma=1 if pattern == PATTERNS[2] else 2, size=(n, m))
+    signal = rng.standard_normal((n, rank)) @ rng.standard_normal((rank, m))
+    return signal + rng.standard_normal((n, m)) / np.sqrt(np.where(w > 0, w, 1)), w
+
+
+def large_fits():
+    for pattern in PATTERNS:
+        x, w = problem(pattern)
+        peers = {
+            named("numpy", "paper's algorithm, row bound"): partial(lowrank_peers.paper, x, w, 10),
+            named("numpy", "ALS"): partial(lowrank_peers.als, x, w, 10),
+        }
+        fit = partial(jaxmm.models.weighted_lowrank, rank=10)
+        yield from compare(f"Low rank, 2000 × 500, rank 10, {pattern}", fit, (x, w), peers)
+
+
+def log_excess(w, bound):
+    return np.sum(np.log(np.outer(*bound) / w) ** 2)
+
+
+def optimal_bound():
+    w = np.random.default_rng(0).lognormal(size=(200, 50))
+
+    def clarabel():
+        excess = cp.Variable((200, 1)) + cp.Variable((1, 50)) - np.log(w)
+        return cp.Problem(cp.Minimize(cp.sum_squares(excess)), [excess >= 0]).solve(solver=cp.CLARABEL)
+
+    peers = {named("cvxpy", "Clarabel"): clarabel}
+    yield from compare("Optimal rank-one bound, 200 × 50", jaxmm.bounds.rank_one, (w,), peers, partial(log_excess, w))
+
+
+BENCHMARKS = (large_fits, optimal_bound)
+
+if __name__ == "__main__":
+    report(*BENCHMARKS)

@@ -1,0 +1,62 @@
+"""Time and memory as problems grow: ``python -m experiments.benchmarks.scaling``."""
+
+from functools import partial
+
+import jax
+import numpy as np
+
+import jaxmm
+from experiments.benchmarks import lowrank
+from experiments.benchmarks.harness import duration, memory, peer_time, report
+
+HEADER = "| Work | Size | Time | Memory | Result |\n|---|---|---|---|---|"
+
+
+def measure(work, size, fn, args, describe):
+    program = jax.jit(fn).lower(*args).compile()
+    result, seconds = peer_time(partial(program, *jax.device_put(args)))
+    return f"| {work} | {size} | {duration(seconds)} | {memory(program) / 1e6:,.0f} MB | {describe(result)} |"
+
+
+def low_rank():
+    ten_steps = partial(jaxmm.models.weighted_lowrank, rank=10, xtol=0, max_steps=10, accelerate=None)
+    for n, m in ((2000, 500), (500, 2000), (6000, 500), (20_000, 500)):
+        data = lowrank.problem(lowrank.PATTERNS[3], n, m)
+        yield measure("Low rank, start and 10 steps", f"{n:,} × {m:,}", ten_steps, data, lambda f: f"{f.steps} steps")
+
+
+def rank_one_bound():
+    for n in (500, 2000):
+        w = np.random.default_rng(0).lognormal(size=(n, 500))
+        excess = partial(lowrank.log_excess, w)
+        yield measure(
+            "Optimal rank-one bound",
+            f"{n:,} × 500",
+            jaxmm.bounds.rank_one,
+            (w,),
+            lambda b, e=excess: f"{e(b):.8g}",
+        )
+
+
+def rates():
+    data = lowrank.problem(lowrank.PATTERNS[2])
+    for method in ("als", "majorization"):
+        fit = jaxmm.models.weighted_lowrank(*data, rank=10, method=method, bound="row", rtol=1e-10)
+        yield measure(f"Rate of a rank-10 fit, {method}", "2,000 × 500", lambda f: f.rate(), (fit,), "{:.6f}".format)
+    shrink = jaxmm.Algorithm(lambda x, r: x @ x, lambda x, r: r * x)
+    for n, methods in (
+        (100, "dense arnoldi"),
+        (200, "dense arnoldi"),
+        (400, "dense arnoldi"),
+        (10**6, "arnoldi"),
+    ):
+        factors = np.append(np.linspace(0, 0.8, n - 1), 0.9)
+        for method in methods.split():
+            rate = partial(jaxmm.rate, shrink, method=method)
+            yield measure(f"Rate of a diagonal map, {method}", f"{n:,}", rate, (factors, factors), "{:.6f}".format)
+
+
+BENCHMARKS = (low_rank, rank_one_bound, rates)
+
+if __name__ == "__main__":
+    report(*BENCHMARKS, header=HEADER)

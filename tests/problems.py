@@ -1,0 +1,52 @@
+"""Small algorithms with known answers, and numerical helpers, for all tests."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln
+
+import jaxmm
+
+# x -> target + rate * (x - target), cell by cell.
+CONTRACTION = jaxmm.Algorithm(
+    lambda x, rate, target: jnp.sum((x - target) ** 2), lambda x, rate, target: target + rate * (x - target)
+)
+
+DAYS = np.array([162, 267, 271, 185, 111, 61, 27, 8, 3, 1.0])
+MIXTURE_START = np.array([0.4462944, 5.3433981, 0.8713513])
+MIXTURE_MINIMUM = 1989.945859883
+
+
+def _components(theta):
+    deaths = jnp.arange(10, dtype=theta.dtype)
+    weights = jnp.stack([theta[0], 1 - theta[0]])[:, None]
+    return deaths, weights * jnp.exp(deaths * jnp.log(theta[1:, None]) - theta[1:, None] - gammaln(deaths + 1))
+
+
+def _mixture_loss(theta, days):
+    return -days @ jnp.log(_components(theta)[1].sum(axis=0))
+
+
+def _mixture_em(theta, days):
+    deaths, joint = _components(theta)
+    share = days * joint / joint.sum(axis=0)
+    return jnp.concatenate([share[:1].sum(axis=1) / days.sum(), share @ deaths / share.sum(axis=1)])
+
+
+MIXTURE = jaxmm.Algorithm(_mixture_loss, _mixture_em)
+
+
+def slope(fn, x, direction, h=1e-5):
+    """A central difference."""
+    ahead, behind = (fn(jax.tree.map(lambda a, d, s=s: a + s * h * d, x, direction)) for s in (1, -1))
+    return (ahead - behind) / (2 * h)
+
+
+def recorded(solution):
+    return np.asarray(solution.history.value)[: int(solution.steps) + 1]
+
+
+def assert_descends(solution, rounding=1e-12):
+    values = recorded(solution)
+    assert np.isfinite(values).all()
+    assert np.all(np.diff(values) <= rounding * (np.abs(values[:-1]) + 1e-6 * abs(values[0])))
