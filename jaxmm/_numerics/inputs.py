@@ -127,3 +127,13 @@ def one_of(value: Any, name: str, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} is {value!r}; choose one of {', '.join(map(repr, choices))}")
     return value
+
+
+def require_positive(value: Any, name: str, *, zero: bool = False, most: float = np.inf, below: float = np.inf) -> None:
+    """Check a concrete parameter's range. A traced one passes, and shows in the status of the run."""
+    if is_traced(value):
+        return
+    array = np.asarray(_numeric(value, name, np.nan))
+    if not np.all(((array >= 0) if zero else (array > 0)) & (array <= most) & (array < below)):
+        limit = f"at most {most}" if most < np.inf else f"below {below}" if below < np.inf else "finite"
+        raise ValueError(f"{name} is {value}; it must be {'non-negative' if zero else 'positive'} and {limit}")

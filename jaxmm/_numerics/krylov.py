@@ -1,7 +1,7 @@
 """Matrix-free linear solves and eigenvalues, both by restarted Arnoldi iterations."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -37,7 +37,7 @@ def gmres(operator: Operator, b: Array) -> Array:
     eps, depth, unit = tree.eps(b), min(_BASIS, b.size), tree.norm(b)
     b = b / jnp.where(unit > 0, unit, 1)
 
-    def cycle(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def cycle(carry: Any) -> Any:
         x, residual, length, _, count = carry
         basis, h = arnoldi(operator, residual, depth)
         target = jnp.zeros(depth + 1, b.dtype).at[0].set(length)
@@ -45,7 +45,7 @@ def gmres(operator: Operator, b: Array) -> Array:
         residual = b - operator(x)
         return x, residual, tree.norm(residual), length, count + 1
 
-    def improving(carry: tuple[Array, ...]) -> Array:
+    def improving(carry: Any) -> Array:
         _, _, length, previous, count = carry
         return (length > eps**0.75) & (length < 0.99 * previous) & (count < _SOLVE_CYCLES)
 

@@ -39,3 +39,12 @@ def solve_positive(matrix: Array, rhs: Array) -> Array:
     for row in reversed(pivot_rows[:-1]):
         solution = jnp.concatenate([row[-1:] - jnp.sum(row[:-1] * solution, axis=0, keepdims=True), solution])
     return solution
+
+
+def solve_any(matrix: Array, rhs: Array) -> Array:
+    """Solve a square system, after scaling it by its diagonal; if it is singular, in the least squares sense."""
+    if len(matrix) == 1:
+        return divide(rhs, matrix[0, 0])
+    diagonal = jax.lax.stop_gradient(jnp.abs(jnp.diagonal(matrix)))
+    scale = jax.lax.rsqrt(jnp.where(diagonal > 0, diagonal, jnp.where(diagonal.any(), diagonal.max(), 1)))
+    return (jnp.linalg.pinv(matrix * jnp.outer(scale, scale)) * jnp.outer(scale, scale)) @ rhs

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmm._numerics import tree
+from jaxmm._numerics.inputs import one_of
 from jaxmm._numerics.tracing import cache_key
 from jaxmm._numerics.tree import PyTree
 
@@ -31,6 +32,8 @@ class Algorithm:
             are. An accelerated run can then evaluate ``f`` and ``A`` at the same point and share their terms.
             Without it, only outputs of ``update`` count as feasible.
         surrogate: ``g(x, y, *args)``, the majorizer behind ``update``, for checks and plots.
+        majorizes: What the surrogate claims: ``"everywhere"``, ``g(x, y) >= f(x)`` for all feasible ``x``;
+            ``"step"``, the same at ``x = A(y)`` only; ``"descent"``, that lowering ``g`` lowers ``f``.
 
     Two algorithms made of the same functions are equal, and share their compiled code.
 
@@ -46,10 +49,12 @@ class Algorithm:
     symmetries: Map | None = None
     project: Map | None = None
     surrogate: Surrogate | None = None
+    majorizes: str = "everywhere"
 
     def __post_init__(self) -> None:
+        one_of(self.majorizes, "majorizes", ("everywhere", "step", "descent"))
         for name, fn in vars(self).items():
-            if not callable(fn) and (fn is not None or name in ("objective", "update")):
+            if name != "majorizes" and not callable(fn) and (fn is not None or name in ("objective", "update")):
                 raise TypeError(f"{name} is {fn!r}; it must be a function")
 
     def _key(self) -> tuple[Hashable, ...]:
@@ -62,7 +67,7 @@ class Algorithm:
         return isinstance(other, Algorithm) and self._key() == other._key()
 
     def __repr__(self) -> str:
-        named = (f"{k}={getattr(f, '__name__', type(f).__name__)}" for k, f in vars(self).items() if f is not None)
+        named = (f"{k}={getattr(f, '__name__', type(f).__name__)}" for k, f in vars(self).items() if callable(f))
         return f"Algorithm({', '.join(named)})"
 
 

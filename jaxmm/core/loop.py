@@ -150,7 +150,9 @@ class Loop:
         # Rises are measured from the best value, so that many small ones cannot add up unnoticed.
         first, plain = state.steps < 0, ~bold & ~memory.noise.probing
         rise, slack = value - memory.best, rounding.allowance(memory.noise, state.value, self._eps)
-        finite = jnp.isfinite(value) & jnp.isfinite(tree.norm(candidate))
+        # A line search can stall just short of overflow, so a value that far down counts as infinite.
+        finite = (value > jnp.finfo(value.dtype).min * self._eps) & (value < jnp.inf)
+        finite &= jnp.isfinite(tree.norm(candidate))
         finite |= first & (value == jnp.inf)  # a start outside the domain, which the first step may mend
         # Near the limit the objective can no longer rank points, and the residual decides.
         better = (rise <= 0) | ((rise <= slack / 4) & (new.length < old.length))

@@ -1,0 +1,155 @@
+"""Numerical minimization of a function of one vector, never ending above the start.
+
+Each minimizer returns a point without derivatives; ``roots.as_root`` gives it the right ones.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxmm._numerics import tree
+from jaxmm._numerics.linalg import divide
+from jaxmm._numerics.roots import DENSE_UP_TO, as_root
+from jaxmm._numerics.tracing import Closure
+
+Scalar = Callable[[Array], Array]
+
+_HALVINGS = 60
+
+
+def frozen(fn: Callable[..., Any], *example: Any) -> Closure:
+    """Return ``fn`` with no derivative in whatever it captures."""
+    return jax.lax.stop_gradient(Closure.trace(fn, *example))
+
+
+def is_short(move: Array, x: Array) -> Array:
+    """Is the move so short that rounding may hide its effect on the value, though not on the slope?"""
+    return tree.norm(move) <= tree.eps(x) ** 0.4 * tree.norm(x)
+
+
+def step_length(fn: Scalar, x: Array, direction: Array, slope: Array | None = None) -> Array:
+    """Return the first of 1, 1/2, 1/4, ... at which ``fn`` is finite and has fallen; 0 if there is none."""
+    fn, x, direction = frozen(fn, x), *jax.lax.stop_gradient((x, direction))
+    value, measured = jax.jvp(fn, (x,), (direction,))
+    start_slope = measured if slope is None else jax.lax.stop_gradient(slope)
+
+    def halve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        length = carry[0] / 2
+        new, new_slope = jax.jvp(fn, (x + length * direction,), (direction,))
+        fallen = new <= value + 1e-4 * length * jnp.minimum(start_slope, 0) + 2 * tree.eps(x) * jnp.abs(value)
+        downhill = is_short(length * direction, x) & (new_slope <= -0.1 * start_slope) & (start_slope <= 0)
+        return length, jnp.isfinite(new) & (fallen | downhill)
+
+    start = (jnp.array(2, x.dtype), jnp.asarray(False))
+    length, found = jax.lax.while_loop(lambda c: ~c[1] & (c[0] > 0.5**_HALVINGS), halve, start)
+    return jnp.where(found, length, 0)
+
+
+def newton_direction(fn: Scalar, x: Array) -> Array:
+    """Return Newton's direction, with the Hessian's eigenvalues made positive so that it leads downhill."""
+    gradient, hessian = jax.grad(fn)(x), jax.lax.stop_gradient(jax.hessian(fn)(x))
+    hessian = jnp.where(jnp.isfinite(hessian), hessian, 0)
+    # Where there is no curvature, the size of x sets the length of the step.
+    reach = jax.lax.stop_gradient(jnp.abs(gradient) / jnp.maximum(tree.norm(x), 1))
+    diagonal = jnp.maximum(jnp.abs(jnp.diagonal(hessian)), 1e-3 * reach)
+    scale = jax.lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1))
+    if x.size == 1:
+        return -gradient * scale**2
+    values, vectors = jnp.linalg.eigh(hessian * jnp.outer(scale, scale))
+    values = jnp.maximum(jnp.abs(values), 16 * tree.eps(x) * jnp.maximum(jnp.abs(values).max(), 1))
+    return -scale * (vectors @ ((scale * gradient) @ vectors / values))
+
+
+def newton_step(fn: Scalar, x: Array) -> Array:
+    """Take one safeguarded Newton step. At a minimum its derivative is that of exact minimization."""
+    direction = newton_direction(fn, x)
+    return x + step_length(fn, x, direction) * direction
+
+
+def newton(fn: Scalar, x: Array, steps: int = 100) -> Array:
+    def advance(carry: Any) -> Any:
+        z, moved, _, count = carry
+        new = newton_step(fn, z)
+        move = tree.norm(new - z)
+        # Short steps that no longer shrink are rounding.
+        going = (move > 4 * tree.eps(z) * tree.norm(z)) & ~(is_short(new - z, z) & (move >= moved))
+        return new, move, going, count + 1
+
+    start = (x, jnp.array(jnp.inf, x.dtype), jnp.asarray(True), jnp.array(0))
+    return jax.lax.while_loop(lambda c: c[2] & (c[3] < steps), advance, start)[0]
+
+
+def _guarded_update(fn: Scalar, optimizer: Any, x: Array, state: Any) -> tuple[Array, Any]:
+    value, gradient = jax.value_and_grad(fn)(x)
+    extras = {"value": value, "grad": gradient, "value_fn": fn}
+    move, new_state = optax.with_extra_args_support(optimizer).update(gradient, state, x, **extras)
+    move = move.astype(x.dtype)
+    return x + step_length(fn, x, move, gradient @ move) * move, tree.cast_like(new_state, state)
+
+
+def lbfgs(fn: Scalar, x: Array) -> Array:
+    optimizer = optax.lbfgs()
+    goal = tree.eps(x) ** 0.6 * tree.norm(jax.grad(fn)(x))
+
+    def advance(carry: tuple[Array, Any, Array, Array]) -> tuple[Array, Any, Array, Array]:
+        z, state, _, count = carry
+        new, state = _guarded_update(fn, optimizer, z, state)
+        moving = tree.norm(new - z) > 4 * tree.eps(z) * tree.norm(z)
+        return new, state, moving & (tree.norm(jax.grad(fn)(new)) > goal), count + 1
+
+    return jax.lax.while_loop(lambda c: c[2] & (c[3] < 1000), advance, (x, optimizer.init(x), goal > 0, jnp.array(0)))[
+        0
+    ]
+
+
+def optimizer_steps(fn: Scalar, x: Array, optimizer: Any, steps: int) -> Array:
+    """Take this many steps of an optax optimizer, each shortened until it descends. Derivatives pass through."""
+    return jax.lax.fori_loop(0, steps, lambda _, c: _guarded_update(fn, optimizer, *c), (x, optimizer.init(x)))[0]
+
+
+def argmin(fn: Scalar, start: Array, method: str | None = None) -> Array:
+    """Return a local minimum, differentiable in what ``fn`` captures. It is NaN if the start's slope is."""
+    search = newton if method == "newton" or (method is None and start.size <= DENSE_UP_TO) else lbfgs
+    still, start = frozen(fn, start), jax.lax.stop_gradient(start)
+    sound = jnp.isfinite(jax.grad(still)(start)).all()
+    return as_root(jax.grad(fn), jnp.where(sound, search(still, start), jnp.nan))
+
+
+def constrained_argmin(fn: Scalar, constraints: Callable[[Array], Array], start: Array) -> Array:
+    """Minimize a convex function subject to convex ``constraints <= 0``, by an augmented Lagrangian.
+
+    The result is feasible and no worse than a feasible start; it is NaN if no feasible point is found.
+    """
+    f, c, start = frozen(fn, start), frozen(constraints, start), jax.lax.stop_gradient(start)
+    eps, size = tree.eps(start), jnp.maximum(tree.norm(start), tree.eps(start))
+    # Each constraint is measured as a distance, and aimed at from just inside.
+    unit = jnp.linalg.norm(jax.jacfwd(c)(start), axis=1) + jnp.abs(c(start)) / size
+    unit = jnp.where(unit > 0, unit, 1)
+    pull = tree.norm(jax.grad(f)(start)) / size + tree.norm(jax.hessian(f)(start))
+
+    def advance(carry: Any) -> Any:
+        x, multipliers, weight, _, count = carry
+        margin = 16 * eps * jnp.maximum(tree.norm(x), size)
+
+        def shifted(z: Array) -> Array:
+            return jnp.maximum(multipliers + weight * (c(z) / unit + margin), 0)
+
+        x = newton(lambda z: f(z) + jnp.sum(shifted(z) ** 2) / (2 * weight), x)
+        open_ = jnp.max(jnp.abs(shifted(x) - multipliers)) / weight > margin / 2
+        return x, shifted(x), weight * jnp.where(count < 5, 5, 1).astype(x.dtype), open_, count + 1
+
+    first = (start, jnp.zeros_like(unit), jnp.where(pull > 0, pull, 1), jnp.asarray(True), jnp.array(0))
+    x, multipliers, *_ = jax.lax.while_loop(lambda carry: carry[3] & (carry[4] < 50), advance, first)
+    stay = jnp.all(c(start) <= 0)
+    x = jnp.where(jnp.all(c(x) <= 0) & ~(stay & (f(x) > f(start))), x, jnp.where(stay, start, jnp.nan))
+
+    def optimality(point: Array) -> Array:
+        z, dual = jnp.split(point, [start.size])
+        stationary = jax.grad(lambda u: fn(u) + dual @ divide(constraints(u), unit))(z)
+        return jnp.concatenate([stationary, jnp.where(multipliers > 0, pull * constraints(z) / unit, dual)])
+
+    return as_root(optimality, jnp.concatenate([x, multipliers]), dense=True)[: start.size]

@@ -1,0 +1,46 @@
+"""Inequalities that turn an objective into an ``Algorithm``, after De Leeuw's *Block Relaxation Methods in Statistics*.
+
+Each result carries its surrogate, so it can be run, checked, or combined with others. Where a function takes
+``minimize``, that is the argument of ``jaxmm.majorize``.
+"""
+
+from jaxmm.majorizers import losses
+from jaxmm.majorizers._cubic import cubic, quartic
+from jaxmm.majorizers._jensen import em, jensen
+from jaxmm.majorizers._local import local_quadratic
+from jaxmm.majorizers._powers import am_gm, young
+from jaxmm.majorizers._proximal import bregman, dinkelbach, proximal_point
+from jaxmm.majorizers._quadratic import quadratic
+from jaxmm.majorizers._residuals import gauss_newton, half_quadratic
+from jaxmm.majorizers._rules import compose, exact, minimum, weighted_sum
+from jaxmm.majorizers._sharp import piecewise_linear, sharp_curvature, sharp_quadratic, sharp_slopes
+from jaxmm.majorizers._tangent import cauchy_schwarz, concave_convex, maximize_convex, tangential
+
+__all__ = [
+    "am_gm",
+    "bregman",
+    "cauchy_schwarz",
+    "compose",
+    "concave_convex",
+    "cubic",
+    "dinkelbach",
+    "em",
+    "exact",
+    "gauss_newton",
+    "half_quadratic",
+    "jensen",
+    "local_quadratic",
+    "losses",
+    "maximize_convex",
+    "minimum",
+    "piecewise_linear",
+    "proximal_point",
+    "quadratic",
+    "quartic",
+    "sharp_curvature",
+    "sharp_quadratic",
+    "sharp_slopes",
+    "tangential",
+    "weighted_sum",
+    "young",
+]

@@ -1,0 +1,83 @@
+"""Majorization by the second-order expansion plus higher powers of the step's length."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from jaxmm._numerics import tree
+from jaxmm._numerics.inputs import require_positive
+from jaxmm._numerics.linalg import divide, root
+from jaxmm._numerics.roots import as_root
+from jaxmm._numerics.tree import PyTree
+from jaxmm.core.algorithm import Algorithm, Objective, unconstrained
+from jaxmm.majorizers._majorize import at_point, taylor
+
+
+def _secular_step(hessian: Array, gradient: Array, third: Array, fourth: Array) -> Array:
+    """Solve (H + s I) d = -g with s = third |d| / 2 + fourth |d|² / 6 and H + s I positive semi-definite."""
+    values, vectors = jnp.linalg.eigh(hessian)
+    pull, least = -gradient @ vectors, jnp.maximum(-values[0], 0)
+
+    def radius(shift: Array) -> Array:
+        return divide(4 * shift, third + jnp.sqrt(third**2 + 8 / 3 * fourth * shift))
+
+    # The unknown is the shift's excess over its least value, bisected on a log scale to keep its precision.
+    def narrow(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = jnp.sqrt(ends[0]) * jnp.sqrt(ends[1])
+        too_long = tree.norm(pull / (values + least + middle)) > radius(least + middle)
+        return jnp.where(too_long, middle, ends[0]), jnp.where(too_long, ends[1], middle)
+
+    size = tree.norm(pull)
+    top = jnp.sqrt(third * size) + jnp.cbrt(fourth * size**2) + least + jnp.finfo(size.dtype).tiny ** 0.5
+    excess = jax.lax.fori_loop(0, 64, narrow, (top * tree.eps(size) ** 2, top))[1]
+    move = pull / (values + least + excess)
+    # In the hard case the gradient has no part along the lowest eigenvector, which makes up the length.
+    missing = radius(least) ** 2 - move[1:] @ move[1:]
+    hard = (least > 0) & (missing > move[0] ** 2)
+    return vectors @ move.at[0].set(jnp.where(hard, jnp.where(pull[0] < 0, -1, 1) * root(missing), move[0]))
+
+
+def quartic(f: Objective, third: Any, fourth: Any) -> Algorithm:
+    """Majorize ``f`` by its second-order expansion plus ``third |d|³ / 6 + fourth |d|⁴ / 24``, with ``d = x - y``.
+
+    ``third`` bounds the third derivative at ``y`` and ``fourth`` the fourth everywhere. Each is a number or a
+    function of ``(y, *args)``. The step is the surrogate's global minimum, so it leaves a saddle.
+    """
+    for name, bound in (("third", third), ("fourth", fourth)):
+        if not callable(bound):
+            require_positive(bound, name, zero=True)
+    if not callable(third) and not callable(fourth):
+        require_positive(third + fourth, "the bound on the derivatives")
+
+    def expansion(y: PyTree, args: tuple[Any, ...]) -> tuple[Array, ...]:
+        z, unravel = ravel_pytree(y)
+        slope = jax.grad(lambda u: f(unravel(u), *args))
+        bounds = (jnp.asarray(at_point(bound, y, *args), z.dtype) for bound in (third, fourth))
+        return jax.jacfwd(slope)(z), slope(z), *bounds
+
+    def surrogate(x: PyTree, y: PyTree, *args: Any) -> Array:
+        (hessian, _, k3, k4), d = expansion(y, args), ravel_pytree(tree.sub(x, y))[0]
+        return taylor(f, x, y, args) + d @ hessian @ d / 2 + k3 * root(d @ d) ** 3 / 6 + k4 * (d @ d) ** 2 / 24
+
+    def update(y: PyTree, *args: Any) -> PyTree:
+        hessian, gradient, k3, k4 = terms = expansion(y, args)
+        z, unravel = ravel_pytree(y)
+        move = _secular_step(*jax.lax.stop_gradient(terms))
+        return unravel(
+            z + as_root(lambda d: gradient + hessian @ d + (k3 * root(d @ d) / 2 + k4 * d @ d / 6) * d, move)
+        )
+
+    return Algorithm(f, update, surrogate=surrogate, project=unconstrained)
+
+
+def cubic(f: Objective, third: Any) -> Algorithm:
+    """Nesterov and Polyak's majorizer: ``quartic`` with ``third`` a Lipschitz constant of the Hessian.
+
+    >>> import jaxmm, jax.numpy as jnp
+    >>> print(f"{jaxmm.majorizers.cubic(jnp.cos, 1.0).update(2.0):.4f}")
+    2.9952
+    """
+    return quartic(f, third, 0.0)

@@ -1,0 +1,74 @@
+"""Jensen's inequality."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmm._numerics.linalg import divide
+from jaxmm._numerics.tree import PyTree
+from jaxmm.core.algorithm import Algorithm, Map
+from jaxmm.majorizers._majorize import Minimizer, at_point, majorize
+
+
+def jensen(
+    convex: Callable[..., Array], design: Any, minimize: Minimizer = None, *, positive: bool = False
+) -> Algorithm:
+    """Separate the variables of ``Σ_i h_i(a_i'x)``, by ``h(Σ_j π_j t_j) <= Σ_j π_j h(t_j)``.
+
+    Args:
+        convex: ``convex(t, *args)`` gives the vector of the ``h_i(t_i)``.
+        design: The matrix with rows ``a_i``, or a function of ``args`` that returns it.
+        minimize: As for ``majorize``.
+        positive: For a non-negative design and positive ``x``, take ``π_j`` proportional to ``a_j y_j``, which
+            gives multiplicative updates. Otherwise it is proportional to ``|a_j|``.
+    """
+
+    def objective(x: Array, *args: Any) -> Array:
+        value = jnp.sum(convex(jnp.asarray(at_point(design, *args)) @ x, *args))
+        return value + jnp.where(positive & jnp.any(x < 0), jnp.inf, 0)
+
+    def surrogate(x: Array, y: Array, *args: Any) -> Array:
+        a = jnp.asarray(at_point(design, *args))
+        shares = a * y if positive else jnp.abs(a)
+        shares = divide(shares, shares.sum(axis=1, keepdims=True))
+        terms = jax.vmap(lambda t: convex(t, *args), 1, 1)((a @ y)[:, None] + divide(a * (x - y), shares))
+        return jnp.sum(shares * terms) + jnp.sum(jnp.where(shares.any(axis=1), 0, terms[:, 0]))
+
+    return majorize(objective, surrogate, minimize)
+
+
+def em(log_joint: Callable[..., Array], m_step: Map | None = None, *, weights: Any = None) -> Algorithm:
+    """Majorize ``-Σ_i w_i log Σ_k p(i, k; x)`` by Jensen's inequality with the posterior: the EM algorithm.
+
+    Args:
+        log_joint: ``log_joint(x, *args)`` gives ``log p(i, k; x)``, with the latent values ``k`` on the last axis.
+        m_step: ``m_step(posterior, y, *args)`` maximizes ``Σ posterior * log_joint(x)``; the posterior comes
+            multiplied by the weights. With ``None`` this is done numerically.
+        weights: The frequency of each observation, or a function of ``args`` that returns them.
+    """
+
+    def frequencies(args: tuple[Any, ...]) -> Array:
+        return jnp.asarray(1 if weights is None else at_point(weights, *args))[..., None]
+
+    def expectation(y: PyTree, args: tuple[Any, ...]) -> tuple[Array, Array]:
+        """Return the objective and the posterior, from one set of exponentials."""
+        logs, w = log_joint(y, *args), frequencies(args)
+        peak = jax.lax.stop_gradient(logs.max(axis=-1, keepdims=True))
+        joint = jnp.exp(logs - peak)
+        marginal = joint.sum(axis=-1, keepdims=True)
+        return -jnp.sum(w * (jnp.log(marginal) + peak)), joint * (w / marginal)
+
+    def surrogate(x: PyTree, y: PyTree, *args: Any) -> Array:
+        value, posterior = expectation(y, args)
+        return value - jnp.sum(posterior * jnp.where(posterior > 0, log_joint(x, *args) - log_joint(y, *args), 0))
+
+    algorithm = majorize(lambda x, *args: expectation(x, args)[0], surrogate)
+    if m_step is None:
+        return algorithm
+    return dataclasses.replace(
+        algorithm, update=lambda y, *args: m_step(expectation(y, args)[1], y, *args), project=None
+    )

@@ -1,0 +1,80 @@
+"""Quadratics that majorize only where the step goes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from jaxmm._numerics import tree
+from jaxmm._numerics.linalg import divide
+from jaxmm._numerics.minimize import Scalar, frozen, is_short
+from jaxmm._numerics.tree import PyTree
+from jaxmm.core.algorithm import Algorithm, Objective, unconstrained
+from jaxmm.majorizers._majorize import taylor
+
+_LEVELS = 64
+
+
+def backtrack(fn: Scalar, z: Array, trial: Callable[[Array], tuple[Array, Array]]) -> tuple[Array, Array]:
+    """Return ``trial(k)``, a move and a curvature, for the first k at which that quadratic majorizes at the move.
+
+    If there is none the move is NaN, so that the run ends with a status.
+    """
+    zero = jnp.zeros((), z.dtype)
+    f, attempt, start = frozen(fn, z), frozen(trial, zero), jax.lax.stop_gradient(z)
+    value, gradient = jax.value_and_grad(f)(start)
+
+    def advance(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        move, curvature = attempt(carry[0] + 1)
+        bend = jnp.vdot(move, jnp.dot(curvature, move))
+        new, new_slope = jax.jvp(f, (start + move,), (move,))
+        below = new <= value + gradient @ move + bend / 2 + 2 * tree.eps(z) * jnp.abs(value)
+        flatter = is_short(move, start) & (new_slope - gradient @ move <= bend)
+        lost = tree.norm(move) <= 4 * tree.eps(z) * tree.norm(start)
+        return carry[0] + 1, jnp.isfinite(new) & (below | flatter | lost)
+
+    level, found = jax.lax.while_loop(lambda c: ~c[1] & (c[0] < _LEVELS), advance, (zero - 1, jnp.asarray(False)))
+    move, curvature = trial(level)
+    return jnp.where(found, move, jnp.nan), curvature
+
+
+def local_quadratic(f: Objective, projection: Callable[[PyTree], PyTree] | None = None) -> Algorithm:
+    """Give any smooth objective a descending algorithm, with no bound supplied.
+
+    The curvature starts at an estimate of the Hessian's norm and doubles until the quadratic majorizes ``f`` at
+    its own minimum. ``projection(x)`` is the Euclidean projection on a feasible set, if there is one.
+
+    >>> import jaxmm, jax.numpy as jnp
+    >>> algorithm = jaxmm.majorizers.local_quadratic(lambda x: jnp.exp(x) - 2 * x)
+    >>> print(f"{jaxmm.solve(algorithm, 5.0).x:.4f}")
+    0.6931
+    """
+
+    def search(y: PyTree, args: tuple[Any, ...]) -> tuple[PyTree, Array]:
+        z, unravel = ravel_pytree(y)
+
+        def flat(u: Array) -> Array:
+            return f(unravel(u), *args)
+
+        gradient, product = jax.linearize(jax.grad(flat), z)
+        grown = jax.lax.fori_loop(0, 6, lambda _, v: product(divide(v, tree.norm(v))), tree.scatter(z, 0))
+        floor = 1e-3 * tree.norm(gradient) / jnp.maximum(tree.norm(z), 1)
+        guess = jax.lax.stop_gradient(jnp.fmax(1.1 * tree.norm(grown), floor))
+        guess = jnp.where((guess > 0) & (guess < jnp.inf), guess, 1)
+
+        def target(curvature: Array) -> PyTree:
+            point = unravel(z - gradient / curvature)
+            return point if projection is None else projection(point)
+
+        move, curvature = backtrack(flat, z, lambda k: (ravel_pytree(target(guess * 2**k))[0] - z, guess * 2**k))
+        return tree.where(jnp.isnan(move).any(), unravel(move), target(curvature)), curvature
+
+    def surrogate(x: PyTree, y: PyTree, *args: Any) -> Array:
+        move = tree.sub(x, y)
+        return taylor(f, x, y, args) + search(y, args)[1] * tree.dot(move, move) / 2
+
+    project = unconstrained if projection is None else lambda x, *args: projection(x)
+    return Algorithm(f, lambda y, *args: search(y, args)[0], surrogate=surrogate, project=project, majorizes="step")

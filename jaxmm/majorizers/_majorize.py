@@ -1,0 +1,84 @@
+"""From an objective and a surrogate to an algorithm."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from jaxmm._numerics.inputs import as_count, one_of
+from jaxmm._numerics.minimize import argmin, constrained_argmin, optimizer_steps
+from jaxmm._numerics.tree import PyTree
+from jaxmm.core.algorithm import Algorithm, Map, Objective, Surrogate, unconstrained
+
+Minimizer: TypeAlias = Map | optax.GradientTransformation | str | None
+
+
+def majorize(
+    f: Objective,
+    g: Surrogate,
+    minimize: Minimizer = None,
+    *,
+    constraints: Callable[..., Array] | None = None,
+    inner_steps: int = 10,
+) -> Algorithm:
+    """Return the algorithm that minimizes ``g(., y)`` at each iterate ``y``.
+
+    Args:
+        f: The objective ``f(x, *args)``. It is NaN or infinite outside its domain.
+        g: The surrogate: ``g(x, y, *args) >= f(x, *args)``, with equality at ``x = y``.
+        minimize: ``minimize(y, *args)`` gives the surrogate's argmin. With ``None`` it is found numerically:
+            by ``"newton"`` for up to 64 variables and by ``"lbfgs"`` beyond, either of which may be named. An
+            optax optimizer takes ``inner_steps`` steps instead. No numerical step raises the surrogate or
+            leaves the domain, so a minimum on the domain's edge needs ``constraints``.
+        constraints: ``constraints(x, y, *args)`` gives convex majorizers of functions that must be ``<= 0``.
+            From a feasible start every iterate is feasible. Meant for small problems.
+        inner_steps: The steps of an optax optimizer in each step of the algorithm.
+
+    >>> import jaxmm
+    >>> quartic = jaxmm.majorize(lambda x: x**4 - 10 * x**2, lambda x, y: x**4 - 20 * x * y + 10 * y**2)
+    >>> solution = jaxmm.solve(quartic, 3.0)
+    >>> print(f"{solution.x:.4f} {jaxmm.rate(quartic, solution):.4f}")
+    2.2361 0.3333
+    """
+    if not callable(g):
+        raise TypeError(f"g is {g!r}; it must be a function of (x, y, *args)")
+    if constraints is not None and minimize is not None:
+        raise ValueError("constraints are handled by the built-in minimizer; pass either them or minimize")
+    if callable(minimize):
+        return Algorithm(f, minimize, surrogate=g)
+    if not (minimize is None or isinstance(minimize, optax.GradientTransformation)):
+        one_of(minimize, "minimize", ("newton", "lbfgs"))
+    steps = as_count(inner_steps, "inner_steps")
+
+    def update(y: PyTree, *args: Any) -> PyTree:
+        start, unravel = ravel_pytree(y)
+
+        def surrogate(z: Array) -> Array:
+            inside = jnp.isfinite(f(unravel(jax.lax.stop_gradient(z)), *args))
+            return g(unravel(z), y, *args) + jnp.where(inside, 0, jnp.inf)
+
+        if constraints is not None:
+            limits = constraints
+            return unravel(
+                constrained_argmin(surrogate, lambda z: ravel_pytree(limits(unravel(z), y, *args))[0], start)
+            )
+        if isinstance(minimize, optax.GradientTransformation):
+            return unravel(optimizer_steps(surrogate, start, minimize, steps))
+        return unravel(argmin(surrogate, start, minimize))
+
+    return Algorithm(f, update, surrogate=g, project=unconstrained if constraints is None else None)
+
+
+def at_point(value: Any, *args: Any) -> Any:
+    """Evaluate a parameter that may be given either as a value or as a function."""
+    return value(*args) if callable(value) else value
+
+
+def taylor(f: Objective, x: PyTree, y: PyTree, args: tuple[Any, ...]) -> Array:
+    """Return the tangent of ``f`` at ``y``, evaluated at ``x``."""
+    value, gradient = jax.value_and_grad(f)(y, *args)
+    return value + optax.tree.vdot(gradient, optax.tree.sub(x, y))

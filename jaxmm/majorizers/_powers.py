@@ -1,0 +1,45 @@
+"""Powers of lengths lie below quadratics."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmm._numerics import tree
+from jaxmm._numerics.inputs import require_positive
+from jaxmm._numerics.linalg import root
+from jaxmm._numerics.tree import PyTree
+from jaxmm.core.algorithm import Algorithm
+from jaxmm.majorizers._majorize import Minimizer, majorize
+
+
+def off_zero(lengths: Array, power: Any = 1) -> Array:
+    """Raise lengths of 0, where ``length**power`` has no quadratic majorizer, to where that term is rounding."""
+    largest = jax.lax.stop_gradient(jnp.max(lengths))
+    floor = jnp.maximum((16 * tree.eps(lengths)) ** (1 / jnp.minimum(power, 1)), tree.eps(lengths) ** 2)
+    return jnp.maximum(lengths, (floor * jnp.where(largest > 0, largest, 1)).astype(lengths.dtype))
+
+
+def young(squares: Callable[..., Array], power: float, minimize: Minimizer = None) -> Algorithm:
+    """Majorize ``Σ d_i(x)^p`` for ``0 < p <= 2`` by Young's inequality, ``d^p <= (p d² + (2 - p) e²) / 2e^(2-p)``.
+
+    ``squares(x, *args)`` gives the ``d_i(x)²``, and ``e = d_i(y)``. A term that reaches 0 is slow to leave it.
+    """
+    require_positive(power, "power", most=2)
+
+    def objective(x: PyTree, *args: Any) -> Array:
+        d2 = squares(x, *args)
+        return jnp.sum(jnp.where(d2 == 0, 0, jnp.where(d2 == 0, 1, d2) ** (power / 2)))
+
+    def surrogate(x: PyTree, y: PyTree, *args: Any) -> Array:
+        e = off_zero(root(squares(y, *args)), power)
+        return jnp.sum((power * squares(x, *args) + (2 - power) * e**2) / (2 * e ** (2 - power)))
+
+    return majorize(objective, surrogate, minimize)
+
+
+def am_gm(squares: Callable[..., Array], minimize: Minimizer = None) -> Algorithm:
+    """Majorize ``Σ d_i(x)`` by the inequality of the means, ``d <= (d² + e²) / 2e``: ``young`` with power 1."""
+    return young(squares, 1, minimize)

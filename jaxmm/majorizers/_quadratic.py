@@ -1,0 +1,92 @@
+"""Quadratic majorization with a curvature that the user supplies."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from jaxmm._numerics import tree
+from jaxmm._numerics.inputs import require_positive
+from jaxmm._numerics.linalg import solve_any
+from jaxmm._numerics.tracing import is_traced
+from jaxmm._numerics.tree import PyTree
+from jaxmm.core.algorithm import Algorithm, Objective, unconstrained
+from jaxmm.majorizers._majorize import at_point, taylor
+
+
+def _flat_curvature(value: Any, y: PyTree) -> Array:
+    """Return a scalar, a diagonal or a matrix over the flattened ``y``."""
+    n = tree.size(y)
+    if tree.same_structure(value, y) and not jax.tree_util.all_leaves([y]):
+        value = ravel_pytree(jax.tree.map(lambda c, leaf: c * jnp.ones_like(leaf), value, y))[0]
+    flat = jnp.asarray(value, tree.dtype(y))
+    if jax.tree_util.all_leaves([y]) and flat.shape == jnp.shape(y) != ():
+        flat = flat.ravel()
+    if flat.shape not in ((), (n,), (n, n)):
+        raise ValueError(f"curvature has shape {flat.shape}; it must be a scalar, shaped like x, or {n} by {n}")
+    if not is_traced(value):
+        given = np.reshape(value, flat.shape)
+        require_positive(given if flat.ndim < 2 else np.diagonal(given), "curvature", zero=flat.ndim == 2)
+    return flat
+
+
+def quadratic(
+    f: Objective,
+    curvature: Any,
+    *,
+    projection: Callable[[PyTree], PyTree] | None = None,
+    penalty: Objective | None = None,
+    prox: Callable[..., PyTree] | None = None,
+) -> Algorithm:
+    """Majorize ``f(x) <= f(y) + f'(y)(x - y) + (x - y)'C(x - y) / 2``.
+
+    Args:
+        f: The smooth objective.
+        curvature: C, as a scalar, a diagonal shaped like ``x``, a matrix over the flattened ``x``, or a function
+            of ``(y, *args)`` that returns one of these.
+        projection: ``projection(x)``, the Euclidean projection on a feasible set, such as those of
+            ``optax.projections``. To match it, C is replaced by its largest eigenvalue.
+        penalty: A term ``penalty(x, *args)`` that is added to ``f`` and left as it is. It needs ``prox``.
+        prox: ``prox(v, step, *args)`` minimizes ``penalty(x) + Σ (x - v)² / (2 step)``. The step is ``1 / C``, a
+            scalar or shaped like ``x``; a matrix C is replaced by its largest eigenvalue. Without ``penalty``
+            this is a projection in a diagonal metric, which may depend on ``args``.
+
+    >>> import jaxmm, jax.numpy as jnp
+    >>> print(f"{jaxmm.solve(jaxmm.majorizers.quadratic(jnp.cos, 1.0), 2.0).x:.5f}")
+    3.14159
+    """
+    if (projection is not None and prox is not None) or (penalty is not None and prox is None):
+        raise ValueError("pass either projection, or prox with the penalty that it belongs to")
+
+    def bound(y: PyTree, args: tuple[Any, ...]) -> Array:
+        c = _flat_curvature(at_point(curvature, y, *args), y)
+        if c.ndim == 2 and (projection is not None or prox is not None):
+            return jnp.linalg.eigvalsh(c)[-1]
+        return c if projection is None else c.max()
+
+    def extra(x: PyTree, args: tuple[Any, ...]) -> Array | int:
+        return 0 if penalty is None else penalty(x, *args)
+
+    def surrogate(x: PyTree, y: PyTree, *args: Any) -> Array:
+        move, c = ravel_pytree(tree.sub(x, y))[0], bound(y, args)
+        return taylor(f, x, y, args) + move @ (c @ move if c.ndim == 2 else c * move) / 2 + extra(x, args)
+
+    def update(y: PyTree, *args: Any) -> PyTree:
+        (z, unravel), c = ravel_pytree(y), bound(y, args)
+        gradient = ravel_pytree(jax.grad(f)(y, *args))[0]
+        target = unravel(z - (solve_any(c, gradient) if c.ndim == 2 else gradient / c))
+        if prox is not None:
+            return prox(target, unravel(1 / c) if c.ndim else 1 / c, *args)
+        return target if projection is None else projection(target)
+
+    project: Any = unconstrained if projection is None else lambda x, *args: projection(x)
+    return Algorithm(
+        lambda x, *args: f(x, *args) + extra(x, args),
+        update,
+        surrogate=surrogate,
+        project=project if prox is None else None,
+    )

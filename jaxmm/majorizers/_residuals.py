@@ -1,0 +1,92 @@
+"""Objectives that are sums over residuals."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from jaxmm._numerics import tree
+from jaxmm._numerics.linalg import divide, root, solve_any
+from jaxmm._numerics.minimize import step_length
+from jaxmm._numerics.tree import PyTree
+from jaxmm.core.algorithm import Algorithm, unconstrained
+from jaxmm.majorizers._local import backtrack
+from jaxmm.majorizers._majorize import Minimizer, majorize, taylor
+from jaxmm.majorizers.losses import Loss, even
+
+
+def _flattened(residuals: Callable[..., Array], y: PyTree, args: tuple[Any, ...]) -> tuple[Array, Any, Any]:
+    z, unravel = ravel_pytree(y)
+    return z, unravel, lambda u: jnp.ravel(residuals(unravel(u), *args))
+
+
+def half_quadratic(
+    loss: Loss | Callable[[Array], Array], residuals: Callable[..., Array], minimize: Minimizer = None
+) -> Algorithm:
+    """Majorize ``Σ loss(residuals(x))`` by the loss's sharp quadratic: iteratively reweighted least squares.
+
+    ``loss`` is one of ``majorizers.losses``, or an even function whose ``f'(y) / y`` falls with ``|y|``. The
+    default step is exact for linear residuals, and a safeguarded Gauss-Newton step for others. A residual that
+    lands on a kink of the loss is slow to leave it; ``models.regression`` has no such trouble.
+
+    >>> import jaxmm, jax.numpy as jnp
+    >>> robust = jaxmm.majorizers.half_quadratic(jaxmm.majorizers.losses.huber(1.0), lambda x, data: data - x)
+    >>> print(f"{jaxmm.solve(robust, 0.0, jnp.array([1.0, 1.2, 1.4, 50.0])).x:.3f}")
+    1.533
+    """
+    scalar = loss if isinstance(loss, Loss) else even(loss)
+
+    def objective(x: PyTree, *args: Any) -> Array:
+        return jnp.sum(scalar.value(residuals(x, *args)))
+
+    def surrogate(x: PyTree, y: PyTree, *args: Any) -> Array:
+        return jnp.sum(scalar.surrogate(residuals(x, *args), residuals(y, *args)))
+
+    def update(y: PyTree, *args: Any) -> PyTree:
+        z, unravel, flat = _flattened(residuals, y, args)
+        weights = root(scalar.curvature(flat(z)))
+        design = weights[:, None] * jax.jacfwd(flat)(z)
+        lengths = jax.lax.stop_gradient(jnp.linalg.norm(design, axis=0))
+        move = -divide(jnp.linalg.pinv(divide(design, lengths)) @ divide(scalar.slope(flat(z)), weights), lengths)
+        return unravel(z + step_length(lambda u: surrogate(unravel(u), y, *args), z, move) * move)
+
+    if minimize is not None:
+        return majorize(objective, surrogate, minimize)
+    return Algorithm(objective, update, surrogate=surrogate, project=unconstrained)
+
+
+def gauss_newton(residuals: Callable[..., Array]) -> Algorithm:
+    """Minimize ``Σ residuals(x)²`` by Gauss-Newton steps, with Marquardt's damping as the safeguard.
+
+    With B = 2 J'J, the damping t grows from 0 until the quadratic of curvature 1.5 (B + t diag B) majorizes the
+    loss at the step. The factor leaves room for the residuals' own curvature, so that near a solution the step
+    is usually undamped.
+    """
+
+    def objective(x: PyTree, *args: Any) -> Array:
+        return jnp.sum(residuals(x, *args) ** 2)
+
+    def search(y: PyTree, args: tuple[Any, ...]) -> tuple[Array, Array]:
+        z, unravel, flat = _flattened(residuals, y, args)
+        jacobian = jax.jacfwd(flat)(z)
+        normal, gradient = 2 * jacobian.T @ jacobian, 2 * flat(z) @ jacobian
+
+        def trial(level: Array) -> tuple[Array, Array]:
+            damping = jnp.where(level > 0, 1e-6 * 4**level, 0)
+            curvature = normal + damping * jnp.diag(jnp.diagonal(normal))
+            move = -solve_any(curvature, gradient)
+            return move, 1.5 * curvature
+
+        move, curvature = backtrack(lambda u: objective(unravel(u), *args), z, trial)
+        return unravel(z + move), curvature
+
+    def surrogate(x: PyTree, y: PyTree, *args: Any) -> Array:
+        move = ravel_pytree(tree.sub(x, y))[0]
+        return taylor(objective, x, y, args) + move @ search(y, args)[1] @ move / 2
+
+    return Algorithm(
+        objective, lambda y, *args: search(y, args)[0], surrogate=surrogate, project=unconstrained, majorizes="step"
+    )

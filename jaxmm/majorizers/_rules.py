@@ -1,0 +1,72 @@
+"""Rules that make new majorizers from old ones."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmm._numerics import tree
+from jaxmm._numerics.inputs import as_array, require_positive
+from jaxmm._numerics.tree import PyTree
+from jaxmm.core.algorithm import Algorithm, Objective, Surrogate, require_algorithm, update_at
+from jaxmm.majorizers._majorize import Minimizer, majorize
+
+
+def _surrogates(parts: Sequence[Algorithm]) -> list[Surrogate]:
+    if not parts:
+        raise ValueError("parts is empty; give at least one majorizer")
+    for i, part in enumerate(parts):
+        require_algorithm(part)
+        if part.surrogate is None or part.majorizes != "everywhere":
+            raise ValueError(f"parts[{i}] has no surrogate that majorizes everywhere; use exact(f) for a term as is")
+    return [part.surrogate for part in parts if part.surrogate is not None]
+
+
+def exact(f: Objective, minimize: Minimizer = None) -> Algorithm:
+    """Majorize ``f`` by itself: the term of a sum that is simple enough already."""
+    return majorize(f, lambda x, y, *args: f(x, *args), minimize)
+
+
+def weighted_sum(parts: Sequence[Algorithm], weights: ArrayLike | None = None, minimize: Minimizer = None) -> Algorithm:
+    """Majorize ``Σ w_k f_k`` by ``Σ w_k g_k``, for non-negative weights.
+
+    Only the objectives and surrogates of the parts are used, not their updates or projections.
+    """
+    surrogates = _surrogates(parts)
+    w: Any = [1] * len(parts) if weights is None else as_array(weights, "weights", shape=(len(parts),))
+    require_positive(w, "weights", zero=True)
+    return majorize(
+        lambda x, *args: tree.total([w[k] * part.objective(x, *args) for k, part in enumerate(parts)]),
+        lambda x, y, *args: tree.total([w[k] * g(x, y, *args) for k, g in enumerate(surrogates)]),
+        minimize,
+    )
+
+
+def compose(increasing: Callable[[Array], Array], part: Algorithm) -> Algorithm:
+    """Majorize ``h(f)`` by ``h(g)`` for a non-decreasing ``h``. The update stays the same."""
+    (g,) = _surrogates([part])
+    return dataclasses.replace(
+        part,
+        objective=lambda x, *args: increasing(part.objective(x, *args)),
+        surrogate=lambda x, y, *args: increasing(g(x, y, *args)),
+    )
+
+
+def minimum(parts: Sequence[Algorithm]) -> Algorithm:
+    """Majorize ``min_k f_k`` by the ``g_k`` whose ``f_k`` is least at ``y``, and take that part's step."""
+    surrogates = _surrogates(parts)
+
+    def values(x: PyTree, args: tuple[Any, ...]) -> Array:
+        return jnp.stack([part.objective(x, *args) for part in parts])
+
+    def update(y: PyTree, *args: Any) -> PyTree:
+        return jax.lax.switch(jnp.argmin(values(y, args)), [lambda p=p: update_at(p, y, args) for p in parts])
+
+    def surrogate(x: PyTree, y: PyTree, *args: Any) -> Array:
+        return jnp.stack([g(x, y, *args) for g in surrogates])[jnp.argmin(values(y, args))]
+
+    return Algorithm(lambda x, *args: values(x, args).min(), update, surrogate=surrogate)

@@ -1,0 +1,1 @@
+"""Block and coordinate relaxation, and augmentation. The public names are exported by ``jaxmm``."""

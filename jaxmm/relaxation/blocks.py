@@ -1,0 +1,111 @@
+"""Minimizing over one block of variables at a time."""
+
+import functools
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from jaxmm._numerics.inputs import one_of
+from jaxmm._numerics.minimize import argmin, newton_step
+from jaxmm._numerics.tree import PyTree
+from jaxmm.core.algorithm import Algorithm, Map, Objective, shaped_like, unconstrained
+from jaxmm.relaxation.orders import check_order, fixed_order, sweep
+from jaxmm.relaxation.partition import Block, as_blocks
+
+Rule: TypeAlias = Map | Algorithm | str | None
+
+
+def _is_numerical(rule: Rule, name: str) -> bool:
+    if not (rule is None or callable(rule) or isinstance(rule, Algorithm)):
+        one_of(rule, name, ("newton",))
+    return rule is None or rule == "newton"
+
+
+def _numerically(rule: Rule, fn: Callable[[PyTree], Array], start: PyTree) -> PyTree:
+    z, unravel = ravel_pytree(start)
+    return unravel((argmin if rule is None else newton_step)(lambda u: fn(unravel(u)), z))
+
+
+def blocks(
+    f: Objective,
+    updates: Mapping[Hashable, Rule],
+    *,
+    indices: Mapping[Hashable, Any] | None = None,
+    order: str = "cyclic",
+    key: Array | None = None,
+) -> Algorithm:
+    """Return the algorithm whose step is one sweep over the blocks.
+
+    Args:
+        f: The objective ``f(x, *args)``.
+        updates: A rule for each block, in the order of the sweep. Its keys are keys of a dict ``x``, or positions
+            in a tuple or list; other parts of ``x`` stay fixed. A rule is a function of ``(x, *args)`` that
+            returns the new block; ``None`` to minimize numerically; ``"newton"`` for one safeguarded Newton
+            step; or an ``Algorithm`` in the block, whose arguments are ``(x, *args)``, to take one step of.
+        indices: For an ``x`` that is one vector, the positions of each block, under the keys of ``updates``.
+        order: ``"cyclic"``; ``"back_and_forth"``; ``"greedy"``, which tries every block before each move; or
+            ``"random"``. The last two have no one Jacobian, so ``rate`` describes a single sweep of theirs.
+        key: The random key of ``order="random"``.
+
+    >>> import jaxmm, jax.numpy as jnp
+    >>> def folium(p):
+    ...     return p["x"] ** 3 + p["y"] ** 3 - 3 * p["x"] * p["y"]
+    >>> algorithm = jaxmm.blocks(folium, {"x": lambda p: jnp.sqrt(p["y"]), "y": None})
+    >>> print(f"{jaxmm.rate(algorithm, jaxmm.solve(algorithm, {'x': 2.0, 'y': 2.0})):.3f}")
+    0.250
+    """
+    if not isinstance(updates, Mapping) or not updates:
+        raise ValueError("updates must be a dict with a rule for at least one block")
+    if indices is not None and indices.keys() != updates.keys():
+        raise ValueError(f"indices has keys {list(indices)}; it must have those of updates, {list(updates)}")
+    check_order(order, key)
+    rules = dict(updates)
+    numerical = [_is_numerical(rule, f"updates[{name!r}]") for name, rule in rules.items()]
+    parts = as_blocks(list(rules) if indices is None else [indices[name] for name in rules], indices is not None)
+
+    def improve(name: Hashable, block: Block, args: tuple[Any, ...], x: PyTree) -> PyTree:
+        rule, old = rules[name], block.get(x)
+        if isinstance(rule, Algorithm):
+            new = rule.update(old, x, *args)
+        elif callable(rule):
+            new = rule(x, *args)
+        else:
+            new = _numerically(rule, lambda value: f(block.put(x, value), *args), old)
+        return block.put(x, shaped_like(new, old, f"updates[{name!r}]"))
+
+    def update(x: PyTree, *args: Any) -> PyTree:
+        x = jax.tree.map(jnp.asarray, x)
+        moves = [functools.partial(improve, name, block, args) for name, block in zip(rules, parts, strict=True)]
+        if (visits := fixed_order(order, len(moves))) is not None:
+            return functools.reduce(lambda z, k: moves[k](z), visits, x)
+        return sweep(lambda k, z: jax.lax.switch(k, moves, z), len(moves), order, key, lambda z: f(z, *args), x)
+
+    return Algorithm(f, update, project=unconstrained if all(numerical) else None)
+
+
+def coordinates(
+    f: Objective, update: Map | str | None = None, *, order: str = "cyclic", key: Array | None = None
+) -> Algorithm:
+    """Return coordinate descent over the flattened ``x``. Its compile time does not grow with the size of ``x``.
+
+    ``update(x, i, *args)`` gives the new value of coordinate ``i``; ``None`` minimizes numerically and
+    ``"newton"`` takes one safeguarded Newton step. ``order`` and ``key`` are as for ``blocks``.
+    """
+    check_order(order, key)
+    numerical = _is_numerical(update, "update")
+
+    def one_sweep(x: PyTree, *args: Any) -> PyTree:
+        start, unravel = ravel_pytree(x)
+
+        def move(i: Array, z: Array) -> Array:
+            if callable(update):
+                return z.at[i].set(shaped_like(update(unravel(z), i, *args), z[i], "update"))
+            return z.at[i].set(_numerically(update, lambda t: f(unravel(z.at[i].set(t)), *args), z[i]))
+
+        return unravel(sweep(move, start.size, order, key, lambda z: f(unravel(z), *args), start))
+
+    return Algorithm(f, one_sweep, project=unconstrained if numerical else None)

@@ -1,0 +1,77 @@
+"""The rate of exact cyclic block relaxation, from the Hessian alone."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from jaxmm._numerics import tree
+from jaxmm._numerics.checks import Checks, checked
+from jaxmm._numerics.inputs import as_arguments, as_iterate, one_of
+from jaxmm._numerics.spectral import spectral_radius
+from jaxmm._numerics.tree import PyTree
+from jaxmm.analysis.linearization import require_dense_size
+from jaxmm.core.algorithm import Objective
+from jaxmm.relaxation.partition import as_blocks
+
+
+def block_jacobian(f: Objective, x: PyTree, *args: Any, blocks: Sequence[Any] | None = None, form: str = "lu") -> Array:
+    """Return the Jacobian of a sweep of exact block minimizations at a minimum ``x``, from the Hessian H of ``f``.
+
+    Args:
+        f: The objective.
+        x: The minimum.
+        *args: The objective's arguments.
+        blocks: In the order of the sweep, keys of ``x`` or, for one vector, lists of positions. They must cover
+            ``x`` without overlap. By default every coordinate is a block.
+        form: ``"lu"`` computes ``-L⁻¹U``, with L the block lower triangle of H and U the rest. ``"product"``
+            multiplies the ``I - E (E'HE)⁻¹ E'H`` of the blocks. The two are equal.
+    """
+    x = jax.tree.map(jnp.asarray, as_iterate(x, "x"))
+    require_dense_size(x)
+    n = tree.size(x)
+    turns = np.arange(n)
+    if blocks is not None:
+        with jax.ensure_compile_time_eval():
+            numbered = ravel_pytree(jax.tree.map(lambda a: np.zeros(a.shape, np.float32), x))[1](
+                jnp.arange(n, dtype="f4")
+            )
+            parts = as_blocks(blocks, isinstance(x, Array))
+            positions = [np.asarray(ravel_pytree(part.get(numbered))[0], int) for part in parts]
+        if sorted(np.concatenate(positions)) != list(range(n)):
+            raise ValueError("blocks must cover every entry of x exactly once")
+        turns[np.concatenate(positions)] = np.repeat(np.arange(len(parts)), [len(p) for p in positions])
+    form = one_of(form, "form", ("lu", "product"))
+    return _block_jacobian(f, x, as_arguments(args), turns, count=int(turns.max()) + 1, form=form)
+
+
+@checked
+def _block_jacobian(
+    checks: Checks, f: Objective, x: PyTree, args: tuple[Any, ...], turns: Any, *, count: int, form: str
+) -> Array:
+    checks.finite(x, "x")
+    z, unravel = ravel_pytree(x)
+    hessian = jax.hessian(lambda u: f(unravel(u), *args))(z)
+    if form == "lu":
+        lower = turns[:, None] >= turns
+        matrix = -jnp.linalg.solve(hessian * lower, hessian * ~lower)
+    else:
+        rows = jnp.linalg.solve(hessian * (turns[:, None] == turns), hessian)
+        identity = jnp.eye(z.size, dtype=z.dtype)
+        matrix = jax.lax.fori_loop(0, count, lambda k, m: m - (rows * (turns == k)[:, None]) @ m, identity)
+    checks.reject(~jnp.isfinite(matrix).all(), "a diagonal block of the Hessian at x is singular or not finite")
+    return checks.blank(matrix)
+
+
+def block_rate(f: Objective, x: PyTree, *args: Any, blocks: Sequence[Any] | None = None, form: str = "lu") -> Array:
+    """Return the spectral radius of ``block_jacobian``.
+
+    >>> import jaxmm, jax.numpy as jnp
+    >>> print(f"{jaxmm.block_rate(lambda p: jnp.sum(p**3) - 3 * p[0] * p[1], jnp.ones(2)):.2f}")
+    0.25
+    """
+    return spectral_radius(block_jacobian(f, x, *args, blocks=blocks, form=form))
