@@ -1,6 +1,6 @@
 """Majorization-minimization and block relaxation in JAX."""
 
-from jaxmm import bounds, datasets, majorizers, models
+from jaxmm import bounds, datasets, majorizers, models, projections
 from jaxmm._numerics.checks import ConvergenceWarning, DataWarning
 from jaxmm.analysis.checking import Counterexample, Verdict, check
 from jaxmm.analysis.diagnosis import Diagnosis, diagnose
@@ -44,6 +44,7 @@ __all__ = [
     "majorize",
     "majorizers",
     "models",
+    "projections",
     "rate",
     "solve",
     "stepper",

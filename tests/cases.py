@@ -1,6 +1,7 @@
 """One small problem for each model and method: a function of one array, that array, and how to spoil it."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -31,4 +32,25 @@ CASES = {
     "weighted_lowrank": _lowrank(),
     "weighted_lowrank-subspace": _lowrank(method="subspace", bound="row", center=True),
     "weighted_lowrank-majorization": _lowrank(method="majorization"),
+}
+
+RNG = np.random.default_rng(0)
+DESIGN, RESPONSE = RNG.standard_normal((10, 3)), RNG.standard_normal(10) + np.arange(10) / 3
+WEIGHTS = np.cov(RNG.standard_normal((10, 40)))
+CASES |= {
+    "isotonic_regression": Case(partial(models.isotonic_regression, weights=WEIGHTS), RESPONSE),
+    "weighted_least_squares": Case(
+        partial(models.weighted_least_squares, weights=WEIGHTS, projection=jaxmm.projections.sphere, bound="row_sum"),
+        RESPONSE,
+    ),
+    "generalized_least_squares": Case(
+        partial(models.generalized_least_squares, DESIGN, weights=WEIGHTS, bound="gershgorin"), RESPONSE
+    ),
+    "covariance_structure": Case(
+        partial(
+            models.covariance_structure, sigma=lambda t: t[0] + t[1] * np.eye(10), init=np.ones(2), bound="eigenvalue"
+        ),
+        WEIGHTS,
+    ),
+    "constrained_pca": Case(partial(models.constrained_pca, constraints=["increasing", None]), CRASH),
 }

@@ -61,8 +61,9 @@ def compare(
     args: tuple[Any, ...],
     peers: dict[str, Callable[[], float]],
     loss: Callable[[Any], float] = lambda fit: fit.loss,
+    peer_loss: Callable[[Any], float] = float,
 ) -> Iterable[str]:
-    """Yield a table row for each peer, a function that returns its loss. ``fn(*args)`` is called untraced."""
+    """Yield a table row for each peer, a function of no arguments. ``fn(*args)`` is called untraced."""
     jax.clear_caches()
     result, first, seconds = warm(lambda: fn(*args))
     ours, peak = float(loss(result)), memory(jax.jit(fn).lower(*args).compile())
@@ -72,7 +73,7 @@ def compare(
         cells = (
             problem,
             name,
-            f"{float(theirs):.10g}",
+            f"{peer_loss(theirs):.10g}",
             f"{ours:.10g}",
             duration(peer_seconds),
             duration(seconds),

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import jaxmm
-from experiments.benchmarks import lowrank
+from experiments.benchmarks import full_weights, lowrank
 from experiments.benchmarks.harness import duration, memory, peer_time, report
 
 HEADER = "| Work | Size | Time | Memory | Result |\n|---|---|---|---|---|"
@@ -38,6 +38,14 @@ def rank_one_bound():
         )
 
 
+def min_trace():
+    def describe(found):
+        return f"relative gap {found.gap / found.diagonal.sum():.1e}, {found.solution.steps} sweeps"
+
+    solve = partial(jaxmm.bounds.min_trace, rtol=1e-10)
+    yield measure("Minimum-trace bound", "2,000", solve, (full_weights.wishart(2000),), describe)
+
+
 def rates():
     data = lowrank.problem(lowrank.PATTERNS[2])
     for method in ("als", "majorization"):
@@ -56,7 +64,7 @@ def rates():
             yield measure(f"Rate of a diagonal map, {method}", f"{n:,}", rate, (factors, factors), "{:.6f}".format)
 
 
-BENCHMARKS = (low_rank, rank_one_bound, rates)
+BENCHMARKS = (low_rank, rank_one_bound, min_trace, rates)
 
 if __name__ == "__main__":
     report(*BENCHMARKS, header=HEADER)

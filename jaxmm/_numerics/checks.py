@@ -18,6 +18,7 @@ import numpy as np
 from jax import Array
 
 from jaxmm._numerics import tree
+from jaxmm._numerics.linalg import is_semidefinite
 from jaxmm._numerics.tracing import compiled, is_traced
 
 P = ParamSpec("P")
@@ -107,6 +108,15 @@ class Checks:
         message = f"{name}{{at}} is {{value}}; {name} must be non-negative and finite{note}"
         self.reject(~((x >= 0) & (x < jnp.inf) | ignore), message, value=x)
 
+    def positive(self, x: Array, name: str) -> None:
+        self.reject(
+            ~((x > 0) & (x < jnp.inf)), f"{name}{{at}} is {{value}}; {name} must be positive and finite", value=x
+        )
+
+    def zeroed(self, x: Array) -> Array:
+        """Return zeros if the input was rejected, for routines that must not be given NaN or infinity."""
+        return jnp.where(self.valid, x, 0)
+
     def weights(self, weights: Array, ignore: Array | bool = False) -> None:
         self.non_negative(weights, "weights", " (0 marks a missing cell)", ignore)
 
@@ -122,6 +132,14 @@ class Checks:
             other=x.T,
         )
         return (x + x.T) / 2
+
+    def semidefinite(self, x: Array, name: str) -> Array:
+        """Reject what is not symmetric and positive semi-definite, and return the symmetric part."""
+        self.finite(x, name)
+        x = self.symmetric(x, name)
+        message = f"{name} is indefinite, so the loss has no minimum; it must be positive semi-definite"
+        self.reject(~is_semidefinite(x), message)
+        return x
 
     def observed(self, x: Array, weights: Array | None, name: str) -> tuple[Array, Array]:
         """Return data and weights with 0 in both wherever a cell is missing: NaN, or of weight 0."""

@@ -137,3 +137,24 @@ def require_positive(value: Any, name: str, *, zero: bool = False, most: float =
     if not np.all(((array >= 0) if zero else (array > 0)) & (array <= most) & (array < below)):
         limit = f"at most {most}" if most < np.inf else f"below {below}" if below < np.inf else "finite"
         raise ValueError(f"{name} is {value}; it must be {'non-negative' if zero else 'positive'} and {limit}")
+
+
+def as_design(value: Any, name: str, response: Array) -> Array:
+    """Convert a matrix with a row for each entry of ``response``, in the dtype of that."""
+    matrix = as_array(value, name, ndim=2, dtype=response.dtype)
+    if len(matrix) != len(response):
+        raise ValueError(f"{name} has {len(matrix)} rows; it needs one for each of the {len(response)} observations")
+    return matrix
+
+
+def as_positions(value: Any, name: str, length: int) -> Array:
+    """Convert values of which only the order matters. Concrete ones become ranks, so that no cast can tie them."""
+    array = _numeric(value, name, np.nan)
+    if type(array) is np.ndarray and array.ndim == 1 and np.isfinite(array).all():
+        array = np.unique(array, return_inverse=True)[1]
+    return as_array(array, name, shape=(length,))
+
+
+def as_like(value: Any, name: str, like: Array) -> Array | None:
+    """Convert an optional array with the shape and dtype of ``like``."""
+    return None if value is None else as_array(value, name, shape=like.shape, dtype=like.dtype)

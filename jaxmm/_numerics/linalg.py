@@ -2,7 +2,10 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+
+from jaxmm._numerics import tree
 
 _UNROLL = 16
 
@@ -48,3 +51,35 @@ def solve_any(matrix: Array, rhs: Array) -> Array:
     diagonal = jax.lax.stop_gradient(jnp.abs(jnp.diagonal(matrix)))
     scale = jax.lax.rsqrt(jnp.where(diagonal > 0, diagonal, jnp.where(diagonal.any(), diagonal.max(), 1)))
     return (jnp.linalg.pinv(matrix * jnp.outer(scale, scale)) * jnp.outer(scale, scale)) @ rhs
+
+
+def normal_matrices(design: Array, weights: Array, axis: int) -> Array:
+    """Return D' diag(w) D, stacked along the last axis, for each line w of ``weights`` that runs along ``axis``.
+
+    One matrix product gives the upper triangles of them all.
+    """
+    first, second = np.triu_indices(design.shape[1])
+    position = np.zeros((design.shape[1],) * 2, dtype=np.int32)
+    position[first, second] = position[second, first] = np.arange(len(first))
+    products = design.T[first] * design.T[second]
+    packed = products @ weights if axis == 0 else products @ weights.T
+    return packed[position]
+
+
+def regression_matrix(design: Array, weights: Array) -> Array:
+    """Return the matrix that turns a response into its weighted least squares coefficients.
+
+    Columns are scaled first, so that only real collinearity counts as such; it gets the solution of least norm.
+    """
+    scaled = root(weights)[:, None] * design
+    lengths = jax.lax.stop_gradient(jnp.linalg.norm(scaled, axis=0))
+    inverse = jnp.linalg.pinv(divide(scaled, lengths), rtol=8 * tree.eps(design) * len(design) ** 0.5)
+    return divide(inverse, lengths[:, None]) * root(weights)
+
+
+def is_semidefinite(matrix: Array) -> Array:
+    """Is a symmetric matrix positive semi-definite, but for rounding?"""
+    matrix = jax.lax.stop_gradient(matrix)
+    size = jnp.abs(matrix).sum(axis=1).max()
+    lift = 32 * tree.eps(matrix) * jnp.where(size > 0, size, 1)
+    return jnp.isfinite(jnp.linalg.cholesky(matrix + lift * jnp.eye(len(matrix), dtype=matrix.dtype))).all()

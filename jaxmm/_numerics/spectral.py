@@ -165,3 +165,9 @@ def _svd_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
 def positive_signs(vectors: Array) -> Array:
     """Return the signs that make the largest entry of each column positive."""
     return jnp.where(jnp.max(vectors, axis=0) >= -jnp.min(vectors, axis=0), 1, -1).astype(vectors.dtype)
+
+
+def polar(matrix: Array) -> Array:
+    """Return the nearest matrix with orthonormal columns."""
+    u, _, v = svd(matrix)
+    return u @ v.T

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
@@ -33,3 +34,10 @@ def deflation(directions: Array | None) -> Operator:
     rows = directions * jax.lax.rsqrt(jnp.where(squares > 0, squares, 1))
     inverse = jnp.linalg.pinv(rows @ rows.T, rtol=100 * tree.eps(rows), hermitian=True)
     return lambda v: v - (inverse @ (rows @ v)) @ rows
+
+
+def rotations(points: Array) -> Array:
+    """Return the directions in which rotating the columns moves ``points``."""
+    first, second = np.triu_indices(points.shape[1], 1)
+    axes = jnp.eye(points.shape[1], dtype=points.dtype)
+    return points.T[first, :, None] * axes[second, None] - points.T[second, :, None] * axes[first, None]

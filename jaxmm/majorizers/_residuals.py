@@ -9,7 +9,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxmm._numerics import tree
-from jaxmm._numerics.linalg import divide, root, solve_any
+from jaxmm._numerics.linalg import divide, regression_matrix, solve_any
 from jaxmm._numerics.minimize import step_length
 from jaxmm._numerics.tree import PyTree
 from jaxmm.core.algorithm import Algorithm, unconstrained
@@ -47,10 +47,8 @@ def half_quadratic(
 
     def update(y: PyTree, *args: Any) -> PyTree:
         z, unravel, flat = _flattened(residuals, y, args)
-        weights = root(scalar.curvature(flat(z)))
-        design = weights[:, None] * jax.jacfwd(flat)(z)
-        lengths = jax.lax.stop_gradient(jnp.linalg.norm(design, axis=0))
-        move = -divide(jnp.linalg.pinv(divide(design, lengths)) @ divide(scalar.slope(flat(z)), weights), lengths)
+        weights = scalar.curvature(flat(z))
+        move = -regression_matrix(jax.jacfwd(flat)(z), weights) @ divide(scalar.slope(flat(z)), weights)
         return unravel(z + step_length(lambda u: surrogate(unravel(u), y, *args), z, move) * move)
 
     if minimize is not None:

@@ -72,6 +72,19 @@ class Fit:
         return f"{type(self).__name__}({summary(self.solution, 'loss')})"
 
 
+@result
+class RegressionFit(Fit):
+    """The result of the models that predict a response from parameters.
+
+    Attributes:
+        coef: The parameters.
+        fitted: The predictions at the data.
+    """
+
+    coef: Any
+    fitted: Array
+
+
 def assemble(
     cls: type[F], checks: Checks, solution: Solution, algorithm: Algorithm, args: tuple[Any, ...], **own: Any
 ) -> F:

@@ -3,11 +3,10 @@
 import functools
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxmm._numerics import tree
-from jaxmm._numerics.linalg import solve_positive
+from jaxmm._numerics.linalg import normal_matrices, solve_positive
 from jaxmm._numerics.tracing import when
 from jaxmm.core.algorithm import Algorithm, unconstrained
 from jaxmm.models._lowrank.problem import (
@@ -21,19 +20,6 @@ from jaxmm.models._lowrank.problem import (
 )
 
 _LARGE = 20_000
-
-
-def normal_matrices(design: Array, weights: Array, axis: int) -> Array:
-    """Return D' diag(w) D, stacked along the last axis, for each line w of ``weights`` that runs along ``axis``.
-
-    One matrix product gives the upper triangles of them all.
-    """
-    first, second = np.triu_indices(design.shape[1])
-    position = np.zeros((design.shape[1],) * 2, dtype=np.int32)
-    position[first, second] = position[second, first] = np.arange(len(first))
-    products = design.T[first] * design.T[second]
-    packed = products @ weights if axis == 0 else products @ weights.T
-    return packed[position]
 
 
 def _improve(factor: Array, normal: Array, pull: Array, rank: int, ridge: Array | None, short: Array) -> Array:

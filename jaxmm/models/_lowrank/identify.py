@@ -9,10 +9,9 @@ from jax import Array
 from jaxmm._numerics import tree
 from jaxmm._numerics.checks import Checks
 from jaxmm._numerics.graphs import components
-from jaxmm._numerics.linalg import divide, root
+from jaxmm._numerics.linalg import divide, normal_matrices, root
 from jaxmm._numerics.spectral import descending_eigh, positive_signs, svd
 from jaxmm._numerics.tracing import when
-from jaxmm.models._lowrank.alternating import normal_matrices
 from jaxmm.models._lowrank.problem import Problem
 
 

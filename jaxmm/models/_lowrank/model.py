@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.inputs import as_array, as_count, as_square, as_weights, one_of
-from jaxmm._numerics.linalg import divide, root
+from jaxmm._numerics.linalg import divide, normal_matrices, root
 from jaxmm._numerics.tracing import compiled, when
 from jaxmm.bounds._rank_one import METHODS, rank_one_bound
 from jaxmm.core.driver import run
@@ -268,7 +268,7 @@ def _transform(
     checks.caution(jnp.count_nonzero(weights, axis=1) < rank, message)
     # The ridge acts on the balanced factors, in which each side carries the root of a singular value.
     scale = jnp.ones(rank, x.dtype) if ridge is None else root(root(jnp.sum(scores**2, axis=0)))
-    normal = alternating.normal_matrices(loadings * scale, weights, axis=1)
+    normal = normal_matrices(loadings * scale, weights, axis=1)
     if ridge is not None:
         normal += ridge * jnp.eye(rank, dtype=x.dtype)[:, :, None]
     new = jnp.einsum("ist,it->is", pseudo_inverses(normal), (weights * (rows - mean)) @ loadings * scale)

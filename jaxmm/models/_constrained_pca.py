@@ -1,0 +1,210 @@
+"""Principal components with a constraint on each, after De Leeuw's working paper on the subject."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Unpack
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import Partial
+from jax.typing import ArrayLike
+
+from jaxmm._numerics import tree
+from jaxmm._numerics.checks import Checks, checked
+from jaxmm._numerics.inputs import as_array, as_count, as_design, one_of
+from jaxmm._numerics.linalg import divide, normal_matrices, regression_matrix, root, solve_positive
+from jaxmm._numerics.subspace import sketched_svd
+from jaxmm.bounds._diagonal import METHODS, diagonal_bound
+from jaxmm.core.algorithm import Algorithm, shaped_like
+from jaxmm.core.driver import run
+from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.models._fit import Fit, assemble, result
+from jaxmm.projections._partial_order import as_edges, check_edges, partial_order_fit
+from jaxmm.projections._ties import fit_ranked
+
+_NAMED = ("increasing", "decreasing", "isotonic", "non_negative")
+
+
+class PartialOrder(NamedTuple):
+    """A constraint of ``constrained_pca``: ``x[i] <= x[j]`` for each pair ``(i, j)`` in ``edges``."""
+
+    edges: Any
+
+
+@result
+class ConstrainedPCAFit(Fit):
+    """The result of ``constrained_pca``.
+
+    Attributes:
+        scores: A column for each constraint, which it satisfies.
+        loadings: A row for each column of ``y``.
+        fitted: ``scores @ loadings.T``.
+    """
+
+    scores: Array
+    loadings: Array
+    fitted: Array
+
+
+class _Problem(NamedTuple):
+    y: Array
+    present: Array
+    projections: tuple[Callable[[Array], Array], ...]
+
+
+def constrained_pca(
+    y: ArrayLike,
+    constraints: Sequence[Any],
+    *,
+    bound: str = "row_sum",
+    init: ArrayLike | None = None,
+    inner_steps: int = 1,
+    **options: Unpack[SolveOptions],
+) -> ConstrainedPCAFit:
+    """Minimize ``|y - X B'|²`` with each column of the scores X in a set of its own. ``y`` is not centred.
+
+    At the end the scores are made orthonormal as far as that keeps them in their sets, constrained columns first.
+
+    Args:
+        y: The data; NaN marks a missing cell.
+        constraints: One for each component: ``None``; ``"increasing"`` (or ``"isotonic"``), ``"decreasing"`` or
+            ``"non_negative"``; a matrix whose columns span a subspace; a ``PartialOrder``; or a function that
+            returns the Euclidean projection of a column.
+        bound: The method of ``bounds.diagonal`` that bounds B'B.
+        init: The first scores, which are projected; by default the principal components that fit best.
+        inner_steps: The majorization steps on X between two regressions for B.
+        **options: Keywords of ``jaxmm.solve``.
+
+    >>> import jaxmm
+    >>> fit = jaxmm.models.constrained_pca(jaxmm.datasets.crash(), ["increasing", None])
+    >>> print(bool((fit.scores[1:, 0] >= fit.scores[:-1, 0]).all()))
+    True
+    """
+    y = as_array(y, "y", ndim=2)
+    if not isinstance(constraints, list | tuple) or not 1 <= len(constraints) <= min(y.shape):
+        raise ValueError(f"constraints must be a list with an entry for each of 1 to {min(y.shape)} components")
+    sets = tuple(_as_constraint(item, f"constraints[{s}]", y) for s, item in enumerate(constraints))
+    start = None if init is None else as_array(init, "init", shape=(len(y), len(sets)), dtype=y.dtype)
+    settings: dict[str, Any] = {"bound": one_of(bound, "bound", METHODS), "steps": as_count(inner_steps, "inner_steps")}
+    return _fit(y, sets, start, as_options(options, accelerate="auto"), **settings)
+
+
+def _as_constraint(item: Any, name: str, y: Array) -> Any:
+    if isinstance(item, PartialOrder):
+        return PartialOrder(as_edges(item.edges))
+    if isinstance(item, str):
+        return one_of(item, name, _NAMED)
+    return item if item is None or callable(item) else as_design(item, name, y)
+
+
+def _named(name: str | None, x: Array) -> Array:
+    if name is None or name == "non_negative":
+        return x if name is None else jnp.where(x > 0, x, 0)
+    return fit_ranked(x, jnp.ones_like(x), None, "secondary", increasing=name != "decreasing")
+
+
+def _on_subspace(basis: Array, regress: Array, x: Array) -> Array:
+    return basis @ (regress @ x)
+
+
+def _on_order(edges: Array, x: Array) -> Array:
+    return partial_order_fit(x, jnp.ones_like(x), edges)
+
+
+def _projection(checks: Checks, item: Any, name: str, n: int) -> Callable[[Array], Array]:
+    if isinstance(item, PartialOrder):
+        return Partial(_on_order, check_edges(checks, item.edges, n))
+    if isinstance(item, Array):
+        checks.finite(item, name)
+        return Partial(_on_subspace, item, regression_matrix(checks.zeroed(item), jnp.ones_like(item[:, 0])))
+    return Partial(item if callable(item) else functools.partial(_named, item))
+
+
+def _project(scores: Array, problem: _Problem) -> Array:
+    columns = zip(problem.projections, scores.T, strict=True)
+    return jnp.column_stack([shaped_like(project(x), x, "a constraint's projection") for project, x in columns])
+
+
+def _loadings(scores: Array, problem: _Problem) -> Array:
+    normal = normal_matrices(scores, problem.present, axis=0)
+    diagonal = jnp.diagonal(normal).T
+    lift = jnp.where(diagonal > 0, 16 * tree.eps(scores) * diagonal, 1)
+    return solve_positive(normal + jnp.eye(len(lift), dtype=lift.dtype)[:, :, None] * lift, scores.T @ problem.y).T
+
+
+def _loss(factors: tuple[Array, Array], problem: _Problem) -> Array:
+    return jnp.sum(problem.present * (problem.y - factors[0] @ factors[1].T) ** 2)
+
+
+def _update(factors: tuple[Array, Array], problem: _Problem, *, bound: str, steps: int) -> tuple[Array, Array]:
+    """For the best B, each row of X has a least squares problem with the weight matrix B'B; one bound serves all."""
+    loadings = _loadings(factors[0], problem)
+    d = diagonal_bound(Checks(), jax.lax.stop_gradient(loadings.T @ loadings), bound)
+
+    def inner(_: int, x: Array) -> Array:
+        return _project(x + divide((problem.y - problem.present * (x @ loadings.T)) @ loadings, d), problem)
+
+    return jax.lax.fori_loop(0, steps, inner, factors[0]), loadings
+
+
+def _stays(project: Callable[[Array], Array], x: Array, size: Array) -> Array:
+    return tree.norm(project(x) - x) <= tree.eps(x) ** 0.7 * size
+
+
+def _symmetries(factors: tuple[Array, Array], problem: _Problem) -> tuple[Array, Array]:
+    """Adding a little of column t to column s can be undone in B, and is a symmetry if it keeps s in its set."""
+    x, free = jax.lax.stop_gradient(factors[0]), []
+    for s, project in enumerate(problem.projections):
+        size = tree.norm(x[:, s])
+        moves = 1e-2 * size * divide(x, jnp.linalg.norm(x, axis=0)).T
+        stays = jax.lax.map(functools.partial(_stays, project, size=size), x[:, s] + jnp.vstack([moves, -moves]))
+        free.append(stays.reshape(2, -1).all(axis=0))
+    generators = jnp.diag(jnp.column_stack(free).ravel()).reshape(-1, len(free), len(free)).astype(x.dtype)
+    return factors[0] @ generators, -factors[1] @ generators.mT
+
+
+def _start(problem: _Problem, order: Sequence[int]) -> Array:
+    """Give each set in turn whichever principal component of what is left, with either sign, then explains most."""
+    rest, columns, count = problem.y, {}, len(order)
+    for s in order:
+        u, _, v = sketched_svd(rest if len(rest) >= rest.shape[1] else rest.T, count)
+        leading = (u if len(rest) >= rest.shape[1] else v)[:, :count].T
+        trials = jax.lax.map(problem.projections[s], jnp.vstack([leading, -leading])).astype(rest.dtype)
+        units = divide(trials, jnp.linalg.norm(trials, axis=1, keepdims=True))
+        best = jnp.argmax(jnp.sum((units @ rest) ** 2, axis=1))
+        columns[s], rest = trials[best], rest - jnp.outer(units[best], units[best] @ rest)
+    return jnp.column_stack([columns[s] for s in range(count)])
+
+
+def _orthonormalized(scores: Array, problem: _Problem, order: Sequence[int]) -> Array:
+    """Gram-Schmidt, leaving out each operation that would take a column out of its set."""
+    done: dict[int, Array] = {}
+    for s in order:
+        x, project = scores[:, s], problem.projections[s]
+        if done:
+            earlier = jnp.column_stack(list(done.values()))
+            rest = x - earlier @ (regression_matrix(earlier, jnp.ones_like(x)) @ x)
+            x = jnp.where(_stays(project, rest, tree.norm(x)), rest, x)
+        unit = divide(x, root(x @ x))
+        done[s] = project(jnp.where(_stays(project, unit, jnp.ones((), x.dtype)), unit, x)).astype(x.dtype)
+    return jnp.column_stack([done[s] for s in range(len(order))])
+
+
+@checked
+def _fit(
+    checks: Checks, y: Array, sets: tuple[Any, ...], init: Array | None, options: Options, *, bound: str, steps: int
+) -> ConstrainedPCAFit:
+    y, present = checks.observed(y, None, "y")
+    checks.reject(~present.any(), "y has no observed cell")
+    checks.finite(init, "init")
+    projections = tuple(_projection(checks, item, f"constraints[{s}]", len(y)) for s, item in enumerate(sets))
+    problem = _Problem(checks.zeroed(y), present, projections)
+    order = sorted(range(len(sets)), key=lambda s: sets[s] is None)
+    start = _start(jax.lax.stop_gradient(problem), order) if init is None else _project(checks.zeroed(init), problem)
+    algorithm = Algorithm(_loss, functools.partial(_update, bound=bound, steps=steps), symmetries=_symmetries)
+    solution = run(checks, algorithm, options, (start, _loadings(start, problem)), (problem,))
+    scores, fitted = _orthonormalized(solution.x[0], problem, order), solution.x[0] @ solution.x[1].T
+    loadings = (regression_matrix(scores, jnp.ones_like(y[:, 0])) @ fitted).T
+    own = {"scores": scores, "loadings": loadings, "fitted": fitted}
+    return assemble(ConstrainedPCAFit, checks, solution, algorithm, (problem,), **own)

@@ -1,0 +1,76 @@
+"""The one majorizer: with D >= W, the loss (y - x)'W(y - x) is at most a constant plus (t - x)'D(t - x)."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmm._numerics import tree
+from jaxmm._numerics.checks import Checks
+from jaxmm._numerics.inputs import as_array, one_of
+from jaxmm._numerics.linalg import divide, is_semidefinite
+from jaxmm._numerics.tracing import Closure
+from jaxmm.bounds._diagonal import METHODS, diagonal_bound
+
+
+class Metric(NamedTuple):
+    """The data y, the weights W as a diagonal, a matrix or a product function, and the positive bound D."""
+
+    y: Array
+    weights: Any
+    bound: Array
+
+    def weigh(self, residuals: Array) -> Array:
+        if callable(self.weights):
+            return self.weights(residuals)
+        return self.weights @ residuals if self.weights.ndim == 2 else self.weights * residuals
+
+    def loss(self, fitted: Array) -> Array:
+        return jnp.vdot(self.y - fitted, self.weigh(self.y - fitted))
+
+    def target(self, fitted: Array) -> Array:
+        """Return t = x + D⁻¹W(y - x), the point to project in the metric D."""
+        return fitted + divide(self.weigh(self.y - fitted), self.bound)
+
+
+def as_metric_inputs(y: Array, weights: Any, bound: Any) -> tuple[Any, Any]:
+    """Convert the weights (none, a vector, a matrix or a function) and the bound (a method, number or vector)."""
+    if not (weights is None or callable(weights)):
+        weights = as_array(weights, "weights", ndim=(1, 2), dtype=y.dtype, masked=0)
+        weights = as_array(weights, "weights", shape=y.shape * weights.ndim)
+    if isinstance(bound, str):
+        if callable(weights):
+            raise ValueError("weights is a function, so bound must be given: a number or vector d with diag(d) >= W")
+        return weights, one_of(bound, "bound", METHODS)
+    bound = as_array(bound, "bound", ndim=(0, 1), dtype=y.dtype)
+    return weights, as_array(bound, "bound", shape=y.shape * bound.ndim)
+
+
+def metric(checks: Checks, y: Array, weights: Any, bound: Any, name: str = "y") -> Metric:
+    """Check the data. A missing entry has its row and column of W set to 0."""
+    if weights is None or (not callable(weights) and weights.ndim == 1):
+        y, weights = checks.observed(y, weights, name)
+        diagonal = weights
+    elif callable(weights):
+        product, (y, present) = weights, checks.observed(y, None, name)
+        if jax.eval_shape(product, y).shape != y.shape:
+            raise ValueError(f"weights, a function, must return a vector of shape {y.shape}")
+        weights, diagonal = Closure.trace(lambda r: present * product(present * r).astype(y.dtype), y), present
+    else:
+        weights = checks.zeroed(checks.semidefinite(jnp.where(jnp.isnan(y[:, None] * y), 0, weights), "weights"))
+        y, diagonal = checks.observed(y, jnp.abs(jnp.diagonal(weights)), name)
+    checks.reject(~diagonal.any(), f"{name} has no observed entry: all are NaN or have weight 0")
+
+    if isinstance(bound, str):
+        bound = diagonal_bound(checks, jax.lax.stop_gradient(weights), bound) if weights.ndim == 2 else weights
+    else:
+        checks.non_negative(bound, "bound")
+        bound = jnp.broadcast_to(bound, y.shape)
+        if not callable(weights):
+            lifted = bound * (1 + 16 * tree.eps(y))
+            covers = is_semidefinite(jnp.diag(lifted) - weights) if weights.ndim == 2 else jnp.all(lifted >= weights)
+            checks.reject(~covers, "bound is too small: diag(bound) - weights must be positive semi-definite")
+    # An entry without weight gets a trace of one, so that any projection has a metric to work in.
+    least = jnp.min(jnp.where(bound > 0, bound, jnp.inf))
+    return Metric(y, weights, jax.lax.stop_gradient(jnp.where(bound > 0, bound, tree.eps(y) ** 0.5 * least)))

@@ -1,0 +1,129 @@
+"""Weighted least squares over a set that has a projection."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Unpack
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmm._numerics.checks import Checks, checked
+from jaxmm._numerics.inputs import as_array, as_like, as_positions, one_of
+from jaxmm.core.algorithm import Algorithm
+from jaxmm.core.driver import run
+from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.models._fit import Fit, assemble, result
+from jaxmm.models._full_weights.metric import Metric, as_metric_inputs, metric
+from jaxmm.projections._ties import TIES, fit_ranked, ranking
+
+
+@result
+class ProjectionFit(Fit):
+    """The result of ``weighted_least_squares`` and ``isotonic_regression``.
+
+    Attributes:
+        fitted: The best point of the set.
+    """
+
+    fitted: Array
+
+
+def weighted_least_squares(
+    y: ArrayLike,
+    weights: ArrayLike | Callable[[Array], Array] | None,
+    projection: Callable[[Array, Array], Array],
+    *,
+    bound: str | ArrayLike = "min_trace",
+    init: ArrayLike | None = None,
+    **options: Unpack[SolveOptions],
+) -> ProjectionFit:
+    """Minimize ``(y - x)'W(y - x)`` over a set, by projecting ``x + D⁻¹W(y - x)`` in the diagonal metric D.
+
+    Args:
+        y: The data. For a NaN, its row and column of W count as 0.
+        weights: W: a positive semi-definite matrix, its diagonal, or a function that multiplies a vector by it.
+        projection: ``projection(y, weights)`` projects on the set, as the functions of ``jaxmm.projections`` do.
+        bound: D: a method of ``bounds.diagonal``, a number or a vector. A function W needs one of the last two.
+        init: A start, which is projected first; by default ``y``.
+        **options: Keywords of ``jaxmm.solve``.
+
+    >>> import jaxmm
+    >>> fit = jaxmm.models.weighted_least_squares([1, -1], [[2, 1], [1, 2]], jaxmm.projections.non_negative)
+    >>> print(fit.fitted.round(4))
+    [0.5 0. ]
+    """
+    if not callable(projection):
+        raise ValueError(f"projection is {projection!r}; it must be a function of (y, weights)")
+    y = as_array(y, "y", ndim=1)
+    inputs = (y, *as_metric_inputs(y, weights, bound), as_like(init, "init", y))
+    return _fit(*inputs, None, as_options(options, accelerate="auto"), projection=projection)
+
+
+def isotonic_regression(
+    y: ArrayLike,
+    weights: ArrayLike | None = None,
+    *,
+    increasing: bool = True,
+    bound: str | ArrayLike = "min_trace",
+    init: ArrayLike | None = None,
+    positions: ArrayLike | None = None,
+    ties: str = "secondary",
+    **options: Unpack[SolveOptions],
+) -> ProjectionFit:
+    """Minimize ``(y - x)'W(y - x)`` over the monotone ``x``.
+
+    ``positions`` is a predictor to order by; it, ``increasing`` and ``ties`` are as for ``projections.isotonic``.
+    The rest is as for ``weighted_least_squares``.
+
+    >>> import jaxmm
+    >>> print(jaxmm.models.isotonic_regression([1, 3, 2], [1, 1, 3]).fitted)
+    [1.   2.25 2.25]
+    """
+    y = as_array(y, "y", ndim=1)
+    inputs = (y, *as_metric_inputs(y, weights, bound), as_like(init, "init", y))
+    order = None if positions is None else as_positions(positions, "positions", len(y))
+    monotone = _monotone(one_of(ties, "ties", TIES), bool(increasing))
+    return _fit(*inputs, order, as_options(options, accelerate="auto"), projection=monotone)
+
+
+@functools.cache
+def _monotone(ties: str, increasing: bool) -> Callable[..., Array]:
+    return functools.partial(_isotonic, ties=ties, increasing=increasing)
+
+
+def _isotonic(y: Array, weights: Array, ranks: Any = None, *, ties: str, increasing: bool) -> Array:
+    return fit_ranked(y, weights, ranks, ties, increasing)
+
+
+def _loss(x: Array, problem: Metric, *extra: Any) -> Array:
+    return problem.loss(x)
+
+
+def _update(projection: Callable[..., Array], x: Array, problem: Metric, *extra: Any) -> Array:
+    return projection(problem.target(x), problem.bound, *extra)
+
+
+@checked
+def _fit(
+    checks: Checks,
+    y: Array,
+    weights: Any,
+    bound: Any,
+    init: Array | None,
+    positions: Array | None,
+    options: Options,
+    *,
+    projection: Callable[..., Array],
+) -> ProjectionFit:
+    problem = metric(checks, y, weights, bound)
+    checks.finite(init, "init")
+    checks.finite(positions, "positions")
+    extra = () if positions is None else (ranking(positions),)
+    start = projection(jax.lax.stop_gradient(problem.y if init is None else init), problem.bound, *extra)
+    if jnp.shape(start) != y.shape:
+        raise ValueError(f"projection returned shape {jnp.shape(start)}; it must return that of y, {y.shape}")
+    algorithm, args = Algorithm(_loss, functools.partial(_update, projection)), (problem, *extra)
+    solution = run(checks, algorithm, options, start.astype(y.dtype), args)
+    return assemble(ProjectionFit, checks, solution, algorithm, args, fitted=solution.x)

@@ -1,0 +1,92 @@
+"""Projections on subspaces and orthants, and on the spheres within them."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmm._numerics import tree
+from jaxmm._numerics.checks import Checks, checked
+from jaxmm._numerics.inputs import as_array, as_design
+from jaxmm._numerics.linalg import divide, regression_matrix, root
+from jaxmm._numerics.spectral import polar
+from jaxmm._numerics.tracing import when
+from jaxmm.projections._common import as_vector, observed
+
+Projection = Callable[[Array, Array], Array]
+
+
+def subspace(y: ArrayLike, weights: ArrayLike | None = None, *, basis: ArrayLike) -> Array:
+    """Return the nearest combination of the columns of ``basis``, which may be dependent."""
+    y, weights = as_vector(y, weights)
+    return _subspace(y, weights, as_design(basis, "basis", y))
+
+
+@checked
+def _subspace(checks: Checks, y: Array, weights: Array | None, basis: Array) -> Array:
+    y, weights = observed(checks, y, weights)
+    checks.finite(basis, "basis")
+    return checks.blank(basis @ (regression_matrix(checks.zeroed(basis), weights) @ y))
+
+
+def non_negative(y: ArrayLike, weights: ArrayLike | None = None) -> Array:
+    """Return ``y`` with its negative and missing entries set to 0."""
+    return _non_negative(*as_vector(y, weights))
+
+
+@checked
+def _non_negative(checks: Checks, y: Array, weights: Array | None) -> Array:
+    y, _ = checks.observed(y, weights, "y")
+    return checks.blank(jnp.where(y > 0, y, 0))
+
+
+def to_sphere(y: Array, weights: Array, cone: Projection | None) -> tuple[Array, Array]:
+    """Return the normalized projection on the cone, and whether that projection was too short to have a direction."""
+    x = y if cone is None else cone(y, weights)
+    length = root(weights @ x**2)
+    return divide(x, length), length <= 16 * tree.eps(y) * root(weights @ y**2)
+
+
+def sphere(y: ArrayLike, weights: ArrayLike | None = None, *, cone: Projection | None = None) -> Array:
+    """Return the nearest ``x`` with ``Σ weights * x² = 1``, optionally within a convex cone.
+
+    ``cone(y, weights)`` is the projection on that cone.
+    If ``y`` projects on the cone's apex, the nearest point cannot be had from the projection. The result is then
+    the best of a few points of the set, with a ``DataWarning``.
+    """
+    return _sphere(*as_vector(y, weights), cone)
+
+
+@checked
+def _sphere(checks: Checks, y: Array, weights: Array | None, cone: Projection | None) -> Array:
+    y, weights = observed(checks, y, weights)
+    x, apex = to_sphere(y, weights, cone)
+    checks.caution(apex, "y projects on the apex of the cone; the result is in the set but may not be the nearest")
+
+    def fallback(_: Array) -> Array:
+        index = jnp.arange(len(y))
+        trials = jnp.stack([index == jnp.argmax(y), index == 0, index == len(y) - 1, index >= 0, tree.scatter(y, 0)])
+        points, lost = jax.lax.map(lambda t: to_sphere(t, weights, cone), jnp.vstack([trials, -trials]))
+        return points[jnp.argmax(jnp.where(lost, -jnp.inf, points @ (weights * y)))]
+
+    return checks.blank(when(apex, fallback, x))
+
+
+def orthonormal(y: ArrayLike, weights: ArrayLike | None = None) -> Array:
+    """Return the nearest ``X`` with ``X' diag(weights) X = I``. There is one positive weight for each row."""
+    matrix = as_array(y, "y", ndim=2)
+    if matrix.shape[0] < matrix.shape[1]:
+        raise ValueError(f"y has shape {matrix.shape}; orthonormal columns need at least as many rows")
+    rows = None if weights is None else as_array(weights, "weights", shape=matrix.shape[:1], dtype=matrix.dtype)
+    return _orthonormal(matrix, rows)
+
+
+@checked
+def _orthonormal(checks: Checks, y: Array, weights: Array | None) -> Array:
+    checks.finite(y, "y")
+    weights = jnp.ones_like(y[:, 0]) if weights is None else weights
+    checks.positive(weights, "weights")
+    scale = jnp.sqrt(weights)[:, None]
+    return checks.blank(polar(scale * y) / scale)

@@ -1,0 +1,112 @@
+"""Weighted isotonic regression of one sequence: finding the blocks that are pooled, and differentiating their means."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmm._numerics import platforms, tree
+from jaxmm._numerics.linalg import divide
+from jaxmm._numerics.tracing import jvp_perturbed
+
+
+def block_means(y: Array, weights: Array, blocks: Array) -> Array:
+    """Replace each entry by the weighted mean of its block; ``blocks`` holds labels below ``len(y)``."""
+    sums, masses = (jax.ops.segment_sum(a, blocks, len(y)) for a in (weights * y, weights))
+    return divide(sums, masses)[blocks]
+
+
+@jax.custom_batching.sequential_vmap
+def _by_stack(y: Array, weights: Array) -> tuple[Array, Array]:
+    """Pool adjacent violators on a stack, in linear time.
+
+    The top block is carried as scalars and the inner loops only read, so XLA updates the stack in place.
+    """
+    n = len(y)
+
+    def read(array: Array, i: Array) -> Array:
+        return jax.lax.dynamic_index_in_dim(array, i, keepdims=False, allow_negative_indices=False)
+
+    def write(array: Array, i: Array, value: Array) -> Array:
+        return jax.lax.dynamic_update_index_in_dim(array, value, i, 0, allow_negative_indices=False)
+
+    def add_block(stack: Any) -> Any:
+        i, k, totals, masses, ends = stack
+
+        def violated_ahead(top: Any) -> Array:
+            i, _, total, mass = top
+            return (i < n) & ((read(y, i) * mass <= total) | (read(weights, i) == 0))
+
+        def violated_behind(top: Any) -> Array:
+            _, k, total, mass = top
+            return (k > 0) & (read(totals, k - 1) * mass >= total * read(masses, k - 1))
+
+        def pool_ahead(top: Any) -> Any:
+            i, k, total, mass = top
+            return i + 1, k, total + read(weights, i) * read(y, i), mass + read(weights, i)
+
+        def pool_behind(top: Any) -> Any:
+            i, k, total, mass = top
+            return i, k - 1, total + read(totals, k - 1), mass + read(masses, k - 1)
+
+        top = jax.lax.while_loop(violated_ahead, pool_ahead, pool_ahead((i, k, zero, zero)))
+        i, k, total, mass = jax.lax.while_loop(violated_behind, pool_behind, top)
+        return i, k + 1, write(totals, k, total), write(masses, k, mass), write(ends, k, i)
+
+    zero, index, empty = jnp.zeros((), y.dtype), jnp.int32(0), jax.lax.empty((n,), y.dtype)
+    start = (index, index, empty, empty, jax.lax.empty((n,), jnp.int32))
+    *_, totals, masses, ends = jax.lax.while_loop(lambda stack: stack[0] < n, add_block, start)
+
+    def label(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        k = carry[0] + (i >= read(ends, carry[0]))
+        return k, write(carry[1], i, k)
+
+    blocks = jax.lax.fori_loop(index, jnp.int32(n), label, (index, jax.lax.empty((n,), jnp.int32)))[1]
+    return divide(*(a.at[blocks].get(mode="promise_in_bounds") for a in (totals, masses))), blocks
+
+
+def _by_splitting(y: Array, weights: Array) -> tuple[Array, Array]:
+    """Split every block at once where the running sum of its residuals is lowest, as Quickhull does.
+
+    Each pass is parallel, and there are about log n of them. Pooling in parallel instead can take n.
+    """
+    n, position = len(y), jnp.arange(len(y), dtype=jnp.int32)
+
+    def split(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        blocks = carry[0]
+        residuals = weights * (y - block_means(y, weights, blocks))
+        first = jnp.diff(blocks, prepend=-1) > 0
+
+        def join(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+            return jnp.where(b[1], 0, a[0]) + b[0], a[1] | b[1]
+
+        before = jax.lax.associative_scan(join, (residuals, first))[0] - residuals
+        before = jnp.where(first | (weights == 0), 0, before)
+        noise = 4 * tree.eps(y) * jax.ops.segment_sum(jnp.abs(weights * y), blocks, n)
+        deepest = (before == jax.ops.segment_min(before, blocks, n)[blocks]) & (before < -noise[blocks])
+        cuts = position == jax.ops.segment_min(jnp.where(deepest, position, n), blocks, n)[blocks]
+        return jnp.cumsum(first | cuts, dtype=jnp.int32) - 1, cuts.any()
+
+    blocks, _ = jax.lax.while_loop(lambda carry: carry[1], split, (0 * position, jnp.asarray(True)))
+    return block_means(y, weights, blocks), blocks
+
+
+def _fit(y: Array, weights: Array) -> tuple[Array, Array]:
+    if y.dtype != jnp.float64:  # means are compared as products of sums, which must stay in range
+        weights = divide(weights, weights.max())
+    return platforms.by_platform(*jax.lax.stop_gradient((y, weights)), serial=_by_stack, parallel=_by_splitting)
+
+
+@jax.custom_jvp
+def increasing_fit(y: Array, weights: Array) -> Array:
+    """Return the isotonic regression. An entry of weight 0 joins the block before it, or else the one after."""
+    return _fit(y, weights)[0]
+
+
+def _increasing_fit_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+    blocks = _fit(*primals)[1]
+    return block_means(*primals, blocks), jvp_perturbed(lambda y, w: block_means(y, w, blocks), primals, tangents)
+
+
+increasing_fit.defjvp(_increasing_fit_jvp, symbolic_zeros=True)

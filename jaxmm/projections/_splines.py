@@ -1,0 +1,95 @@
+"""B-splines, and projection on the monotone ones."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmm._numerics.checks import Checks, checked
+from jaxmm._numerics.inputs import as_array, as_count
+from jaxmm._numerics.linalg import divide
+from jaxmm._numerics.nnls import nnls
+from jaxmm.projections._common import as_vector, observed
+
+
+def as_knots(knots: Any, dtype: Any) -> Array:
+    """Return the interior knots or, for a count, that many NaNs, which stand for quantiles."""
+    if jnp.ndim(knots) == 0:
+        return jnp.full(as_count(knots, "knots", 0), jnp.nan, dtype)
+    return as_array(knots, "knots", ndim=1, dtype=dtype)
+
+
+def b_splines(positions: Array, present: Array, knots: Array, degree: int) -> Array:
+    """Evaluate the basis by the recursion of Cox and de Boor, over the range of the ``present`` positions."""
+    known = jnp.where(present, positions, jnp.nan)
+    low, high = jnp.nanmin(known), jnp.nanmax(known)
+    quantiles = jnp.nanquantile(known, jnp.linspace(0, 1, len(knots) + 2, dtype=positions.dtype)[1:-1])
+    inner = jnp.sort(jnp.clip(jnp.where(jnp.isnan(knots), quantiles, knots), low, high))
+    t = jnp.concatenate([jnp.full(degree + 1, low), inner, jnp.full(degree + 1, high)])
+    x = jnp.clip(positions, low, high)[:, None]
+    span = degree + jnp.sum((inner <= x) & (inner < high), axis=1, keepdims=True)
+    basis = (span == jnp.arange(len(t) - 1)).astype(x.dtype)
+    for d in range(1, degree + 1):
+        rising = divide(x - t[:-d], t[d:] - t[:-d])
+        basis = rising[:, :-1] * basis[:, :-1] + (1 - rising[:, 1:]) * basis[:, 1:]
+    return basis
+
+
+def ramps(basis: Array) -> Array:
+    """Turn B-splines into I-splines, which rise from 0 to 1. The first is the constant."""
+    return basis @ jnp.tri(basis.shape[1], dtype=basis.dtype)
+
+
+def monotone_fit(y: Array, weights: Array, rising: Array) -> Array:
+    """Project on a free constant plus non-negative multiples of the columns of ``rising``."""
+    centred = rising - weights @ rising / weights.sum()
+    mean = weights @ y / weights.sum()
+    return mean + centred @ nnls((centred.T * weights) @ centred, (weights * (y - mean)) @ centred)
+
+
+def spline_basis(positions: ArrayLike, *, knots: int | ArrayLike = 3, degree: int = 2) -> Array:
+    """Return the B-splines at ``positions``, a column each. ``knots`` are the interior ones, or how many quantiles."""
+    x = as_array(positions, "positions", ndim=1)
+    return _basis(x, as_knots(knots, x.dtype), degree=as_count(degree, "degree", 0))
+
+
+@checked
+def _basis(checks: Checks, positions: Array, knots: Array, *, degree: int) -> Array:
+    checks.finite(positions, "positions")
+    return checks.blank(b_splines(positions, jnp.asarray(True), knots, degree))
+
+
+def monotone_spline(
+    y: ArrayLike,
+    weights: ArrayLike | None = None,
+    *,
+    positions: ArrayLike | None = None,
+    knots: int | ArrayLike = 3,
+    degree: int = 2,
+    increasing: bool = True,
+) -> Array:
+    """Return the nearest spline in ``positions`` whose B-spline coefficients are monotone.
+
+    Up to degree 2 those are all the monotone splines. ``knots`` and ``degree`` are as for ``spline_basis``.
+    """
+    y, weights = as_vector(y, weights)
+    x = (
+        jnp.arange(len(y), dtype=y.dtype)
+        if positions is None
+        else as_array(positions, "positions", shape=y.shape, dtype=y.dtype)
+    )
+    return _spline(
+        y, weights, x, as_knots(knots, y.dtype), degree=as_count(degree, "degree"), sign=1 if increasing else -1
+    )
+
+
+@checked
+def _spline(
+    checks: Checks, y: Array, weights: Array | None, x: Array, knots: Array, *, degree: int, sign: int
+) -> Array:
+    y, weights = observed(checks, y, weights)
+    checks.finite(x, "positions")
+    rising = ramps(b_splines(x, jax.lax.stop_gradient(weights) > 0, knots, degree))[:, 1:]
+    return checks.blank(sign * monotone_fit(sign * y, weights, rising))
