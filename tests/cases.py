@@ -5,6 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import pdist
 
 import jaxmm
 from jaxmm import models
@@ -53,4 +54,15 @@ CASES |= {
         WEIGHTS,
     ),
     "constrained_pca": Case(partial(models.constrained_pca, constraints=["increasing", None]), CRASH),
+}
+
+DELTA = pdist(RNG.standard_normal((7, 3)) * [3, 2, 1])
+CASES |= {
+    "smacof": Case(models.smacof, DELTA),
+    "smacof-ordinal": Case(partial(models.smacof, level="ordinal", ndim=1, weights=RNG.random(21) + 1), DELTA),
+    "classical_scaling": Case(models.classical_scaling, DELTA),
+    "sstress": Case(models.sstress, DELTA),
+    "unfolding": Case(models.unfolding, np.sqrt(CRASH[:8, :5])),
+    "full_weight_mds": Case(partial(models.full_weight_mds, weights=np.eye(21) + 0.1, bound="row_sum"), DELTA),
+    "replicated_mds": Case(partial(models.replicated_mds, shrinkage=0.5, bound="row_sum"), DELTA + RNG.random((9, 21))),
 }

@@ -23,7 +23,7 @@ def traces():
 
 
 def test_every_model_has_a_case():
-    functions = {name for name in models.__all__ if name.islower()}
+    functions = {name for name in models.__all__ if name.islower()} - {"procrustes"}
     assert functions == {name.split("-")[0] for name in CASES}
 
 

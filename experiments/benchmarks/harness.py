@@ -59,16 +59,16 @@ def compare(
     problem: str,
     fn: Callable[..., Any],
     args: tuple[Any, ...],
-    peers: dict[str, Callable[[], float]],
+    peers: dict[str, Callable[[], Any] | tuple[Any, float]],
     loss: Callable[[Any], float] = lambda fit: fit.loss,
     peer_loss: Callable[[Any], float] = float,
 ) -> Iterable[str]:
-    """Yield a table row for each peer, a function of no arguments. ``fn(*args)`` is called untraced."""
+    """Yield a table row for each peer, a function or its result and time. ``fn(*args)`` is called untraced."""
     jax.clear_caches()
     result, first, seconds = warm(lambda: fn(*args))
     ours, peak = float(loss(result)), memory(jax.jit(fn).lower(*args).compile())
     for name, peer in peers.items():
-        theirs, peer_seconds = peer_time(peer)
+        theirs, peer_seconds = peer_time(peer) if callable(peer) else peer
         ratio = peer_seconds / seconds
         cells = (
             problem,

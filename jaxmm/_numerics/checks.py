@@ -149,7 +149,7 @@ class Checks:
         else:
             self.weights(weights, ignore=missing)
         present = ~missing & (weights > 0)
-        message = f"{name}{{at}} is {{value}}; an observed cell must be finite (NaN or weight 0 marks it missing)"
+        message = f"{name}{{at}} is {{value}}; it must be finite in {x.dtype}, or missing (NaN or weight 0)"
         self.reject(present & jnp.isinf(x), message, value=x)
         return jnp.where(present, x, 0), jnp.where(present, weights, 0)
 

@@ -1,4 +1,4 @@
-"""Matrix-free linear solves and eigenvalues, both by restarted Arnoldi iterations."""
+"""Matrix-free linear solves and eigenvalues, by restarted Krylov methods."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -28,22 +28,49 @@ def arnoldi(operator: Operator, start: Array, depth: int) -> tuple[Array, Array]
     return jnp.where(live[:, None], basis, 0), jnp.where(live[None, :], h, 0)
 
 
+def _least_residual(operator: Operator, residual: Array, depth: int, goal: float) -> Array:
+    """Return the best correction in a Krylov space that grows until ``goal`` is met, tracked by Givens rotations."""
+    eps, length, index = tree.eps(residual), tree.norm(residual), jnp.arange(depth + 1)
+
+    def grow(carry: Any) -> Any:
+        k, vector, basis, triangle, turns, _ = carry
+        basis = basis.at[k].set(vector)
+        image = operator(vector)
+        column = basis @ image
+        vector = image - column @ basis
+        again = basis @ vector
+        vector -= again @ basis
+        height = tree.norm(vector)
+        column = turns @ jnp.append(column + again, 0)
+        pivot = jnp.hypot(column[k], height)
+        regular = pivot > 16 * eps * jnp.maximum(tree.norm(image), jnp.abs(triangle[0, 0]) * (k > 0))
+        cos, sin = column[k] / pivot, height / pivot
+        upper, lower = turns[k], (index == k + 1).astype(pivot.dtype)
+        turns = turns.at[k].set(cos * upper + sin * lower).at[k + 1].set(cos * lower - sin * upper)
+        triangle = triangle.at[:, k].set(jnp.where(regular, column[:-1].at[k].set(pivot), index[:-1] == k))
+        going = regular & (length * jnp.abs(turns[k + 1, 0]) > goal) & (k + 1 < depth)
+        return k + regular, vector / height, basis, triangle, turns, going
+
+    basis, identity = jnp.zeros((depth, residual.size), residual.dtype), jnp.eye(depth + 1, dtype=residual.dtype)
+    start = (jnp.array(0), residual / length, basis, identity[1:, 1:], identity, jnp.asarray(True))
+    k, _, basis, triangle, turns, _ = jax.lax.while_loop(lambda carry: carry[-1], grow, start)
+    return jax.scipy.linalg.solve_triangular(triangle, jnp.where(index < k, length * turns[:, 0], 0)[:-1]) @ basis
+
+
 def gmres(operator: Operator, b: Array) -> Array:
     """Solve ``operator(x) = b``, which may be singular if it is consistent; NaN if that fails.
 
     ``jax.scipy.sparse.linalg.gmres`` has absolute thresholds, breaks down on singular systems and needs a
-    transposable operator even for a forward solve.
+    transposable operator even for a forward solve. Restarts stall on slow maps, so small systems get none.
     """
-    eps, depth, unit = tree.eps(b), min(_BASIS, b.size), tree.norm(b)
+    eps, depth, unit = tree.eps(b), min(b.size, max(_BASIS, min(400, 10**6 // b.size))), tree.norm(b)
     b = b / jnp.where(unit > 0, unit, 1)
 
     def cycle(carry: Any) -> Any:
         x, residual, length, _, count = carry
-        basis, h = arnoldi(operator, residual, depth)
-        target = jnp.zeros(depth + 1, b.dtype).at[0].set(length)
-        x = x + jnp.linalg.lstsq(h, target, rcond=4 * eps)[0] @ basis
-        residual = b - operator(x)
-        return x, residual, tree.norm(residual), length, count + 1
+        new = x + _least_residual(operator, residual, depth, eps**0.75 / 2)
+        left = b - operator(new)
+        return *tree.where(tree.norm(left) < length, (new, left, tree.norm(left)), carry[:3]), length, count + 1
 
     def improving(carry: Any) -> Array:
         _, _, length, previous, count = carry

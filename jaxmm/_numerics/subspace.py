@@ -1,14 +1,18 @@
-"""Leading singular vectors without a full decomposition."""
+"""Leading singular vectors and eigenvectors without a full decomposition."""
+
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmm._numerics import tree
-from jaxmm._numerics.spectral import svd
+from jaxmm._numerics.linalg import divide
+from jaxmm._numerics.spectral import descending_eigh, svd
 
 _SPARE = 6
 _SWEEPS = 2
+_DEPTH = 10
 
 
 def _whitened(tall: Array) -> tuple[Array, Array, Array]:
@@ -32,3 +36,26 @@ def sketched_svd(tall: Array, rank: int) -> tuple[Array, Array, Array]:
     basis = jax.lax.fori_loop(0, _SWEEPS, sweep, tree.scatter(jnp.zeros((tall.shape[1], width), tall.dtype), 0))
     u, s, v = _whitened(tall @ basis)
     return u, s, basis @ v
+
+
+def leading_eigenvectors(product: Callable[[Array], Array], like: Array, count: int) -> Array:
+    """Return about the ``count`` eigenvectors of a symmetric map with the largest eigenvalues, by block Lanczos.
+
+    ``like`` is a vector of the right length and dtype. A short one gets a full, exact decomposition.
+    """
+    n, width = like.size, count + 2
+    if n <= 4 * _DEPTH * width:
+        return descending_eigh(product(jnp.eye(n, dtype=like.dtype)))[1][:, :count]
+
+    def extend(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
+        basis, block = carry
+        # A trace of noise keeps the block going once the Krylov space is exhausted.
+        block = divide(block, jnp.abs(block).max()) + 16 * tree.eps(like) * tree.scatter(block, k)
+        for _ in range(3):
+            block = svd(block - basis @ (basis.T @ block))[0]
+        image = product(block)
+        return (jax.lax.dynamic_update_slice_in_dim(basis, block, k * width, axis=1), image), image
+
+    start = (jnp.zeros((n, _DEPTH * width), like.dtype), jnp.zeros((n, width), like.dtype))
+    (basis, _), images = jax.lax.scan(extend, start, jnp.arange(_DEPTH))
+    return basis @ descending_eigh(basis.T @ jnp.hstack(list(images)))[1][:, :count]

@@ -119,7 +119,7 @@ def diagnose(algorithm: Algorithm, x: PyTree, *args: Any, history: History | Non
 def _kind(found: Evidence) -> str:
     if np.isnan(found.rate):
         return "unknown"
-    unit, near = 1e3 * float(found.eps), max(1e-3, 10 * float(found.eps) ** 0.5)
+    unit, near = max(1e-13, 30 * float(found.eps)), max(1e-3, 10 * float(found.eps) ** 0.5)
     gap = max(abs(1 - complex(found.value)), unit)
     # A limit of zero gives no scale to judge a distance by; there the origin itself must be fixed.
     still = found.residual <= near * found.size or (found.origin_fixed and found.size <= near)

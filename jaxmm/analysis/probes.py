@@ -56,7 +56,7 @@ def _settle(flat: Flattened, z: Array) -> tuple[Array, Array]:
 
 
 def _is_flat(flat: Flattened, value: Array, direction: Array, scale: Array, residual: Array) -> Array:
-    """Is an eigenvalue of 1 still 1, and the map still at rest, some way along its direction?
+    """Is an eigenvalue of 1 still 1, the map still at rest and the objective level, some way along its direction?
 
     Sublinear convergence has an eigenvalue of 1 too, but there the map pulls a displaced point back.
     """
@@ -70,7 +70,11 @@ def _is_flat(flat: Flattened, value: Array, direction: Array, scale: Array, resi
         rest = 100 * eps * scale + 2 * residual
         start = (flat.x + length * direction, jnp.array(jnp.inf, direction.dtype), jnp.array(0))
         z, step, _ = jax.lax.while_loop(lambda c: (c[1] > rest) & (c[2] < 200), onward, start)
-        return (step <= rest) & (jnp.abs((z - flat.x) @ direction) > 0.9 * jnp.abs(length))
+        here = flat.objective(flat.x)
+        aside = tree.scatter(direction, 0)
+        relief = jnp.abs(flat.objective(flat.x + length * aside / tree.norm(aside)) - here)
+        level = jnp.abs(flat.objective(z) - here) <= 1e-3 * jnp.nan_to_num(relief) + 100 * eps * jnp.abs(here)
+        return level & (step <= rest) & (jnp.abs((z - flat.x) @ direction) > 0.9 * jnp.abs(length))
 
     near_one = jnp.abs(1 - value) <= 1e3 * eps + jnp.minimum(100 * residual / scale, 1e-5)
     lengths = 0.1 * scale * jnp.array([1, -1], direction.dtype)

@@ -1,7 +1,7 @@
 """The one type that every builder returns and every tool takes."""
 
 import dataclasses
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import jax
@@ -10,7 +10,6 @@ from jax import Array
 
 from jaxmm._numerics import tree
 from jaxmm._numerics.inputs import one_of
-from jaxmm._numerics.tracing import cache_key
 from jaxmm._numerics.tree import PyTree
 
 Objective: TypeAlias = Callable[..., Array]
@@ -35,7 +34,8 @@ class Algorithm:
         majorizes: What the surrogate claims: ``"everywhere"``, ``g(x, y) >= f(x)`` for all feasible ``x``;
             ``"step"``, the same at ``x = A(y)`` only; ``"descent"``, that lowering ``g`` lowers ``f``.
 
-    Two algorithms made of the same functions are equal, and share their compiled code.
+    Build an algorithm once and pass data as ``args``. As with ``jax.jit``, its compiled code is kept, and with
+    that the values that its functions read from outside at the first call.
 
     >>> import jaxmm, jax.numpy as jnp
     >>> reciprocal = jaxmm.Algorithm(lambda x, a: a * x - jnp.log(x), lambda x, a: jnp.sqrt(x / a))
@@ -56,15 +56,6 @@ class Algorithm:
         for name, fn in vars(self).items():
             if name != "majorizes" and not callable(fn) and (fn is not None or name in ("objective", "update")):
                 raise TypeError(f"{name} is {fn!r}; it must be a function")
-
-    def _key(self) -> tuple[Hashable, ...]:
-        return tuple(map(cache_key, vars(self).values()))
-
-    def __hash__(self) -> int:
-        return hash(self._key())
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Algorithm) and self._key() == other._key()
 
     def __repr__(self) -> str:
         named = (f"{k}={getattr(f, '__name__', type(f).__name__)}" for k, f in vars(self).items() if callable(f))

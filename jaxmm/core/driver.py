@@ -15,6 +15,7 @@ from jaxmm._numerics.tree import PyTree
 from jaxmm.core import history
 from jaxmm.core.acceleration import Accelerator
 from jaxmm.core.algorithm import Algorithm, require_algorithm, settle_dtypes
+from jaxmm.core.batching import batch, lowest
 from jaxmm.core.implicit import fixed_point, known_value
 from jaxmm.core.loop import Loop, State
 from jaxmm.core.options import MAX_STEPS, Options, SolveOptions, as_options
@@ -47,7 +48,8 @@ def solve(
 
     Only the stopping rules given apply, and any of them ends the run. With none given, the run ends when the
     error that remains, estimated from the observed contraction, is 5e-8 of the size of ``x`` (1e-5 in
-    float32). ``x`` and ``value`` are differentiable in ``args`` and in closed-over values, as a fixed point.
+    float32), or when a step is lost in rounding, which leaves an error of about ``eps / (1 - rate)``.
+    ``x`` and ``value`` are differentiable in ``args`` and in closed-over values, as a fixed point.
 
     Args:
         algorithm: What to run.
@@ -117,10 +119,27 @@ def run(
     """Solve inside a ``checked`` function. No step is taken if a check has rejected the input."""
     _check_options(checks, options)
     loop = Loop(algorithm, options, x0, args)
-    solution = loop.run(loop.start(x0, checks.valid)).solution
+    return _finish(checks, loop, algorithm, loop.run(loop.start(x0, checks.valid)).solution, args, warn)
+
+
+def run_best(
+    checks: Checks, algorithm: Algorithm, options: Options, starts: PyTree, args: tuple[Any, ...]
+) -> tuple[Solution, Array]:
+    """Like ``run``, from a stack of starts; return the lowest solution and the values of all."""
+    _check_options(checks, options)
+    loop = Loop(algorithm, options, jax.tree.map(lambda a: a[0], starts), args)
+    solutions = batch(lambda x0: loop.run(loop.start(x0, checks.valid)).solution)(starts)
+    return _finish(checks, loop, algorithm, lowest(solutions, solutions.value), args, True), solutions.value
+
+
+def _finish(
+    checks: Checks, loop: Loop, algorithm: Algorithm, solution: Solution, args: tuple[Any, ...], warn: bool
+) -> Solution:
+    """Report a failure, and attach the derivatives."""
     for status, message in _FAILURES.items() if warn else ():
         checks.caution(solution.status == int(status), message, ConvergenceWarning, steps=solution.steps)
-    x = fixed_point(loop.update, Closure.trace(lambda z: directions_at(algorithm, z, args), x0), solution.x)
+    directions = Closure.trace(lambda z: directions_at(algorithm, z, args), solution.x)
+    x = fixed_point(loop.update, directions, solution.x)
     return dataclasses.replace(solution, x=x, value=known_value(loop.objective, x, solution.value))
 
 

@@ -22,6 +22,7 @@ class Watch(NamedTuple):
     gap: Array
     least_residual: Array
     idle: Array
+    vanished: Array  # steps for which the objective has been 0 but for its noise
     start_size: Array
     start_value: Array
 
@@ -29,7 +30,7 @@ class Watch(NamedTuple):
 def watch(x0: PyTree, value: Array) -> Watch:
     size = tree.norm(x0)
     unknown = jnp.full_like(size, jnp.inf)
-    return Watch(jnp.ones_like(size), unknown, jnp.int32(0), size, jnp.full_like(value, jnp.inf))
+    return Watch(jnp.ones_like(size), unknown, jnp.int32(0), jnp.int32(0), size, jnp.full_like(value, jnp.inf))
 
 
 def near_limit(
@@ -45,7 +46,8 @@ def near_limit(
     moved = tree.norm(tree.sub(new.point, old.point))
     secant = jnp.maximum(tree.norm(tree.sub(new.residual, old.residual)) - blur, 0) / moved
     measured = (moved > 0) & jnp.isfinite(secant) & jnp.isfinite(old.length)
-    gap = jnp.where(measured, jnp.minimum(secant, jnp.minimum(2 * seen.gap + 1e-3, 1)), seen.gap)
+    recovered = jnp.where(seen.idle >= _PATIENCE // 2, 2 * seen.gap + 1e-3, 1.1 * seen.gap + 1e-6)
+    gap = jnp.where(measured, jnp.minimum(secant, jnp.minimum(recovered, 1)), seen.gap)
 
     progress = (new.length < seen.least_residual) | (decrease > rounding)
     idle = jnp.where(progress, 0, seen.idle + 1)
@@ -58,8 +60,10 @@ def near_limit(
     close = new.length <= gap * (tolerance * size + 1e-16 * seen.start_size)
     contracting = measured & ((new.length < old.length) | stalled)
     level = decrease <= gap * tolerance * jnp.abs(value) + tight**2 * start_value + rounding
-    seen = Watch(gap, jnp.minimum(seen.least_residual, new.length), idle, seen.start_size, start_value)
-    return seen, ((close & contracting) | (new.length <= blur)) & level
+    # After a perfect fit, parameters that are surplus may drift on noise for ever.
+    vanished = jnp.where(jnp.abs(value) < rounding, seen.vanished + 1, 0)
+    seen = Watch(gap, jnp.minimum(seen.least_residual, new.length), idle, vanished, seen.start_size, start_value)
+    return seen, (((close & contracting) | (new.length <= blur)) & level) | (vanished >= 5 * _PATIENCE)
 
 
 def small_decrease(tolerances: dict[str, Any], value: Array, decrease: Array) -> Array:

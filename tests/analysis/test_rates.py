@@ -84,6 +84,8 @@ def test_diagnosis_of_a_slow_em():
         (lambda x: (x - 5) ** 4, lambda x: x - (x - 5) ** 3, 5.01, "sublinear", False),
         (lambda x: x**2, lambda x: 0.9999 * x, 1e-9, "linear", False),
         (lambda x: (x - 1) ** 2, lambda x: 0.9999 * x + 0.0001, 2.0, "not a fixed point", False),
+        (lambda x: (x - 1) ** 2, lambda x: 1 + 0.9995 * (x - 1), np.float32(1), "linear", False),
+        (lambda x: (x - 1) ** 2, lambda x: 1 + 0.9999 * (x - 1), np.float32(1), "linear", False),
         (lambda x: x**4 - x**2, lambda x: 1.2 * x - 0.4 * x**3, 0.0, "unstable", True),
     ],
 )

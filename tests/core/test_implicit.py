@@ -55,3 +55,9 @@ def test_a_large_slow_system_in_memory_that_ignores_the_steps():
     short, long = gradient(10), gradient(100_000)
     assert short.memory_analysis().temp_size_in_bytes == long.memory_analysis().temp_size_in_bytes
     assert_allclose(long(rates), 2 * rates, atol=1e-5)
+
+
+def test_rates_that_crowd_towards_one():
+    gaps = np.logspace(-6, 0, 300)
+    algorithm = Algorithm(lambda x, b: jnp.sum(gaps * x * x / 2 - b * x), lambda x, b: (1 - gaps) * x + b)
+    assert_allclose(jax.grad(lambda b: solve(algorithm, np.ones(300), b).x.sum())(gaps), 1 / gaps, rtol=1e-6)

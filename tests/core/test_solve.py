@@ -118,6 +118,13 @@ def test_pytrees_and_static_arguments():
     assert_allclose([x["a"], *x["b"][0]], [2, 1, 1], rtol=1e-6)
 
 
+def test_a_new_algorithm_sees_new_closed_over_values():
+    box = {}
+    functions = (lambda x: (x - box["target"]) ** 2, lambda x: x * 0 + box["target"])
+    for box["target"] in (1.0, 5.0):
+        assert solve(Algorithm(*functions), 0.0).x == box["target"]
+
+
 def test_new_data_and_tolerances_trace_nothing():
     traces = []
 
@@ -128,8 +135,9 @@ def test_new_data_and_tolerances_trace_nothing():
     def objective(x, target):
         return jnp.sum((x - target) ** 2)
 
+    algorithm = Algorithm(objective, update)
     for k in (1, 2, 3):
-        solve(Algorithm(objective, update), np.zeros(2), np.full(2, k / 2), atol=10.0**-k, max_steps=100 + k)
+        solve(algorithm, np.zeros(2), np.full(2, k / 2), atol=10.0**-k, max_steps=100 + k)
     assert len(traces) == 1
 
 

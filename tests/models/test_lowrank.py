@@ -195,6 +195,13 @@ def test_hessian_of_the_loss():
     assert_allclose(jax.hessian(loss)(0.0), (loss(0.01) - 2 * loss(0.0) + loss(-0.01)) / 1e-4, rtol=1e-5)
 
 
+def test_no_false_convergence_and_no_endless_run():
+    assert_allclose(weighted_lowrank(X, W, rank=2, init=0 * X).loss, MINIMUM)
+    assert weighted_lowrank(np.outer(X[:, 0], X[0]), W, rank=2).steps < 500
+    with pytest.warns(jaxmm.ConvergenceWarning):
+        assert not weighted_lowrank(np.float32(X), with_cell(W, 1e4), rank=2, method="subspace", bound="max").converged
+
+
 def with_cell(table, value):
     table = table.copy()
     table[3, 5] = value

@@ -34,7 +34,7 @@ class Metric(NamedTuple):
         return fitted + divide(self.weigh(self.y - fitted), self.bound)
 
 
-def as_metric_inputs(y: Array, weights: Any, bound: Any) -> tuple[Any, Any]:
+def as_metric_inputs(y: Array | jax.ShapeDtypeStruct, weights: Any, bound: Any) -> tuple[Any, Any]:
     """Convert the weights (none, a vector, a matrix or a function) and the bound (a method, number or vector)."""
     if not (weights is None or callable(weights)):
         weights = as_array(weights, "weights", ndim=(1, 2), dtype=y.dtype, masked=0)

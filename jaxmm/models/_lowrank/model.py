@@ -8,13 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics.checks import Checks, checked
+from jaxmm._numerics.checks import Checks, ConvergenceWarning, checked
 from jaxmm._numerics.inputs import as_array, as_count, as_square, as_weights, one_of
 from jaxmm._numerics.linalg import divide, normal_matrices, root
 from jaxmm._numerics.tracing import compiled, when
 from jaxmm.bounds._rank_one import METHODS, rank_one_bound
 from jaxmm.core.driver import run
 from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.solution import Solution, Status
 from jaxmm.models._fit import Fit, assemble, result
 from jaxmm.models._lowrank import alternating, majorization
 from jaxmm.models._lowrank.identify import (
@@ -26,8 +27,8 @@ from jaxmm.models._lowrank.identify import (
     pseudo_inverses,
     survey,
 )
-from jaxmm.models._lowrank.problem import Problem
-from jaxmm.models._lowrank.start import Init, as_init, spread, start
+from jaxmm.models._lowrank.problem import Factors, Problem, loss
+from jaxmm.models._lowrank.start import Init, as_init, off_saddles, start
 
 # A step of ALS costs rank² for each cell and one of the subspace method rank; see docs/performance.md.
 _ALS_UP_TO_RANK = 64
@@ -204,8 +205,7 @@ def _fit(
         checks.finite(init, "init")
         init = init[0] @ init[1].T if isinstance(init, tuple) else init - offset
     factors = start(*jax.lax.stop_gradient((problem, init)), rank, symmetric, exact)
-    if init is None:
-        factors = spread(factors, pattern.split)
+    factors = off_saddles(factors, jax.lax.stop_gradient(problem), pattern.split if init is None else None)
 
     if exact:
         algorithm = majorization.algorithm(rank, symmetric)
@@ -216,6 +216,8 @@ def _fit(
         solution = run(checks, algorithm, options, factors, (problem,))
         factors = solution.x
 
+    if method != "als" and not (symmetric or options.tolerances or options.stop):
+        solution = _confirmed(checks, solution, factors, problem)
     left, right, shift = factors
     mean = offset if shift is None or problem.unit is None else offset + problem.unit * shift
     if right is not None and center:
@@ -223,6 +225,16 @@ def _fit(
     own = _fields(left, right, mean) | {"degrees_of_freedom": _degrees_of_freedom(problem, rank, symmetric)}
     fit = assemble(LowRankFit, checks, solution, algorithm, (problem,), **own, method=method)
     return fit, pattern, is_open(problem, pattern) & checks.valid
+
+
+def _confirmed(checks: Checks, solution: Solution, factors: Factors, problem: Problem) -> Solution:
+    """Under a bound far above most weights, steps vanish in rounding long before the minimum. One regression tells."""
+    factors, problem, value = jax.lax.stop_gradient((factors, problem, solution.value))
+    better, eps = loss(alternating.criss_cross(factors, problem), problem), jnp.finfo(value.dtype).eps
+    lost = solution.converged & (better < 0.999 * value - eps**1.5 * problem.total / 100)
+    message = "the steps under this bound are lost in rounding; use method='als', a tighter bound or float64"
+    checks.caution(lost, message, ConvergenceWarning)
+    return dataclasses.replace(solution, status=jnp.where(lost, jnp.int32(Status.MAX_STEPS), solution.status))
 
 
 def _fields(left: Array, right: Array | None, mean: Array) -> dict[str, Any]:

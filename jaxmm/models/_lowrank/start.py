@@ -62,9 +62,14 @@ def start(problem: Problem, init: Array | None, rank: int, symmetric: bool, exac
     return Factors(*_truncated(init, rank, exact), shift)
 
 
-def spread(factors: Factors, split: Array) -> Factors:
-    """Disturb the start if the cells are ``split`` into blocks: truncation leaves the weaker ones on a saddle."""
+def off_saddles(factors: Factors, problem: Problem, split: Array | None) -> Factors:
+    """Disturb a start that the updates could not leave.
+
+    Truncation gives the weaker of ``split`` blocks no share of the components. A user's start, for which
+    ``split`` is None, may have components that are 0.
+    """
+    typical = root(root(divide(problem.total, problem.weights.sum())))
+    stuck = jnp.abs(factors.left).max(axis=0) <= tree.eps(typical) ** 0.4 * typical if split is None else split
     pair = (factors.left, factors.right)
-    size = 0.1 * split * jnp.mean(jnp.abs(factors.left))
-    left, right = tree.step(pair, size, tree.scatter(pair, 0))
+    left, right = tree.step(pair, 0.1 * typical * stuck, tree.scatter(pair, 0))
     return Factors(left, right, factors.shift)

@@ -1,0 +1,27 @@
+"""Minima of polynomials in one variable."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmm._numerics.linalg import divide
+
+
+def quartic_argmin(a: Array, b: Array, c: Array) -> Array:
+    """Return the global minimizer of t⁴ + a t³ + b t² + c t, cell by cell.
+
+    About the mean of the stationary points the derivative is 4 (s³ + p s + q), and the lowest of them is the
+    outermost root on the side opposite to q.
+    """
+    p, q = jax.lax.stop_gradient((b / 2 - 3 * a**2 / 16, a**3 / 32 - a * b / 8 + c / 4))
+    unit = jnp.maximum(jnp.sqrt(jnp.abs(p)), jnp.cbrt(jnp.abs(q)))
+    third, half = divide(p, unit**2) / 3, divide(jnp.abs(q), unit**3) / 2
+    discriminant = half**2 + third**3
+    cardano = jnp.cbrt(half + jnp.sqrt(jnp.maximum(discriminant, 0)))
+    radius = jnp.sqrt(jnp.maximum(-third, 0))
+    viete = 2 * radius * jnp.cos(jnp.arccos(jnp.minimum(divide(half, radius**3), 1)) / 3)
+    s = jnp.where(discriminant >= 0, cardano - divide(third, cardano), viete)
+    t = jnp.where(q > 0, -unit, unit) * s - jax.lax.stop_gradient(a) / 4
+    for _ in range(2):  # Newton steps restore the last digits, and supply the derivatives
+        t -= divide(((4 * t + 3 * a) * t + 2 * b) * t + c, (12 * t + 6 * a) * t + 2 * b)
+    return t

@@ -1,0 +1,70 @@
+"""Classical scaling."""
+
+from typing import Unpack
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmm._numerics.checks import Checks, checked
+from jaxmm._numerics.linalg import divide, root
+from jaxmm._numerics.rowwise import by_rows
+from jaxmm._numerics.spectral import descending_eigh, polar
+from jaxmm.core.algorithm import Algorithm
+from jaxmm.core.driver import run
+from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.symmetries import rotations
+from jaxmm.models._fit import Fit, assemble, result
+from jaxmm.models._mds.geometry import classical_basis, inner_products, principal_coordinates
+from jaxmm.models._mds.pairs import Pairs, as_inputs, checked_pairs
+
+
+@result
+class ClassicalFit(Fit):
+    """The result of ``classical_scaling``.
+
+    Attributes:
+        embedding: The principal coordinates. A column whose eigenvalue is not positive is 0.
+        eigenvalues: The leading eigenvalues of B.
+    """
+
+    embedding: Array
+    eigenvalues: Array
+
+
+def classical_scaling(dissimilarities: ArrayLike, *, ndim: int = 2, **options: Unpack[SolveOptions]) -> ClassicalFit:
+    """Minimize the strain ``|B - X X'|²``, where B is the doubly centred table of ``-δ² / 2``.
+
+    The dissimilarities are square or condensed, and complete. A block Krylov method finds the leading
+    eigenvectors, and shifted subspace iteration finishes them.
+    """
+    delta, _, ndim, _ = as_inputs(dissimilarities, None, ndim, None)
+    return _fit(delta, as_options(options, accelerate="auto"), ndim=ndim)
+
+
+def _strain(basis: Array, pairs: Pairs, size: Array) -> Array:
+    values = descending_eigh(basis.T @ inner_products(pairs, basis))[0]
+    return jnp.maximum(size - jnp.sum(jnp.maximum(values, 0) ** 2), 0)
+
+
+def _update(basis: Array, pairs: Pairs, size: Array) -> Array:
+    # The norm of B makes B plus the shift positive semi-definite, and so the step a majorization.
+    return polar(basis + divide(inner_products(pairs, basis), jax.lax.stop_gradient(root(size))))
+
+
+_SUBSPACE = Algorithm(_strain, _update, symmetries=lambda v, *_: rotations(v), project=lambda v, *_: polar(v))
+
+
+@checked
+def _fit(checks: Checks, delta: Array, options: Options, *, ndim: int) -> ClassicalFit:
+    pairs = checked_pairs(checks, delta, None)
+    checks.reject(pairs.delta < 0, "dissimilarities{at} is missing; classical scaling needs all pairs, smacof does not")
+    means = by_rows(lambda _, d: jnp.mean(d**2, axis=1), pairs.delta)
+    size = (
+        by_rows(lambda i, d: jnp.sum((d**2 - means[i, None] - means + means.mean()) ** 2, axis=1), pairs.delta).sum()
+        / 4
+    )
+    solution = run(checks, _SUBSPACE, options, classical_basis(pairs, ndim), (pairs, size))
+    embedding, values = principal_coordinates(solution.x, inner_products(pairs, solution.x))
+    return assemble(ClassicalFit, checks, solution, _SUBSPACE, (pairs, size), embedding=embedding, eigenvalues=values)

@@ -1,0 +1,85 @@
+"""Rigid motions, and the classical solution."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmm._numerics import tree
+from jaxmm._numerics.checks import Checks, checked
+from jaxmm._numerics.inputs import as_array
+from jaxmm._numerics.linalg import divide, root
+from jaxmm._numerics.rowwise import by_rows
+from jaxmm._numerics.spectral import descending_eigh, polar, positive_signs
+from jaxmm._numerics.subspace import leading_eigenvectors
+from jaxmm.core.symmetries import rotations
+from jaxmm.models._mds.pairs import Pairs
+
+
+def rigid_motions(x: Array, anchored: Array | None = None) -> Array:
+    """Return the directions of rotation and translation, or those of them that move no anchor."""
+    n, p = x.shape
+    shifts = jnp.broadcast_to(jnp.eye(p, dtype=x.dtype)[:, None], (p, n, p)) * jax.lax.stop_gradient(x.std())
+    motions = jnp.concatenate([rotations(x - x.mean(axis=0)), shifts])
+    if anchored is None:
+        return motions
+    moved = (motions * anchored[:, None]).reshape(len(motions), -1)
+    values, vectors = descending_eigh(moved @ moved.T)
+    return jnp.tensordot(vectors * (values <= 100 * tree.eps(x) * values[0]), motions, (0, 0))
+
+
+def aligned(points: Array, target: Array, known: Array, scale: bool = False) -> Array:
+    share = divide(known.astype(points.dtype), known.sum(dtype=points.dtype))
+    points, centre = points - share @ points, share @ target
+    cross = (points.T * share) @ (target - centre)
+    turn = polar(cross)
+    stretch = divide(jnp.sum(turn * cross), share @ jnp.sum(points**2, axis=1)) if scale else 1
+    return stretch * points @ turn + centre
+
+
+def procrustes(points: ArrayLike, target: ArrayLike, *, scale: bool = False) -> Array:
+    """Rotate, reflect, shift and optionally scale ``points`` to lie nearest to ``target``, ignoring its NaN rows."""
+    points = as_array(points, "points", ndim=2)
+    return _procrustes(points, as_array(target, "target", shape=points.shape, dtype=points.dtype), scale=bool(scale))
+
+
+@checked
+def _procrustes(checks: Checks, points: Array, target: Array, *, scale: bool) -> Array:
+    checks.finite(points, "points")
+    target, present = checks.observed(target, None, "target")
+    checks.reject(~present.all(axis=1).any(), "target has no complete row")
+    return checks.blank(aligned(points, target, present.all(axis=1), scale))
+
+
+def inner_products(pairs: Pairs, vectors: Array) -> Array:
+    """Multiply by the doubly centred -δ²/2, in which a missing pair has the mean square."""
+    n, vectors = len(vectors), vectors - vectors.mean(axis=0)
+    if pairs.weights is None:
+        present = by_rows(lambda _, d: jnp.sum(d >= 0, axis=1, dtype=d.dtype), pairs.delta).sum() - n
+    else:
+        present = pairs.weights.sum()
+
+    def product(rows: Array, delta: Array, weights: Array | None) -> Array:
+        missing = delta < 0 if weights is None else (weights == 0) & (rows[:, None] != jnp.arange(n))
+        return jnp.where(missing, 2 * pairs.total / present, delta**2) @ vectors
+
+    result = by_rows(product, pairs.delta, pairs.weights)
+    return (result.mean(axis=0) - result) / 2
+
+
+def principal_coordinates(basis: Array, product: Array) -> tuple[Array, Array]:
+    """Return the best configuration within an orthonormal basis, and its eigenvalues, given B times the basis."""
+    values, turn = descending_eigh(basis.T @ product)
+    axes = basis @ turn
+    return axes * positive_signs(axes) * root(values), values
+
+
+def classical_basis(pairs: Pairs, ndim: int) -> Array:
+    pairs = jax.lax.stop_gradient(pairs)
+    return leading_eigenvectors(lambda v: inner_products(pairs, v), pairs.delta[:, 0], ndim)
+
+
+def classical_start(pairs: Pairs, ndim: int) -> Array:
+    basis = classical_basis(pairs, ndim)
+    x = principal_coordinates(basis, inner_products(jax.lax.stop_gradient(pairs), basis))[0]
+    return x - x.mean(axis=0)

@@ -1,0 +1,134 @@
+"""The Guttman transform: the minimum of the quadratic that majorizes stress by the Cauchy-Schwarz inequality."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmm._numerics import tree
+from jaxmm._numerics.rowwise import by_rows
+from jaxmm._numerics.tracing import when
+from jaxmm.models._mds.pairs import Pairs, distances, squared_distances
+
+_LARGE = 150
+
+
+class Frame(NamedTuple):
+    """The fixed points, if any, and the inverse of the weights' Laplacian V on the others (none for unit weights)."""
+
+    anchored: Array | None
+    anchors: Array | None
+    inverse: Array | None
+
+    def hold(self, x: Array) -> Array:
+        """Put the anchors in place, or without any, the centroid at the origin."""
+        if self.anchored is None or self.anchors is None:
+            return x - x.mean(axis=0)
+        return jnp.where(self.anchored[:, None], self.anchors, x)
+
+
+def _laplacian_solve(weights: Array, anchored: Array | None, rhs: Array) -> Array:
+    n, degrees = len(weights), weights.sum(axis=1)
+    laplacian, fixed = jnp.diag(degrees) - weights, jnp.zeros(n, bool) if anchored is None else anchored
+    # Without an anchor the constants are V's null space; filling that in changes no centred solution.
+    laplacian += jnp.where(fixed.any(), 0, degrees.min() / n)
+    laplacian = jnp.where(fixed[:, None] | fixed, jnp.eye(n, dtype=rhs.dtype), laplacian)
+    return jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(laplacian), True), rhs * ~fixed[:, None])
+
+
+def frame(weights: Array | None, anchored: Array | None = None, anchors: Array | None = None) -> Frame:
+    if weights is None:
+        return Frame(anchored, anchors, None)
+    # V only scales the step, so the solution does not depend on its inverse.
+    identity = jnp.eye(len(weights), dtype=weights.dtype)
+    return Frame(anchored, anchors, _laplacian_solve(jax.lax.stop_gradient(weights), anchored, identity))
+
+
+def _step(x: Array, force: Array, where: Frame) -> Array:
+    """Return x + V⁺ force, where the force is (B(x) - V) x."""
+    if where.inverse is not None:
+        return where.hold(x + where.inverse @ force)
+    if where.anchored is not None:  # V is n I - 11' on the free points
+        force = force * ~where.anchored[:, None]
+        force += force.sum(axis=0) / jnp.maximum(where.anchored.sum(dtype=x.dtype), 1)
+    return where.hold(x + force / len(x))
+
+
+def _force(x: Array, pairs: Pairs) -> Array:
+    """Return Σ_j w_ij (δ_ij / d_ij - 1)(x_i - x_j), all rows of a block from one matrix product."""
+    x = x - x.mean(axis=0)
+    extended = jnp.column_stack([x, jnp.ones_like(x[:, 0])])
+
+    def sums(rows: Array, delta: Array, weights: Array | None) -> Array:
+        excess = delta * jax.lax.rsqrt(squared_distances(x[rows], x) + pairs.blur) - 1
+        return (jnp.where(delta < 0, 0, excess) if weights is None else weights * excess) @ extended
+
+    products = by_rows(sums, pairs.delta, pairs.weights)
+    return products[:, -1:] * x - products[:, :-1]
+
+
+def point_stress(x: Array, pairs: Pairs) -> Array:
+    """Return each object's half of the stress of its pairs."""
+
+    def sums(rows: Array, delta: Array, weights: Array | None) -> Array:
+        squares = (delta - distances(x[rows], x, pairs.blur)) ** 2
+        return jnp.sum(jnp.where(delta < 0, 0, squares) if weights is None else weights * squares, axis=1) / 2
+
+    return by_rows(sums, pairs.delta, pairs.weights)
+
+
+def stress(x: Array, pairs: Pairs, where: Frame) -> Array:
+    """For many objects, stress is Σ w δ² - tr X'VX - 2 tr X'(B - V)X, which reuses the force of the step.
+
+    That is a difference of large terms, so a close fit has its residuals summed after all.
+    """
+    if len(x) < _LARGE:
+        return point_stress(x, pairs).sum()
+    force, centred, w = _force(x, pairs), x - x.mean(axis=0), pairs.weights
+    spread = len(x) * centred if w is None else w.sum(axis=1, keepdims=True) * centred - w @ centred
+    value = pairs.total - jnp.sum(centred * (spread + 2 * force))
+    direct = (value < tree.eps(x) ** 0.2 * pairs.total) | (~pairs.complete & (w is None))
+    return when(direct, lambda _: point_stress(x, pairs).sum(), value)
+
+
+def transform(x: Array, pairs: Pairs, where: Frame) -> Array:
+    """With unit weights a missing pair is imputed by its distance, which majorizes too."""
+    return _step(x, _force(x, pairs), where)
+
+
+class PairList(NamedTuple):
+    """The pairs one by one, in any order."""
+
+    first: Array
+    second: Array
+    weights: Array
+    blur: Array
+
+    def differences(self, x: Array) -> Array:
+        return x[self.first] - x[self.second]
+
+    def distances(self, x: Array) -> Array:
+        return jnp.sqrt(tree.total(list(self.differences(x).T ** 2)) + self.blur)
+
+    def table(self, values: Array, n: int) -> Array:
+        half = jnp.zeros((n, n), values.dtype).at[self.first, self.second].set(values, unique_indices=True)
+        return half + half.T
+
+
+def transform_towards(x: Array, targets: Array, pairs: PairList, where: Frame, signed: bool) -> Array:
+    """Lower Σ w (target - d)². If ``signed``, targets may be negative.
+
+    Such a term grows with d, so Cauchy-Schwarz points the wrong way. It is bounded by d <= (d² + e²) / 2e
+    instead (Heiser), with e the present distance, which adds w |target| / e to the pair's weight in V.
+    """
+    n, ratios = len(x), targets / pairs.distances(x)
+    pulls = (pairs.weights * (ratios - 1))[:, None] * pairs.differences(x)
+    force = jnp.zeros_like(x).at[pairs.first].add(pulls).at[pairs.second].add(-pulls)
+
+    def stiffened(_: Array) -> Array:
+        weights = pairs.table(pairs.weights * (1 + jnp.maximum(-ratios, 0)), n)
+        return where.hold(x + _laplacian_solve(weights, where.anchored, force))
+
+    plain = _step(x, force, where)
+    return when(jnp.any(targets < 0), stiffened, plain) if signed else plain

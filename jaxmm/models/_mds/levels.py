@@ -1,0 +1,69 @@
+"""Stress when the dissimilarities may be transformed."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmm._numerics.linalg import divide, root
+from jaxmm._numerics.nnls import nnls
+from jaxmm.core.algorithm import Algorithm
+from jaxmm.models._mds.geometry import rigid_motions
+from jaxmm.models._mds.guttman import Frame, PairList, transform_towards
+from jaxmm.models._mds.pairs import Pairs, upper
+from jaxmm.projections._splines import b_splines, ramps
+from jaxmm.projections._ties import fit_sorted, ranking
+
+
+class Cone(NamedTuple):
+    """The admissible disparities: monotone over tie ``groups``, or non-negative combinations of a ``basis``."""
+
+    pairs: PairList
+    total: Array
+    groups: Array | None
+    basis: Array | None
+
+
+def cone(table: Pairs, level: str, knots: Array | None, degree: int) -> Cone:
+    first, second = upper(len(table.delta))
+    delta, weights = table.delta[first, second], table.mass[first, second]
+    if level == "ordinal":
+        order, _, groups = ranking(jnp.where(weights > 0, jax.lax.stop_gradient(delta), jnp.inf))
+        return Cone(PairList(first[order], second[order], weights[order], table.blur), table.total, groups, None)
+    basis = ramps(b_splines(delta, weights > 0, *((delta[:0], 1) if knots is None else (knots, degree))))
+    return Cone(PairList(first, second, weights, table.blur), table.total, None, basis)
+
+
+def disparities(x: Array, problem: Cone, ties: str) -> Array:
+    """Project the distances on the cone, and scale the result to the dissimilarities' own sum of squares."""
+    d, weights, basis = problem.pairs.distances(x), problem.pairs.weights, problem.basis
+    if basis is not None:
+        fit = basis @ nnls((basis.T * weights) @ basis, (weights * d) @ basis)
+    else:
+        assert problem.groups is not None
+        fit = fit_sorted(d, weights, problem.groups, ties)
+    return fit * root(divide(problem.total, weights @ fit**2))
+
+
+def _stress(x: Array, problem: Cone, where: Frame, *, ties: str) -> Array:
+    return problem.pairs.weights @ (disparities(x, problem, ties) - problem.pairs.distances(x)) ** 2
+
+
+def _update(x: Array, problem: Cone, where: Frame, *, ties: str) -> Array:
+    signed = ties == "tertiary" and problem.basis is None
+    return transform_towards(x, disparities(x, problem, ties), problem.pairs, where, signed)
+
+
+def symmetries(x: Array, problem: object, where: Frame, *rest: object) -> Array:
+    return rigid_motions(x, where.anchored)
+
+
+def hold(x: Array, problem: object, where: Frame, *rest: object) -> Array:
+    return where.hold(x)
+
+
+def algorithm(ties: str) -> Algorithm:
+    stress, update = functools.partial(_stress, ties=ties), functools.partial(_update, ties=ties)
+    return Algorithm(stress, update, symmetries=symmetries, project=hold)

@@ -1,0 +1,168 @@
+"""Dissimilarities: their input and their checks."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmm._numerics import tree
+from jaxmm._numerics.checks import Checks
+from jaxmm._numerics.graphs import least_linked, spread_labels
+from jaxmm._numerics.inputs import as_array, as_count, as_square
+from jaxmm._numerics.linalg import root
+from jaxmm._numerics.rowwise import by_rows
+from jaxmm._numerics.tracing import is_traced, when
+
+
+class Pairs(NamedTuple):
+    """Square, symmetric and hollow tables. Without weights, a missing dissimilarity is -1; with them, 0."""
+
+    delta: Array
+    weights: Array | None
+    total: Array  # Σ w δ² over the pairs
+    complete: Array
+    blur: Array  # added to squared distances; it keeps them off the kink at 0, and is otherwise lost in rounding
+
+    @property
+    def mass(self) -> Array:
+        """The weights, also where they are implicit."""
+        if self.weights is not None:
+            return self.weights
+        return ((self.delta >= 0) & ~jnp.eye(len(self.delta), dtype=bool)).astype(self.delta.dtype)
+
+
+def objects(table: Array, name: str) -> int:
+    """Return the number of objects behind a square or condensed table."""
+    n = len(table) if table.ndim == 2 else (1 + math.isqrt(1 + 8 * len(table))) // 2
+    if table.ndim == 1 and n * (n - 1) // 2 != len(table):
+        raise ValueError(f"{name} has {len(table)} entries; a condensed table of n objects has n(n - 1)/2")
+    if n < 2:
+        raise ValueError(f"{name} has one object; scaling needs at least two")
+    return n
+
+
+def as_table(value: Any, name: str, dtype: Any = None, masked: float = np.nan) -> Array:
+    table = as_array(value, name, ndim=(1, 2), dtype=dtype, masked=masked)
+    return as_square(table, name) if table.ndim == 2 else table
+
+
+def as_inputs(
+    dissimilarities: Any, weights: Any, ndim: Any, init: Any
+) -> tuple[Array, Array | None, int, Array | None]:
+    """Convert what every scaling model takes. ``init`` may be a fit."""
+    delta = as_table(dissimilarities, "dissimilarities")
+    n = objects(delta, "dissimilarities")
+    if weights is not None:
+        weights = as_table(weights, "weights", delta.dtype, masked=0)
+        if objects(weights, "weights") != n:
+            raise ValueError(f"weights has shape {weights.shape}; it must be square or condensed for {n} objects")
+    elif not is_traced(delta) and np.isnan(delta).sum() > (np.isnan(delta.diagonal()).sum() if delta.ndim == 2 else 0):
+        weights = jnp.ones_like(delta)  # exact steps for the missing pairs, which otherwise are imputed
+    ndim = as_count(ndim, "ndim", 1, n, f" for {n} objects")
+    init = getattr(init, "embedding", init)
+    return delta, weights, ndim, None if init is None else as_array(init, "init", shape=(n, ndim), dtype=delta.dtype)
+
+
+def square(table: Array) -> Array:
+    if table.ndim == 2:
+        return table
+    n = objects(table, "the table")
+    i, j = jnp.indices((n, n), sparse=True)
+    low, high = jnp.minimum(i, j), jnp.maximum(i, j)
+    return jnp.where(i == j, 0, table[low * n - low * (low + 1) // 2 + high - low - 1])
+
+
+def upper(n: int) -> tuple[Array, Array]:
+    """Return the two objects of each pair, in condensed order."""
+    counts = jnp.arange(n - 1, 0, -1, dtype=jnp.int32)
+    size, starts = n * (n - 1) // 2, jnp.cumsum(counts, dtype=jnp.int32) - counts
+    first = jnp.cumsum(jnp.zeros(size, jnp.int32).at[starts[1:]].set(1), dtype=jnp.int32)
+    return first, jnp.arange(size, dtype=jnp.int32) - starts[first] + first + 1
+
+
+def blur_for(mean_square: Array) -> Array:
+    return jax.lax.stop_gradient(tree.eps(mean_square) ** 1.5 * jnp.where(mean_square > 0, mean_square, 1))
+
+
+def _observed(rows: Array, delta: Array, weights: Array | None) -> tuple[Array, Array]:
+    """Return rows of both tables, with 0 on the diagonal and for the missing pairs."""
+    counted = ~jnp.isnan(delta) & (rows[:, None] != jnp.arange(delta.shape[1]))
+    weights = jnp.where(counted, 1 if weights is None else weights, 0).astype(delta.dtype)
+    return jnp.where(weights > 0, delta, 0), weights
+
+
+def _check_cells(checks: Checks, delta: Array, weights: Array | None) -> None:
+    """Scan for the first row with a fault, and name the cell in that row alone."""
+    delta, weights = jax.lax.stop_gradient((delta, weights))
+    largest = by_rows(lambda *rows: jnp.stack(_observed(*rows), axis=1).max(axis=2), delta, weights).max(axis=0)
+    slack = tree.eps(delta) ** 0.6 * largest
+    cell, mirror = "[{row}, {column}]", "[{column}, {row}]"
+
+    def faults(rows: Array, *tables: Any) -> list[tuple[Array, str, Array, Array]]:
+        (d, w), (dt, wt) = _observed(rows, *tables[:2]), _observed(rows, *tables[2:])
+        lopsided = jnp.isnan(tables[0]) & (wt > 0)
+        found = [(lopsided, f"dissimilarities{cell} is missing but not its mirror; give both or neither", d, dt)]
+        for name, a, b, tolerance in (("weights", w, wt, slack[1]), ("dissimilarities", d, dt, slack[0])):
+            sign = f"{name}{cell} is {{value}}; {name} must be non-negative and finite"
+            symmetry = f"{name}{cell} is {{value}} but {name}{mirror} is {{other}}; {name} must be symmetric"
+            found += [(~((a >= 0) & (a < jnp.inf)), sign, a, b), (jnp.abs(a - b) > tolerance, symmetry, a, b)]
+        return found
+
+    def any_fault(*rows: Any) -> Array:
+        return functools.reduce(jnp.logical_or, (fault[0] for fault in faults(*rows))).any(axis=1)
+
+    row = jnp.argmax(by_rows(any_fault, delta, weights, mirrored=True))
+    lines = jax.tree.map(lambda t: t[row][None], (delta, weights)) + jax.tree.map(
+        lambda t: t[:, row][None], (delta, weights)
+    )
+    for mask, message, value, other in faults(row[None], *lines):
+        checks.reject(mask[0], message, row=row, column=jnp.arange(len(delta)), value=value[0], other=other[0])
+
+
+def checked_pairs(checks: Checks, delta: Array, weights: Array | None, anchored: Array | None = None) -> Pairs:
+    """Check the tables, ignoring their diagonals. Anchored objects count as linked to one another."""
+    delta, weights = square(delta), None if weights is None else square(weights)
+    n = len(delta)
+    _check_cells(checks, delta, weights)
+
+    def averaged(which: int, rows: Array, *tables: Any) -> Array:
+        one, other = _observed(rows, *tables[:2]), _observed(rows, *tables[2:])
+        mean = (one[which] + other[which]) / 2
+        return mean if weights is not None else jnp.where((one[1] == 0) & (rows[:, None] != jnp.arange(n)), -1, mean)
+
+    clean = by_rows(functools.partial(averaged, 0), delta, weights, mirrored=True)
+    mass = None if weights is None else by_rows(functools.partial(averaged, 1), delta, weights, mirrored=True)
+
+    def linked(d: Array, w: Array | None) -> Array:
+        return d >= 0 if w is None else w > 0
+
+    def neighbours(labels: Array) -> Array:
+        least = by_rows(lambda _, d, w: least_linked(linked(d, w), labels, n), clean, mass)
+        return (
+            least
+            if anchored is None
+            else jnp.where(anchored, jnp.minimum(least, jnp.where(anchored, labels, n).min()), least)
+        )
+
+    complete = by_rows(lambda i, d, w: jnp.all(linked(d, w) | (i[:, None] == jnp.arange(n)), axis=1), clean, mass).all()
+    checks.reject(
+        when(~complete, lambda _: spread_labels(neighbours, n), jnp.zeros(n, jnp.int32)) > 0,
+        "the pairs with weight leave the objects in disconnected groups: objects {which} are not linked to object 0; "
+        "scale the groups separately",
+    )
+    total = by_rows(lambda _, d, w: jnp.sum((d > 0 if w is None else w) * d**2, axis=1), clean, mass).sum() / 2
+    return Pairs(clean, mass, total, complete, blur_for(2 * total / (n * (n - 1.0) if mass is None else mass.sum())))
+
+
+def squared_distances(a: Array, b: Array) -> Array:
+    if a.shape[1] > 8:
+        return jnp.sum((a[:, None] - b) ** 2, axis=-1)
+    return tree.total([(a[:, k, None] - b[:, k]) ** 2 for k in range(a.shape[1])])  # fuses, as a reduction does not
+
+
+def distances(a: Array, b: Array, blur: Array) -> Array:
+    return root(squared_distances(a, b) + blur)

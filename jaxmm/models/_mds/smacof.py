@@ -1,0 +1,180 @@
+"""Scaling by majorizing stress."""
+
+from typing import Any, Unpack
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmm._numerics.checks import Checks, checked
+from jaxmm._numerics.inputs import as_array, as_count, one_of
+from jaxmm._numerics.linalg import divide, root
+from jaxmm.core.algorithm import Algorithm
+from jaxmm.core.driver import run, run_best
+from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.models._fit import Fit, assemble, result
+from jaxmm.models._mds import guttman, levels
+from jaxmm.models._mds.geometry import aligned, classical_start
+from jaxmm.models._mds.pairs import Pairs, as_inputs, checked_pairs, objects
+from jaxmm.projections._splines import as_knots
+from jaxmm.projections._ties import TIES
+
+_RATIO = Algorithm(guttman.stress, guttman.transform, symmetries=levels.symmetries, project=levels.hold)
+
+
+@result
+class MDSFit(Fit):
+    """The result of ``smacof``.
+
+    Attributes:
+        embedding: A row of coordinates for each object.
+        stress1: ``sqrt(Σ w (disparity - d)² / Σ w disparity²)``.
+        point_stress: Each object's share of ``loss``; the shares add up to it.
+        start_losses: With ``starts``, the loss that each of them reached.
+    """
+
+    embedding: Array
+    stress1: Array
+    point_stress: Array
+    start_losses: Array | None
+    _transformed: tuple[Array, Array] | None  # at the ratio level both tables are in args already
+
+    @property
+    def dissimilarities(self) -> Array:
+        """The square table that was fitted, with NaN for a missing pair."""
+        if self._transformed is not None:
+            return self._transformed[0]
+        delta, weights = self.args[0][:2]
+        return _with_gaps(delta, delta < 0 if weights is None else weights == 0)
+
+    @property
+    def disparities(self) -> Array:
+        """The dissimilarities after their transformation, which keeps their weighted sum of squares."""
+        return self.dissimilarities if self._transformed is None else self._transformed[1]
+
+
+def _with_gaps(table: Array, missing: Array) -> Array:
+    return jnp.where(missing & ~jnp.eye(table.shape[-1], dtype=bool), jnp.nan, table)
+
+
+def smacof(
+    dissimilarities: ArrayLike,
+    weights: ArrayLike | None = None,
+    *,
+    ndim: int = 2,
+    level: str = "ratio",
+    init: Any = None,
+    ties: str = "primary",
+    knots: int | ArrayLike = 3,
+    degree: int = 2,
+    anchors: ArrayLike | None = None,
+    starts: int | None = None,
+    key: Array | None = None,
+    **options: Unpack[SolveOptions],
+) -> MDSFit:
+    """Minimize the stress ``Σ weights * (disparity - distance)²``, each pair counting once.
+
+    Args:
+        dissimilarities: Square, or condensed as by ``scipy.spatial.distance.pdist``. The diagonal is ignored.
+            NaN marks a missing pair; 0 is data.
+        weights: One for each pair, square or condensed.
+        ndim: The dimension of the embedding.
+        level: The disparities are the dissimilarities (``"ratio"``), or a non-negative transformation of them
+            that is linear (``"interval"``), monotone (``"ordinal"``) or a monotone ``"spline"``.
+        init: A configuration or a fit; by default the classical solution.
+        ties: The rule for tied dissimilarities at the ordinal level; see ``projections.isotonic``.
+        knots: For the spline level; see ``projections.spline_basis``.
+        degree: Likewise.
+        anchors: Shaped like the embedding, with the coordinates of the points that stay fixed and NaN elsewhere.
+        starts: Return the best of this many random starts, run as one batch.
+        key: The random key for ``starts``.
+        **options: Keywords of ``jaxmm.solve``.
+
+    >>> import jaxmm
+    >>> fit = jaxmm.models.smacof([3, 4, 5])
+    >>> print(f"{fit.stress1:.4f}")
+    0.0000
+    """
+    delta, weights, ndim, init = as_inputs(dissimilarities, weights, ndim, init)
+    if (starts is None) != (key is None) or (starts is not None and init is not None):
+        raise ValueError("random starts need both starts and key, such as jax.random.key(0), and no init")
+    settings: dict[str, Any] = {
+        "ndim": ndim,
+        "level": one_of(level, "level", ("ratio", "interval", "ordinal", "spline")),
+        "ties": one_of(ties, "ties", TIES),
+        "degree": as_count(degree, "degree"),
+        "starts": None if starts is None else as_count(starts, "starts"),
+    }
+    fixed = None if anchors is None else as_array(anchors, "anchors", ndim=2, dtype=delta.dtype)
+    inner = as_knots(knots, delta.dtype) if level == "spline" else None
+    return _fit(delta, weights, init, fixed, inner, key, as_options(options, accelerate="auto"), **settings)
+
+
+def _anchors(checks: Checks, anchors: Array | None) -> tuple[Array | None, Array | None]:
+    if anchors is None:
+        return None, None
+    anchors, present = checks.observed(anchors, None, "anchors")
+    anchored = present.all(axis=1)
+    checks.reject(
+        present.any(axis=1) & ~anchored, "anchors has rows {which} partly NaN; fix a point whole or not at all"
+    )
+    return anchored, anchors
+
+
+def _start(pairs: Pairs, where: guttman.Frame, init: Array | None, key: Any, ndim: int, starts: int | None) -> Array:
+    """Return one start, or a stack of random ones about as spread out as the data."""
+    n = len(pairs.delta)
+    if init is not None:
+        return init if where.anchored is None else where.hold(init)
+
+    def placed(x: Array) -> Array:
+        return where.hold(
+            x if where.anchored is None or where.anchors is None else aligned(x, where.anchors, where.anchored)
+        )
+
+    if starts is None:
+        return placed(classical_start(pairs, ndim))
+    spread = root(pairs.total / pairs.mass.sum() / ndim)
+    return jax.vmap(placed)(spread * jax.random.normal(key, (starts, n, ndim), pairs.delta.dtype))
+
+
+@checked
+def _fit(
+    checks: Checks,
+    delta: Array,
+    weights: Array | None,
+    init: Array | None,
+    anchors: Array | None,
+    knots: Array | None,
+    key: Any,
+    options: Options,
+    *,
+    ndim: int,
+    level: str,
+    ties: str,
+    degree: int,
+    starts: int | None,
+) -> MDSFit:
+    if anchors is not None and anchors.shape != (shape := (objects(delta, "dissimilarities"), ndim)):
+        raise ValueError(f"anchors has shape {anchors.shape}; it must have that of the embedding, {shape}")
+    anchored, anchors = _anchors(checks, anchors)
+    pairs = checked_pairs(checks, delta, weights, anchored)
+    checks.finite(init, "init")
+    where = guttman.frame(pairs.weights, anchored, anchors)
+    start = _start(*jax.lax.stop_gradient((pairs, where, init)), key, ndim, starts)
+    cone = None if level == "ratio" else levels.cone(pairs, level, knots, degree)
+    algorithm, args = (_RATIO, (pairs, where)) if cone is None else (levels.algorithm(ties), (cone, where))
+    if starts is None:
+        solution, losses = run(checks, algorithm, options, start, args), None
+    else:
+        solution, losses = run_best(checks, algorithm, options, start, args)
+
+    x, transformed = solution.x, None
+    if cone is not None:
+        table, missing = cone.pairs.table(levels.disparities(x, cone, ties), len(x)), pairs.mass == 0
+        transformed = (_with_gaps(pairs.delta, missing), _with_gaps(table, missing))
+        pairs = pairs._replace(delta=table, weights=pairs.mass)
+    own = {"embedding": x, "stress1": root(divide(solution.value, pairs.total)), "start_losses": losses}
+    shares = guttman.point_stress(x, pairs)
+    return assemble(MDSFit, checks, solution, algorithm, args, **own, point_stress=shares, _transformed=transformed)

@@ -1,0 +1,106 @@
+"""Scaling on squared distances."""
+
+from typing import Any, Unpack
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmm._numerics.checks import Checks, checked
+from jaxmm._numerics.inputs import one_of
+from jaxmm._numerics.linalg import divide, root
+from jaxmm._numerics.polynomials import quartic_argmin
+from jaxmm._numerics.spectral import descending_eigh, polar
+from jaxmm.core.algorithm import Algorithm, unconstrained
+from jaxmm.core.driver import run
+from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.models._fit import Fit, assemble, result
+from jaxmm.models._mds.geometry import classical_start, rigid_motions
+from jaxmm.models._mds.pairs import as_inputs, checked_pairs, squared_distances
+from jaxmm.relaxation.blocks import coordinates
+
+
+@result
+class SStressFit(Fit):
+    """The result of ``sstress``.
+
+    Attributes:
+        embedding: A row of coordinates for each object.
+    """
+
+    embedding: Array
+
+
+def sstress(
+    dissimilarities: ArrayLike,
+    weights: ArrayLike | None = None,
+    *,
+    ndim: int = 2,
+    method: str = "coordinates",
+    init: Any = None,
+    **options: Unpack[SolveOptions],
+) -> SStressFit:
+    """Minimize ``Σ weights * (δ² - d²)²`` over the pairs.
+
+    ``method`` is ``"coordinates"``, exact coordinate descent as in ALSCAL, or ``"elegant"``, De Leeuw's
+    augmentation with an eigendecomposition in each step. The rest is as for ``smacof``.
+    """
+    delta, weights, ndim, init = as_inputs(dissimilarities, weights, ndim, init)
+    algorithm = _ALGORITHMS[one_of(method, "method", _ALGORITHMS)]
+    return _fit(delta, weights, init, algorithm, as_options(options, accelerate="auto"), ndim=ndim)
+
+
+def best_shift(offsets: Array, residuals: Array, weights: Array) -> Array:
+    """Return the t that minimizes Σ w (r + 2 t u - t²)² along the last axis, u being the others' offsets."""
+    mass = weights.sum(axis=-1)
+
+    def mean(values: Array) -> Array:
+        return divide(jnp.sum(weights * values, axis=-1), mass)
+
+    return quartic_argmin(-4 * mean(offsets), mean(4 * offsets**2 - 2 * residuals), 4 * mean(residuals * offsets))
+
+
+def _loss(x: Array, squares: Array, weights: Array) -> Array:
+    return jnp.sum(weights * (squares - squared_distances(x, x)) ** 2) / 2
+
+
+def _coordinate(x: Array, index: Array, squares: Array, weights: Array) -> Array:
+    i, s = jnp.divmod(index, x.shape[1])
+    return x[i, s] + best_shift(x[:, s] - x[i, s], squares[i] - squared_distances(x[i][None], x)[0], weights[i])
+
+
+def _elegant(x: Array, squares: Array, weights: Array) -> Array:
+    """Truncate XX' + B / n², where B is the Laplacian of the weighted residuals, and turn the result towards X."""
+    x = x - x.mean(axis=0)
+    residuals = weights / weights.max() * (squares - squared_distances(x, x))
+    values, vectors = descending_eigh(x @ x.T + (jnp.diag(residuals.sum(axis=1)) - residuals) / len(x) ** 2)
+    new = vectors[:, : x.shape[1]] * root(values[: x.shape[1]])
+    return new @ polar(new.T @ x)
+
+
+def _symmetries(x: Array, *args: Array) -> Array:
+    return rigid_motions(x)
+
+
+_ALGORITHMS = {
+    name: Algorithm(_loss, update, symmetries=_symmetries, project=unconstrained)
+    for name, update in (("coordinates", coordinates(_loss, _coordinate).update), ("elegant", _elegant))
+}
+
+
+@checked
+def _fit(
+    checks: Checks,
+    delta: Array,
+    weights: Array | None,
+    init: Array | None,
+    algorithm: Algorithm,
+    options: Options,
+    *,
+    ndim: int,
+) -> SStressFit:
+    pairs = checked_pairs(checks, delta, weights)
+    checks.finite(init, "init")
+    args = (pairs.delta**2, pairs.mass)
+    solution = run(checks, algorithm, options, classical_start(pairs, ndim) if init is None else init, args)
+    return assemble(SStressFit, checks, solution, algorithm, args, embedding=solution.x - solution.x.mean(axis=0))

@@ -1,0 +1,135 @@
+"""Unfolding: placing the rows and the columns of a rectangular table in one space."""
+
+import functools
+from typing import Any, NamedTuple, Unpack
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmm._numerics.checks import Checks, checked
+from jaxmm._numerics.graphs import components
+from jaxmm._numerics.inputs import as_array, as_count, as_weights
+from jaxmm._numerics.linalg import divide
+from jaxmm.core.algorithm import Algorithm, unconstrained
+from jaxmm.core.driver import run
+from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.models._fit import Fit, assemble, result
+from jaxmm.models._mds.geometry import classical_start, rigid_motions
+from jaxmm.models._mds.pairs import Pairs, blur_for, distances, squared_distances
+from jaxmm.models._mds.squared import best_shift
+
+Points = tuple[Array, Array]
+
+
+@result
+class UnfoldingFit(Fit):
+    """The result of ``unfolding``.
+
+    Attributes:
+        rows: A point for each row of the table.
+        columns: A point for each column.
+    """
+
+    rows: Array
+    columns: Array
+
+
+class _Table(NamedTuple):
+    delta: Array
+    weights: Array
+    blur: Array
+
+    def flipped(self) -> "_Table":
+        return _Table(self.delta.T, self.weights.T, self.blur)
+
+
+def unfolding(
+    dissimilarities: ArrayLike,
+    weights: ArrayLike | None = None,
+    *,
+    ndim: int = 2,
+    squared: bool = False,
+    init: tuple[ArrayLike, ArrayLike] | None = None,
+    **options: Unpack[SolveOptions],
+) -> UnfoldingFit:
+    """Minimize ``Σ weights * (δ - d)²``, or if ``squared`` ``Σ weights * (δ² - d²)²``, over a rectangular table.
+
+    ``d[i, j]`` is the distance from row point i to column point j. ``init`` is a pair of such configurations.
+    """
+    delta = as_array(dissimilarities, "dissimilarities", ndim=2)
+    ndim = as_count(ndim, "ndim", 1, min(delta.shape), f" for a table of shape {delta.shape}")
+    if init is not None and len(init) != 2:
+        raise ValueError("init must be a pair: the row points and the column points")
+    start = init and tuple(
+        as_array(init[k], f"init[{k}]", shape=(delta.shape[k], ndim), dtype=delta.dtype) for k in (0, 1)
+    )
+    settings = as_options(options, accelerate="auto")
+    return _fit(delta, as_weights(weights, delta), start, _SQUARED if squared else _PLAIN, settings, ndim=ndim)
+
+
+def _stress(points: Points, table: _Table) -> Array:
+    return jnp.sum(table.weights * (table.delta - distances(*points, table.blur)) ** 2)
+
+
+def _sstress(points: Points, table: _Table) -> Array:
+    return jnp.sum(table.weights * (table.delta**2 - squared_distances(*points)) ** 2)
+
+
+def _guttman(x: Array, y: Array, table: _Table) -> Array:
+    """With the other side fixed, the majorizer of stress separates by points."""
+    pulls = table.weights * (table.delta / distances(x, y, table.blur) - 1)
+    return x + divide(pulls.sum(axis=1, keepdims=True) * x - pulls @ y, table.weights.sum(axis=1, keepdims=True))
+
+
+def _by_coordinates(x: Array, y: Array, table: _Table) -> Array:
+    for s in range(x.shape[1]):
+        x = x.at[:, s].add(best_shift(y[:, s] - x[:, s, None], table.delta**2 - squared_distances(x, y), table.weights))
+    return x
+
+
+def _alternate(side: Any, points: Points, table: _Table) -> Points:
+    rows = side(*points, table)
+    return rows, side(points[1], rows, table.flipped())
+
+
+def _symmetries(points: Points, table: _Table) -> tuple[Array, ...]:
+    return tuple(jnp.split(rigid_motions(jnp.vstack(points)), [len(points[0])], axis=1))
+
+
+_PLAIN = Algorithm(_stress, functools.partial(_alternate, _guttman), symmetries=_symmetries, project=unconstrained)
+_SQUARED = Algorithm(
+    _sstress, functools.partial(_alternate, _by_coordinates), symmetries=_symmetries, project=unconstrained
+)
+
+
+def _start(table: _Table, ndim: int) -> Points:
+    """Scale the shorter side on the midpoints of its triangle inequalities, and trilaterate the other."""
+    if table.delta.shape[0] < table.delta.shape[1]:
+        columns, rows = _start(table.flipped(), ndim)
+        return rows, columns
+    present = table.weights > 0
+    delta = jnp.where(
+        present, table.delta, divide(table.delta.sum(axis=0), present.sum(axis=0, dtype=table.delta.dtype))
+    )
+    between = jax.lax.map(lambda c: (jnp.abs(delta.T - c).max(axis=1) + (delta.T + c).min(axis=1)) / 2, delta.T)
+    between *= 1 - jnp.eye(len(between), dtype=delta.dtype)
+    columns = classical_start(Pairs(between, None, jnp.sum(between**2) / 2, jnp.asarray(True), table.blur), ndim)
+    return (jnp.sum(columns**2, axis=1) - delta**2) @ jnp.linalg.pinv(2 * columns, rtol=1e-3).T, columns
+
+
+@checked
+def _fit(
+    checks: Checks, delta: Array, weights: Array | None, init: Any, algorithm: Algorithm, options: Options, *, ndim: int
+) -> UnfoldingFit:
+    delta, weights = checks.observed(delta, weights, "dissimilarities")
+    checks.non_negative(delta, "dissimilarities")
+    checks.finite(init, "init")
+    for side, labels in zip(("rows", "columns"), components(weights > 0), strict=True):
+        checks.reject(
+            labels > 0, f"the cells with weight are disconnected: {side} {{which}} are not linked to column 0"
+        )
+    table = _Table(checks.zeroed(delta), weights, blur_for(jnp.sum(weights * delta**2) / weights.sum()))
+    solution = run(checks, algorithm, options, init or _start(jax.lax.stop_gradient(table), ndim), (table,))
+    return assemble(UnfoldingFit, checks, solution, algorithm, (table,), rows=solution.x[0], columns=solution.x[1])
