@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from scipy.spatial.distance import pdist
 
@@ -65,4 +66,28 @@ CASES |= {
     "unfolding": Case(models.unfolding, np.sqrt(CRASH[:8, :5])),
     "full_weight_mds": Case(partial(models.full_weight_mds, weights=np.eye(21) + 0.1, bound="row_sum"), DELTA),
     "replicated_mds": Case(partial(models.replicated_mds, shrinkage=0.5, bound="row_sum"), DELTA + RNG.random((9, 21))),
+}
+
+X, NOISE = np.column_stack([np.ones(30), RNG.standard_normal((30, 2))]), RNG.standard_normal(30)
+GROUPS, COUNTS = np.arange(30) % 6, CRASH[:, 0]
+Y = X @ [1, 2, 0] + NOISE + GROUPS
+CASES |= {
+    "regression-huber": Case(partial(models.regression, X, loss="huber"), Y),
+    "regression-logistic": Case(partial(models.regression, y=NOISE > 0, loss="logistic"), X),
+    "regression-quantile": Case(partial(models.regression, X, loss="quantile", quantile=0.3, penalty="lasso"), Y),
+    "separable_least_squares": Case(
+        partial(models.separable_least_squares, lambda t: jnp.exp(t * X[:, 1:2]), init=0.1), np.exp(X[:, 1]) + NOISE / 9
+    ),
+    "yates": Case(partial(models.yates, X, weights=GROUPS), Y),
+    "weighted_median": Case(models.weighted_median, Y[:29]),
+    "spatial_median": Case(models.spatial_median, X),
+    "facility_location": Case(partial(models.facility_location, weights=RNG.random((2, 30)), links=1 - np.eye(2)), X),
+    "rasch": Case(models.rasch, 1.0 * (RNG.random((8, 12)) < 0.5)),
+    "proportional_fitting": Case(partial(models.proportional_fitting, margins=[0, 1]), CRASH),
+    "loglinear": Case(partial(models.loglinear, X[:24]), COUNTS),
+    "tomography": Case(partial(models.tomography, np.abs(X[:24])), COUNTS),
+    "poisson_mixture": Case(partial(models.poisson_mixture, components=2), COUNTS),
+    "gaussian_mixture": Case(partial(models.gaussian_mixture, components=2), X[:, 1:] + 3 * (GROUPS[:, None] % 2)),
+    "variance_components": Case(partial(models.variance_components, X, covariances=[GROUPS[:, None] == GROUPS]), Y),
+    "mixed_model": Case(partial(models.mixed_model, X, groups=GROUPS), Y),
 }

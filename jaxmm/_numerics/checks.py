@@ -153,6 +153,25 @@ class Checks:
         self.reject(present & jnp.isinf(x), message, value=x)
         return jnp.where(present, x, 0), jnp.where(present, weights, 0)
 
+    def regression(self, design: Array, y: Array, weights: Array | None, name: str = "y") -> tuple[Array, Array, Array]:
+        """Like ``observed`` for a response. The design must be finite in the rows where that is observed."""
+        y, weights = self.observed(y, weights, name)
+        self.reject(~weights.any(), f"{name} has no observed entry: all are NaN or have weight 0")
+        design = jnp.where(weights[:, None] > 0, design, 0)
+        self.finite(design, "design")
+        return design, y, weights
+
+    def rows(self, x: Array, weights: Array | None, name: str) -> tuple[Array, Array]:
+        """Like ``observed``, with one weight for each row. A row with a NaN is missing."""
+        _, weights = self.observed(jnp.where(jnp.isnan(x).any(axis=1), jnp.nan, jnp.zeros_like(x[:, 0])), weights, name)
+        self.reject(~weights.any(), f"{name} has no observed row: all have a NaN or weight 0")
+        x = jnp.where(weights[:, None] > 0, x, 0)
+        self.finite(x, name)
+        return x, weights
+
+    def binary(self, y: Array, name: str) -> None:
+        self.reject((y != 0) & (y != 1), f"{name}{{at}} is {{value}}; it must be 0 or 1", value=y)
+
     def blank(self, result: T) -> T:
         """Fill the float leaves of ``result`` with NaN if the input was rejected."""
 

@@ -36,3 +36,23 @@ def components(linked: Array) -> tuple[Array, Array]:
         lambda labels: jnp.where(linked, least_linked(linked, labels, m)[:, None], m).min(axis=0), m
     )
     return least_linked(linked, columns, m), columns
+
+
+def reachable(to_columns: Array, to_rows: Array, column: Array) -> tuple[Array, Array]:
+    """Return the rows and columns that can be reached from ``column``, given tables of the arcs each way."""
+
+    def advance(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        rows = jnp.any(to_rows & carry[1], axis=1)
+        columns = carry[1] | jnp.any(to_columns & rows[:, None], axis=0)
+        return rows, columns, jnp.any(columns != carry[1])
+
+    start = (jnp.zeros(len(to_rows), bool), jnp.arange(to_rows.shape[1]) == column, jnp.asarray(True))
+    return jax.lax.while_loop(lambda carry: carry[2], advance, start)[:2]
+
+
+def upper(n: int) -> tuple[Array, Array]:
+    """Return the two members of each pair of ``n`` things, in condensed order."""
+    counts = jnp.arange(n - 1, 0, -1, dtype=jnp.int32)
+    size, starts = n * (n - 1) // 2, jnp.cumsum(counts, dtype=jnp.int32) - counts
+    first = jnp.cumsum(jnp.zeros(size, jnp.int32).at[starts[1:]].set(1), dtype=jnp.int32)
+    return first, jnp.arange(size, dtype=jnp.int32) - starts[first] + first + 1

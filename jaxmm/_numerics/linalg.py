@@ -83,3 +83,13 @@ def is_semidefinite(matrix: Array) -> Array:
     size = jnp.abs(matrix).sum(axis=1).max()
     lift = 32 * tree.eps(matrix) * jnp.where(size > 0, size, 1)
     return jnp.isfinite(jnp.linalg.cholesky(matrix + lift * jnp.eye(len(matrix), dtype=matrix.dtype))).all()
+
+
+def regular_factor(matrix: Array) -> tuple[Array, bool]:
+    """Factor a positive semi-definite matrix for ``cho_solve``, damped by its rounding and with 1 for a zero row."""
+    diagonal = jnp.diagonal(matrix)
+    return jnp.linalg.cholesky(matrix + jnp.diag(jnp.where(diagonal > 0, 32 * tree.eps(matrix) * diagonal, 1))), True
+
+
+def solve_regular(matrix: Array, rhs: Array) -> Array:
+    return jax.scipy.linalg.cho_solve(regular_factor(matrix), rhs)

@@ -105,7 +105,7 @@ def _solve(
 
 def _check_options(checks: Checks, options: Options) -> None:
     for name, value in options.tolerances.items():
-        checks.reject(~(value >= 0), f"{name} is {{value}}; it must be non-negative", value=value)
+        checks.reject(~jnp.greater_equal(value, 0), f"{name} is {{value}}; it must be non-negative", value=value)
 
 
 def run(
@@ -141,6 +141,13 @@ def _finish(
     directions = Closure.trace(lambda z: directions_at(algorithm, z, args), solution.x)
     x = fixed_point(loop.update, directions, solution.x)
     return dataclasses.replace(solution, x=x, value=known_value(loop.objective, x, solution.value))
+
+
+def withhold(checks: Checks, solution: Solution, doubt: Array, message: str) -> Solution:
+    """Where a model has reason to ``doubt`` that a run found a minimum, warn, and do not call it converged."""
+    checks.caution(doubt, message, ConvergenceWarning)
+    status = jnp.where(doubt & solution.converged, jnp.int32(Status.MAX_STEPS), solution.status)
+    return dataclasses.replace(solution, status=status)
 
 
 class Stepper(NamedTuple):

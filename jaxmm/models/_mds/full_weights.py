@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxmm._numerics import tree
 from jaxmm._numerics.checks import Checks, checked
+from jaxmm._numerics.graphs import upper
 from jaxmm._numerics.inputs import as_array, as_count
 from jaxmm._numerics.tracing import is_traced
 from jaxmm.core.algorithm import Algorithm
@@ -19,7 +20,7 @@ from jaxmm.models._fit import Fit, assemble, result
 from jaxmm.models._full_weights.metric import Metric, as_metric_inputs, metric
 from jaxmm.models._mds import guttman, levels
 from jaxmm.models._mds.geometry import classical_start
-from jaxmm.models._mds.pairs import as_inputs, checked_pairs, objects, square, upper
+from jaxmm.models._mds.pairs import as_inputs, checked_pairs, objects, square
 
 
 @result

@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmm._numerics.graphs import upper
 from jaxmm._numerics.linalg import divide, root
 from jaxmm._numerics.nnls import nnls
 from jaxmm.core.algorithm import Algorithm
 from jaxmm.models._mds.geometry import rigid_motions
 from jaxmm.models._mds.guttman import Frame, PairList, transform_towards
-from jaxmm.models._mds.pairs import Pairs, upper
+from jaxmm.models._mds.pairs import Pairs
 from jaxmm.projections._splines import b_splines, ramps
 from jaxmm.projections._ties import fit_sorted, ranking
 

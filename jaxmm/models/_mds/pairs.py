@@ -76,14 +76,6 @@ def square(table: Array) -> Array:
     return jnp.where(i == j, 0, table[low * n - low * (low + 1) // 2 + high - low - 1])
 
 
-def upper(n: int) -> tuple[Array, Array]:
-    """Return the two objects of each pair, in condensed order."""
-    counts = jnp.arange(n - 1, 0, -1, dtype=jnp.int32)
-    size, starts = n * (n - 1) // 2, jnp.cumsum(counts, dtype=jnp.int32) - counts
-    first = jnp.cumsum(jnp.zeros(size, jnp.int32).at[starts[1:]].set(1), dtype=jnp.int32)
-    return first, jnp.arange(size, dtype=jnp.int32) - starts[first] + first + 1
-
-
 def blur_for(mean_square: Array) -> Array:
     return jax.lax.stop_gradient(tree.eps(mean_square) ** 1.5 * jnp.where(mean_square > 0, mean_square, 1))
 

@@ -1,0 +1,171 @@
+"""Points that minimize a weighted sum of distances."""
+
+from typing import Any, Unpack
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmm._numerics import tree
+from jaxmm._numerics.checks import Checks, checked
+from jaxmm._numerics.graphs import least_linked, spread_labels
+from jaxmm._numerics.inputs import as_array, as_weights
+from jaxmm._numerics.linalg import divide, root
+from jaxmm._numerics.minimize import newton_step
+from jaxmm.core.algorithm import Algorithm
+from jaxmm.core.driver import run
+from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.models._fit import Fit, assemble, result
+
+
+@result
+class LocationFit(Fit):
+    """The result of the location models.
+
+    Attributes:
+        location: The median, or a row for each facility.
+    """
+
+    location: Array
+
+
+def weighted_median(y: ArrayLike, weights: ArrayLike | None = None, **options: Unpack[SolveOptions]) -> LocationFit:
+    """Minimize ``Σ weights * |y - location|``: ``spatial_median`` on a line, started from the sorted data.
+
+    Where a whole interval is optimal, the result is its midpoint.
+
+    >>> import jaxmm
+    >>> print(jaxmm.models.weighted_median([1, 2, 9], [1, 1, 3]).location)
+    9.0
+    """
+    y = as_array(y, "y", ndim=1)
+    return _median(y, as_weights(weights, y), None, as_options(options, accelerate="auto"))
+
+
+def spatial_median(
+    points: ArrayLike,
+    weights: ArrayLike | None = None,
+    *,
+    init: ArrayLike | None = None,
+    **options: Unpack[SolveOptions],
+) -> LocationFit:
+    """Minimize the weighted sum of distances to the rows of ``points``. A row with a NaN is missing.
+
+    This is Weiszfeld's majorization, except that the distance to the nearest point is kept exact. An iterate
+    can therefore land on a data point, and stays there only if that is the optimum.
+    """
+    points = as_array(points, "points", ndim=2)
+    start = None if init is None else as_array(init, "init", shape=points.shape[1:], dtype=points.dtype)
+    return _median(points, as_weights(weights, points[:, 0]), start, as_options(options, accelerate="auto"))
+
+
+def _lengths(vectors: Array) -> Array:
+    return root(jnp.sum(vectors**2, axis=-1))
+
+
+def _total_distance(x: Array, points: Array, weights: Array) -> Array:
+    return weights @ _lengths(points - x)
+
+
+def _weiszfeld(x: Array, points: Array, weights: Array) -> Array:
+    distances = _lengths(points - x)
+    nearest = points[jnp.argmin(jnp.where(weights > 0, distances, jnp.inf))]
+    same = jnp.all(points == nearest, axis=1)
+    pulls = divide(weights * ~same, distances)
+    force = pulls @ (points - nearest)
+    return nearest + jnp.maximum(1 - divide(weights @ same, _lengths(force)), 0) * divide(force, pulls.sum())
+
+
+_WEISZFELD = Algorithm(_total_distance, _weiszfeld)
+
+
+@checked
+def _median(checks: Checks, data: Array, weights: Array | None, init: Array | None, options: Options) -> LocationFit:
+    name = "y" if data.ndim == 1 else "points"
+    points, weights = checks.rows(data.reshape(len(data), -1), weights, name)
+    checks.finite(init, "init")
+    if data.ndim == 1:
+        order = jnp.argsort(points[:, 0])
+        below = jnp.cumsum(weights[order])
+        init = (
+            points[order[jnp.argmax(below >= below[-1] / 2)]] + points[order[jnp.argmax(below > below[-1] / 2)]]
+        ) / 2
+    start = weights @ points / weights.sum() if init is None else init
+    solution = run(checks, _WEISZFELD, options, start, (points, weights))
+    return assemble(
+        LocationFit, checks, solution, _WEISZFELD, (points, weights), location=solution.x.reshape(data.shape[1:])
+    )
+
+
+def facility_location(
+    points: ArrayLike,
+    weights: ArrayLike,
+    links: ArrayLike | None = None,
+    *,
+    init: ArrayLike | None = None,
+    **options: Unpack[SolveOptions],
+) -> LocationFit:
+    """Place facilities to minimize their weighted distances to the fixed ``points`` and to one another.
+
+    ``weights[k, i]`` ties facility k to point i, and the symmetric ``links[k, l]`` to facility l; each pair counts
+    once. At the optimum facilities often coincide with points or each other, where Weiszfeld's step would stick.
+    So distances are blurred to ``sqrt(d² + e²)``, and ``e``, a part of the iterate, halves with each step.
+    The default is ``accelerate=None``.
+    """
+    points = as_array(points, "points", ndim=2)
+    ties = as_array(weights, "weights", ndim=2, dtype=points.dtype, masked=0)
+    k = len(ties)
+    as_array(ties, "weights", shape=(k, len(points)))
+    links = (
+        jnp.zeros((k, k), points.dtype) if links is None else as_array(links, "links", shape=(k, k), dtype=points.dtype)
+    )
+    start = None if init is None else as_array(init, "init", shape=(k, points.shape[1]), dtype=points.dtype)
+    return _facilities(points, ties, links, start, as_options(options, accelerate=None))
+
+
+def _blurred(x: Array, blur: Array, points: Array) -> Array:
+    return jnp.sqrt(jnp.sum((x[:, None] - jnp.vstack([points, x])) ** 2, axis=-1) + blur**2)
+
+
+def _cost(state: tuple[Array, Array], points: Array, weights: Array, links: Array, least: Array) -> Array:
+    return jnp.sum(jnp.hstack([weights, links / 2]) * _blurred(*state, points))
+
+
+def _relocate(state: tuple[Array, Array], points: Array, weights: Array, links: Array, least: Array) -> Any:
+    """Majorize by the inequality of the means; a Newton step then keeps up with the shrinking blur."""
+    x, blur = state[0], jnp.maximum(state[1] / 2, least)
+    fixed, mutual = jnp.split(jnp.hstack([weights, links]) / _blurred(x, blur, points), [len(points)], axis=1)
+    force = (
+        fixed @ points - fixed.sum(axis=1, keepdims=True) * x + jnp.sum(mutual[..., None] * (x - x[:, None]), axis=1)
+    )
+    x += jnp.linalg.solve(jnp.diag(fixed.sum(axis=1) + mutual.sum(axis=1)) - mutual, force)
+    polished = newton_step(lambda z: _cost((z.reshape(x.shape), blur), points, weights, links, least), x.ravel())
+    return polished.reshape(x.shape), blur
+
+
+_FACILITIES = Algorithm(_cost, _relocate)
+
+
+@checked
+def _facilities(
+    checks: Checks, points: Array, weights: Array, links: Array, init: Array | None, options: Options
+) -> LocationFit:
+    checks.weights(weights)
+    checks.non_negative(links, "links")
+    checks.finite(init, "init")
+    k = len(links)
+    links = checks.symmetric(links, "links") * ~jnp.eye(k, dtype=bool)
+    points, present = checks.rows(points, weights.any(axis=0).astype(points.dtype), "points")
+    weights *= present
+    groups = spread_labels(lambda labels: least_linked(links > 0, labels, k), k)
+    adrift = jax.ops.segment_sum(weights.sum(axis=1), groups, k)[groups] == 0
+    checks.reject(adrift, "facilities {which} are tied to no fixed point, directly or through links")
+    centre, spread = jax.lax.stop_gradient(
+        (present @ points / present.sum(), root(points.var(axis=0, where=present[:, None] > 0).sum()))
+    )
+    spread = jnp.where(spread > 0, spread, tree.eps(points))
+    args = (points - centre, weights, links, tree.eps(points) ** 0.6 * spread)
+    start = jnp.zeros((k, len(centre)), points.dtype) if init is None else init - centre
+    solution = run(checks, _FACILITIES, options, (start, spread), args)
+    return assemble(LocationFit, checks, solution, _FACILITIES, args, location=solution.x[0] + centre)

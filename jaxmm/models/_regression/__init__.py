@@ -1,0 +1,1 @@
+"""Regression with a choice of loss and penalty."""

@@ -1,0 +1,114 @@
+"""A regression objective as a sum of terms Σ w loss(targets - rows @ x), and its majorization."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmm._numerics import tree
+from jaxmm._numerics.kinks import Kinks, minimize_with_kinks
+from jaxmm._numerics.linalg import solve_regular
+from jaxmm.core.algorithm import Algorithm, unconstrained
+from jaxmm.majorizers import losses
+from jaxmm.majorizers._powers import off_zero
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Term:
+    """The data's loss or the penalty. A margin, too, is written as a residual."""
+
+    rows: Array
+    targets: Array
+    weights: Array
+    parameter: Array | None
+    name: str = dataclasses.field(metadata={"static": True})
+    power: float | None = dataclasses.field(default=None, metadata={"static": True})
+
+    @property
+    def loss(self) -> losses.Loss:
+        if self.power is not None:
+            return losses.power(self.power)
+        return getattr(losses, self.name)(*(() if self.parameter is None else (self.parameter,)))
+
+    @property
+    def kinked(self) -> bool:
+        return self.name in ("absolute", "quantile", "hinge") or (self.power is not None and self.power <= 1)
+
+    def residuals(self, x: Array) -> Array:
+        return self.targets - self.rows @ x
+
+    def normal(self, curvature: Array | float) -> Array:
+        return (self.rows.T * (self.weights * curvature)) @ self.rows
+
+    def kinks(self, x: Array) -> Kinks:
+        """The term itself or, for a power below 1, the tangent in |r| that majorizes it."""
+        weights, targets, above = self.weights, self.targets, 0.5 if self.parameter is None else self.parameter
+        if self.name == "hinge":
+            targets, above = targets - 1, jnp.zeros_like(targets)
+        elif self.name != "quantile":
+            weights = 2 * weights
+        if self.power is not None and self.power < 1:
+            weights = weights * self.power * off_zero(jnp.abs(self.residuals(x))) ** (self.power - 1)
+        return Kinks(weights[:, None] * self.rows, weights * targets, jnp.full_like(targets, above))
+
+
+class Problem(NamedTuple):
+    """With uniform curvature, ``curvature`` is that of all the smooth terms, or if no term has kinks its inverse."""
+
+    terms: tuple[Term, ...]
+    curvature: Array | None
+    sparse: Array | None  # the coordinates that the last term's kinks may set to 0
+
+
+def problem(terms: tuple[Term, ...], uniform: bool, sparse: Array | None) -> Problem:
+    smooth = [term for term in terms if not term.kinked]
+    if not uniform or not smooth:
+        return Problem(terms, None, sparse)
+    curvature = jax.lax.stop_gradient(tree.total([term.normal(term.loss.uniform) for term in smooth]))
+    if len(smooth) == len(terms):
+        curvature = solve_regular(curvature, jnp.eye(len(curvature), dtype=curvature.dtype))
+    return Problem(terms, curvature, sparse)
+
+
+def _objective(x: Array, data: Problem) -> Array:
+    return tree.total([jnp.sum(term.weights * term.loss.value(term.residuals(x))) for term in data.terms])
+
+
+def _update(x: Array, data: Problem) -> Array:
+    """Bound the smooth terms by quadratics, keep the kinks, and minimize that."""
+    gradient, curvature = jnp.zeros_like(x), jnp.zeros((len(x), len(x)), x.dtype)
+    for term in (term for term in data.terms if not term.kinked):
+        gradient -= (term.weights * term.loss.slope(term.residuals(x))) @ term.rows
+        curvature += term.normal(term.loss.curvature(term.residuals(x))) if data.curvature is None else 0
+    kinks = [term.kinks(x) for term in data.terms if term.kinked]
+    if not kinks:
+        return x - (solve_regular(curvature, gradient) if data.curvature is None else data.curvature @ gradient)
+    joined = jax.tree.map(lambda *parts: jnp.concatenate(parts), *kinks)
+    new, pinned = minimize_with_kinks(curvature if data.curvature is None else data.curvature, gradient, x, joined)
+    return new if data.sparse is None else jnp.where(pinned[-len(x) :] & data.sparse, 0, new)
+
+
+SMOOTH = Algorithm(_objective, _update, project=unconstrained)
+# An extrapolated point would be feasible here too, but only a step's output has exact zeros.
+KINKED = Algorithm(_objective, _update)
+
+
+def no_finite_minimum(x: Array, terms: tuple[Term, ...]) -> Array:
+    """Do the classes appear separable along the directions that the penalty leaves free?
+
+    A Newton step turns the slopes into multipliers that balance exactly. If they all keep their sign, no
+    direction can improve every margin, and a minimum exists.
+    """
+    x, (data, *penalty) = jax.lax.stop_gradient((x, terms))
+    margins = data.residuals(x)
+    slopes, bends = jax.jvp(data.loss.slope, (margins,), (jnp.ones_like(margins),))
+    held = sum(term.normal(1e8) for term in penalty)
+    full = data.normal(1.0) + held
+    curvature = data.normal(bends) + held + jnp.diag(jnp.diagonal(full) == 0)
+    factor = jnp.linalg.cholesky(curvature)
+    gains = -data.rows @ jax.scipy.linalg.cho_solve((factor, True), (data.weights * slopes) @ data.rows)
+    vanished = ~jnp.all(jnp.diagonal(factor) ** 2 > tree.eps(x) ** 0.7 * jnp.diagonal(full))
+    return vanished | jnp.any((data.weights > 0) & (bends * gains > -0.5 * slopes) & (slopes < 0))

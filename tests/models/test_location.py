@@ -1,0 +1,37 @@
+import cvxpy as cp
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn import datasets
+
+from jaxmm import models
+
+IRIS = datasets.load_iris().data[::10, :2]
+
+
+@given(st.integers(0, 10**6))
+def test_the_weighted_median_is_that_of_the_repeated_data(seed):
+    rng = np.random.default_rng(seed)
+    y, w = rng.integers(0, 9, 8), rng.integers(1, 4, 8)
+    assert_allclose(models.weighted_median(y, w).location, np.median(np.repeat(y, w)), atol=1e-12)
+
+
+def test_the_spatial_median_from_and_at_data_points():
+    x = cp.Variable((1, 2))
+    best = cp.Problem(cp.Minimize(cp.sum(cp.norm(IRIS - x, axis=1)))).solve(cp.CLARABEL)
+    for start in IRIS:
+        assert_allclose(models.spatial_median(IRIS, np.ones(15), init=start).loss, best, rtol=1e-8)
+    heavy = np.where(np.arange(15) == 4, 14.0, 1)
+    assert_array_equal(models.spatial_median(IRIS, heavy, init=IRIS[0]).location, IRIS[4])
+
+
+@given(st.integers(0, 10**6), st.sampled_from([0.1, 1, 10]))
+def test_facilities_that_merge_or_land_on_points(seed, tie):
+    rng = np.random.default_rng(seed)
+    weights, links, x = rng.random((3, 15)) ** 8, tie * (1 - np.eye(3)) / 4, cp.Variable((3, 2))
+    cost = sum(weights[k] @ cp.norm(IRIS - x[k : k + 1], axis=1) + tie / 4 * cp.norm(x[k] - x[k - 1]) for k in range(3))
+    best = cp.Problem(cp.Minimize(cost)).solve(cp.CLARABEL)
+    fit = models.facility_location(IRIS, weights, links, init=IRIS[[0, 0, 0]])
+    x.value = np.asarray(fit.location)
+    assert_allclose([fit.loss, cost.value], best, rtol=1e-6)
