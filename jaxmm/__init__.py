@@ -1,6 +1,6 @@
 """Majorization-minimization and block relaxation in JAX."""
 
-from jaxmm import bounds, datasets, majorizers, models, projections
+from jaxmm import aspects, bounds, datasets, majorizers, models, projections
 from jaxmm._numerics.checks import ConvergenceWarning, DataWarning
 from jaxmm.analysis.checking import Counterexample, Verdict, check
 from jaxmm.analysis.diagnosis import Diagnosis, diagnose
@@ -31,6 +31,7 @@ __all__ = [
     "State",
     "Status",
     "Verdict",
+    "aspects",
     "augment",
     "block_jacobian",
     "block_rate",

@@ -91,3 +91,23 @@ CASES |= {
     "variance_components": Case(partial(models.variance_components, X, covariances=[GROUPS[:, None] == GROUPS]), Y),
     "mixed_model": Case(partial(models.mixed_model, X, groups=GROUPS), Y),
 }
+
+LATENT = RNG.standard_normal((60, 1)) + RNG.standard_normal((60, 4))
+CODES, CORRELATIONS = np.round(LATENT).clip(-2, 2), np.corrcoef(LATENT.T)
+CASES |= {
+    "factor_analysis": Case(partial(models.factor_analysis, factors=1), CORRELATIONS),
+    "data_factor_analysis": Case(partial(models.data_factor_analysis, factors=1), LATENT),
+    "rayleigh_quotient": Case(models.rayleigh_quotient, WEIGHTS),
+    "rayleigh_quotient-coordinates": Case(partial(models.rayleigh_quotient, method="coordinates"), WEIGHTS),
+    "quadratic_on_sphere": Case(
+        partial(models.quadratic_on_sphere, b=RESPONSE, cone=jaxmm.projections.isotonic), WEIGHTS
+    ),
+    "canonical_correlation": Case(partial(models.canonical_correlation, y=CODES[:, :2] ** 3), LATENT),
+    "homogeneity": Case(models.homogeneity, CODES),
+    "nonlinear_pca": Case(partial(models.nonlinear_pca, ndim=1, levels="monotone_spline", knots=1), LATENT),
+    "aspect": Case(partial(models.aspect, function=jaxmm.aspects.determinant(), levels="ordinal"), CODES),
+    "additive_regression": Case(lambda x, **options: models.additive_regression(x[:, 1:], x[:, 0], **options), CODES),
+    "nonlinear_canonical": Case(lambda x, **options: models.nonlinear_canonical(x[:, :2], x[:, 2:], **options), CODES),
+    "lineals": Case(models.lineals, CODES),
+    "ordinals": Case(models.ordinals, CODES),
+}

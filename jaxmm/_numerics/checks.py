@@ -141,6 +141,17 @@ class Checks:
         self.reject(~is_semidefinite(x), message)
         return x
 
+    def definite(self, x: Array, name: str) -> Array:
+        """Reject what is not symmetric and positive definite, and return the symmetric part."""
+        self.finite(x, name)
+        x = self.symmetric(x, name)
+        regular = jnp.diagonal(jnp.linalg.cholesky(jax.lax.stop_gradient(x))) ** 2 > 64 * tree.eps(x) * jnp.diagonal(x)
+        self.reject(~regular.all(), f"{name} is singular or indefinite; it must be positive definite")
+        return x
+
+    def varying(self, spreads: Array, sizes: Array, name: str) -> None:
+        self.reject(spreads <= 16 * tree.eps(spreads) * sizes, f"columns {{which}} of {name} are constant; drop them")
+
     def observed(self, x: Array, weights: Array | None, name: str) -> tuple[Array, Array]:
         """Return data and weights with 0 in both wherever a cell is missing: NaN, or of weight 0."""
         missing = jnp.isnan(x)

@@ -93,3 +93,8 @@ def regular_factor(matrix: Array) -> tuple[Array, bool]:
 
 def solve_regular(matrix: Array, rhs: Array) -> Array:
     return jax.scipy.linalg.cho_solve(regular_factor(matrix), rhs)
+
+
+def inverse_root(gram: Array) -> Array:
+    """Return T with T' gram T = I, but for the rows of ``gram`` that are 0."""
+    return jax.scipy.linalg.solve_triangular(regular_factor(gram)[0].T, jnp.eye(len(gram), dtype=gram.dtype))

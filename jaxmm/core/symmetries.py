@@ -41,3 +41,9 @@ def rotations(points: Array) -> Array:
     first, second = np.triu_indices(points.shape[1], 1)
     axes = jnp.eye(points.shape[1], dtype=points.dtype)
     return points.T[first, :, None] * axes[second, None] - points.T[second, :, None] * axes[first, None]
+
+
+def rotating_first(x: tuple[Array, ...]) -> tuple[Array, ...]:
+    """Return the directions in which the last axis of ``x[0]`` rotates and the rest of ``x`` stays."""
+    turns = rotations(x[0].reshape(-1, x[0].shape[-1]))
+    return turns.reshape(len(turns), *x[0].shape), *(jnp.zeros((len(turns), *a.shape), a.dtype) for a in x[1:])

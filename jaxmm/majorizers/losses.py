@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxmm._numerics import tree
 from jaxmm._numerics.inputs import require_positive
+from jaxmm._numerics.special import softplus
 from jaxmm.majorizers._powers import off_zero
 
 __all__ = [
@@ -131,7 +132,7 @@ def logistic() -> Loss:
         safe = jnp.where(small, 1, y)
         return jnp.where(small, 1 / 4 - y**2 / 48, jnp.tanh(safe / 2) / (2 * safe))
 
-    return Loss(lambda m: jax.nn.softplus(-m), curvature, 0.25)
+    return Loss(lambda m: softplus(-m), curvature, 0.25)
 
 
 def probit() -> Loss:

@@ -218,7 +218,7 @@ def _gaussian(
     checks.positive(floor, "min_variance")
     centre = jax.lax.stop_gradient(weights @ x / weights.sum())
     spread = jax.lax.stop_gradient(root(weights @ (x - centre) ** 2 / weights.sum()))
-    checks.reject(spread <= 16 * tree.eps(x) * jnp.abs(centre), "columns {which} of x are constant; drop them")
+    checks.varying(spread, jnp.abs(centre), "x")
     scale, constant = jnp.outer(spread, spread), -jnp.log(spread).sum() - len(spread) * math.log(2 * math.pi) / 2
     if init is not None:
         checks.finite(init, "init")

@@ -18,7 +18,7 @@ from jaxmm._numerics.whitening import whitening
 from jaxmm.core.algorithm import Algorithm, unconstrained
 from jaxmm.core.driver import run
 from jaxmm.core.options import Options, SolveOptions, as_options
-from jaxmm.core.symmetries import rotations
+from jaxmm.core.symmetries import rotating_first
 from jaxmm.models._fit import RegressionFit, assemble, result
 
 
@@ -194,12 +194,7 @@ def _mixed_step(state: tuple[Array, Array], data: _Standard, groups: _Grouped) -
     return folded, jnp.log((squares - factor @ rhs) / data.present.sum())
 
 
-def _turns(state: tuple[Array, Array], *args: Any) -> tuple[Array, Array]:
-    directions = rotations(state[0])
-    return directions, jnp.zeros(len(directions), directions.dtype)
-
-
-_MIXED = Algorithm(_mixed_loss, _mixed_step, symmetries=_turns, project=unconstrained)
+_MIXED = Algorithm(_mixed_loss, _mixed_step, symmetries=lambda x, *_: rotating_first(x), project=unconstrained)
 
 
 @checked

@@ -59,11 +59,8 @@ def sphere(y: ArrayLike, weights: ArrayLike | None = None, *, cone: Projection |
     return _sphere(*as_vector(y, weights), cone)
 
 
-@checked
-def _sphere(checks: Checks, y: Array, weights: Array | None, cone: Projection | None) -> Array:
-    y, weights = observed(checks, y, weights)
-    x, apex = to_sphere(y, weights, cone)
-    checks.caution(apex, "y projects on the apex of the cone; the result is in the set but may not be the nearest")
+def nearest_on_sphere(y: Array, weights: Array, cone: Projection | None) -> tuple[Array, Array]:
+    """Like ``to_sphere``, but always a point of the set."""
 
     def fallback(_: Array) -> Array:
         index = jnp.arange(len(y))
@@ -71,7 +68,15 @@ def _sphere(checks: Checks, y: Array, weights: Array | None, cone: Projection | 
         points, lost = jax.lax.map(lambda t: to_sphere(t, weights, cone), jnp.vstack([trials, -trials]))
         return points[jnp.argmax(jnp.where(lost, -jnp.inf, points @ (weights * y)))]
 
-    return checks.blank(when(apex, fallback, x))
+    x, apex = to_sphere(y, weights, cone)
+    return when(apex, fallback, x), apex
+
+
+@checked
+def _sphere(checks: Checks, y: Array, weights: Array | None, cone: Projection | None) -> Array:
+    x, apex = nearest_on_sphere(*observed(checks, y, weights), cone)
+    checks.caution(apex, "y projects on the apex of the cone; the result is in the set but may not be the nearest")
+    return checks.blank(x)
 
 
 def orthonormal(y: ArrayLike, weights: ArrayLike | None = None) -> Array:

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from jaxmm._numerics import tree
 from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.inputs import as_array, as_design, as_iterate, as_square, one_of
-from jaxmm._numerics.linalg import divide, regression_matrix
+from jaxmm._numerics.linalg import divide, regression_matrix, solve_regular
 from jaxmm._numerics.minimize import argmin
 from jaxmm._numerics.tree import PyTree
 from jaxmm.bounds._diagonal import METHODS, diagonal_bound
@@ -145,13 +145,10 @@ def _sandwich(inverse: Array, residuals: Array) -> Array:
 def _covariance(
     checks: Checks, s: Array, sigma: Model, init: PyTree, samples: Array | None, options: Options, *, bound: str
 ) -> CovarianceFit:
-    checks.finite(s, "covariances")
-    s = checks.symmetric(s, "covariances")
+    s = checks.definite(s, "covariances")
     spread = jnp.sqrt(jnp.diagonal(s))
     scale, n = jnp.outer(spread, spread), len(s)
-    inverse = jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(s / scale), True), jnp.eye(n, dtype=s.dtype))
-    regular = jnp.abs(inverse).max() < 0.01 / tree.eps(s)
-    checks.reject(~regular, "covariances is singular or indefinite; it must be positive definite")
+    inverse = solve_regular(s / scale, jnp.eye(n, dtype=s.dtype))
     if samples is not None:
         checks.reject(~(samples > 1), "samples is {value}; it must exceed 1", value=samples)
     inverse = checks.zeroed(inverse + inverse.T) / 2

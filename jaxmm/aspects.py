@@ -1,0 +1,69 @@
+"""Concave functions of a correlation matrix, for ``models.aspect`` to minimize."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmm._numerics.inputs import as_array, as_count
+from jaxmm._numerics.linalg import solve_regular
+from jaxmm._numerics.spectral import descending_eigh
+
+__all__ = ["determinant", "eigenvalue_sum", "linear_system", "multiple_correlation"]
+
+_Aspect = Callable[[Array], Array]
+
+
+def _eigenvalue_sum(count: int, r: Array) -> Array:
+    as_count(count, "count", 1, len(r))
+    return jnp.trace(r) - descending_eigh(r)[0][:count].sum()
+
+
+@functools.cache
+def eigenvalue_sum(count: int = 1) -> _Aspect:
+    """The sum of the eigenvalues after the ``count`` largest, which is least when those are largest."""
+    return functools.partial(_eigenvalue_sum, as_count(count, "count"))
+
+
+def _log_determinant(r: Array) -> Array:
+    return 2 * jnp.log(jnp.diagonal(jnp.linalg.cholesky(r))).sum()
+
+
+def determinant() -> _Aspect:
+    """The logarithm of the determinant."""
+    return _log_determinant
+
+
+def _linear_system(pattern: Array, r: Array) -> Array:
+    if len(pattern) != len(r):
+        raise ValueError(f"pattern has {len(pattern)} rows; it needs one for each of the {len(r)} variables")
+
+    def equation(column: Array) -> Array:
+        free, fixed = jnp.isnan(column), jnp.nan_to_num(column).astype(r.dtype)
+        b = fixed - solve_regular(r * jnp.outer(free, free), free * (r @ fixed))
+        return b @ r @ b
+
+    return jax.lax.map(equation, pattern.T).sum()
+
+
+def linear_system(pattern: ArrayLike) -> _Aspect:
+    """The least ``tr B'RB`` over the B that equal ``pattern`` wherever that is not NaN.
+
+    Each column is an equation among the variables, as in path analysis: 1 for its outcome, NaN for its
+    predictors and 0 for the rest.
+    """
+    return jax.tree_util.Partial(_linear_system, as_array(pattern, "pattern", ndim=2))
+
+
+def _multiple_correlation(response: int, r: Array) -> Array:
+    as_count(response, "response", -len(r), len(r) - 1)
+    return _linear_system(jnp.full_like(r[:, :1], jnp.nan).at[response].set(1), r)
+
+
+@functools.cache
+def multiple_correlation(response: int = 0) -> _Aspect:
+    """One minus the squared multiple correlation of the variable at position ``response`` with the others."""
+    return functools.partial(_multiple_correlation, response)

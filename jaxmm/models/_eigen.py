@@ -1,0 +1,180 @@
+"""Eigenproblems as optimization."""
+
+import functools
+from typing import Any, Unpack
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmm._numerics import tree
+from jaxmm._numerics.checks import Checks, checked
+from jaxmm._numerics.inputs import as_array, as_square, one_of
+from jaxmm._numerics.linalg import divide, inverse_root, is_semidefinite, root
+from jaxmm._numerics.spectral import positive_signs
+from jaxmm.core.algorithm import Algorithm
+from jaxmm.core.driver import run
+from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.models._fit import Fit, assemble, result
+from jaxmm.projections._linear import Projection, nearest_on_sphere, to_sphere
+from jaxmm.relaxation.orders import sweep
+
+
+@result
+class VectorFit(Fit):
+    """The result of ``rayleigh_quotient`` and ``quadratic_on_sphere``.
+
+    Attributes:
+        vector: The optimum, of length 1 in the metric.
+        value: The quotient or the quadratic there. It is ``loss``, or its negative for a maximum.
+    """
+
+    vector: Array
+    value: Array
+
+
+def rayleigh_quotient(
+    a: ArrayLike,
+    b: ArrayLike | None = None,
+    *,
+    largest: bool = True,
+    method: str = "power",
+    init: ArrayLike | None = None,
+    **options: Unpack[SolveOptions],
+) -> VectorFit:
+    """Find the largest or smallest ``x'Ax / x'Bx``, for symmetric A and positive definite B, by default I.
+
+    ``method`` is ``"power"`` or ``"coordinates"``, exact coordinate descent. For the largest quotient of a positive
+    semi-definite A the power method has the rate λ₂/λ₁; in other cases A is first shifted by a multiple of B.
+
+    >>> import jaxmm
+    >>> fit = jaxmm.models.rayleigh_quotient([[2, 1], [1, 2]])
+    >>> print(f"{fit.value:.3f} {fit.rate():.3f}")
+    3.000 0.333
+    """
+    a = as_square(a, "a")
+    b = jnp.eye(len(a), dtype=a.dtype) if b is None else as_array(b, "b", shape=a.shape, dtype=a.dtype)
+    start = None if init is None else as_array(init, "init", shape=a.shape[:1], dtype=a.dtype)
+    power = one_of(method, "method", ("power", "coordinates")) == "power"
+    return _rayleigh(a, b, start, as_options(options, accelerate="auto"), sign=-1 if largest else 1, power=power)
+
+
+def _quotient(x: Array, a: Array, b: Array, *rest: Array) -> Array:
+    return x @ a @ x / (x @ b @ x)
+
+
+def _normalized(x: Array, a: Array, b: Array, *rest: Array) -> Array:
+    return x * jax.lax.rsqrt(x @ b @ x)
+
+
+def _power_step(x: Array, a: Array, b: Array, operator: Array) -> Array:
+    new = operator @ x
+    return _normalized(jnp.where(new.any(), new, x), a, b)
+
+
+def _coordinate_sweep(x: Array, a: Array, b: Array) -> Array:
+    def move(i: Array, state: Array) -> Array:
+        """With x'Bx = 1, the best x + t e_i has g + h t + c t² = 0. The root may be infinite, so is kept as a ratio."""
+        x, ax, bx = state
+        g, h = ax[i] - (x @ ax) * bx[i], a[i, i] - (x @ ax) * b[i, i]
+        c = h * bx[i] - g * b[i, i]
+        spread = root(h**2 - 4 * g * c)
+        keep, add = jnp.where(h >= 0, h + spread, 2 * c), jnp.where(h >= 0, -2 * g, spread - h)
+        size = jnp.abs(keep) + jnp.abs(add) * jnp.sqrt(b[i, i])
+        new = divide(keep * state + add * jnp.stack([jnp.arange(len(x)) == i, a[i], b[i]]), size)
+        usable = new[0] @ new[2] > tree.eps(x) ** 0.5
+        return jnp.where(usable, new * jax.lax.rsqrt(jnp.where(usable, new[0] @ new[2], 1)), state)
+
+    x = _normalized(x, a, b)
+    new = sweep(move, len(x), "cyclic", None, jnp.sum, jnp.stack([x, a @ x, b @ x]))[0]
+    return jnp.where(new @ b @ x < 0, -new, new)
+
+
+_POWER = Algorithm(_quotient, _power_step, project=_normalized)
+_COORDINATES = Algorithm(_quotient, _coordinate_sweep, project=_normalized)
+
+
+@checked
+def _rayleigh(
+    checks: Checks, a: Array, b: Array, init: Array | None, options: Options, *, sign: int, power: bool
+) -> VectorFit:
+    checks.finite(a, "a")
+    checks.finite(init, "init")
+    basis = inverse_root(checks.definite(b, "b"))
+    args: tuple[Array, ...] = (sign * checks.symmetric(a, "a"), (b + b.T) / 2)
+    if power:
+        whitened = -basis.T @ args[0] @ basis
+        shift = jax.lax.stop_gradient(jnp.where(is_semidefinite(whitened), 0, jnp.abs(whitened).sum(axis=1).max()))
+        args += (shift * jnp.eye(len(a), dtype=a.dtype) - basis @ basis.T @ args[0],)
+    start = basis @ tree.scatter(a[0], 0) if init is None else init
+    checks.reject(~start.any(), "init is 0; it must be a direction")
+    algorithm = _POWER if power else _COORDINATES
+    solution = run(checks, algorithm, options, _normalized(start, *args), args)
+    vector = solution.x * positive_signs(solution.x)
+    return assemble(VectorFit, checks, solution, algorithm, args, vector=vector, value=sign * solution.value)
+
+
+def quadratic_on_sphere(
+    a: ArrayLike,
+    b: ArrayLike | None = None,
+    *,
+    metric: ArrayLike | None = None,
+    cone: Projection | None = None,
+    init: ArrayLike | None = None,
+    **options: Unpack[SolveOptions],
+) -> VectorFit:
+    """Minimize ``x'Ax + 2 b'x`` subject to ``x'Dx = 1``, for any symmetric A, by bounding A with a multiple of D.
+
+    Args:
+        a: A.
+        b: The linear term; by default 0.
+        metric: D, a positive vector or a positive definite matrix; by default I.
+        cone: ``cone(y, weights)`` projects on a convex cone that ``x`` must lie in. D must then be a vector, and
+            the minimum may be a local one.
+        init: A start; the default one leads to the global minimum if there is no cone.
+        **options: Keywords of ``jaxmm.solve``.
+    """
+    a = as_square(a, "a")
+    b, start = (
+        None if v is None else as_array(v, k, shape=a.shape[:1], dtype=a.dtype) for k, v in (("b", b), ("init", init))
+    )
+    d = jnp.ones(len(a), a.dtype) if metric is None else as_array(metric, "metric", ndim=(1, 2), dtype=a.dtype)
+    as_array(d, "metric", shape=a.shape[: d.ndim])
+    if cone is not None and d.ndim == 2:
+        raise ValueError("with a cone, metric must be a vector: the projection works in a diagonal metric")
+    return _on_sphere(a, b, d, start, as_options(options, accelerate="auto"), cone=cone)
+
+
+def _quadratic(x: Array, a: Array, b: Array, d: Array, bound: Array) -> Array:
+    return x @ (a @ x + 2 * b)
+
+
+def _sphere_step(cone: Projection | None, x: Array, a: Array, b: Array, d: Array, bound: Array) -> Array:
+    new, apex = to_sphere(bound * x - (a @ x + b) / d, d, cone)
+    return jnp.where(apex, x, new)
+
+
+@checked
+def _on_sphere(
+    checks: Checks, a: Array, b: Any, d: Array, init: Array | None, options: Options, *, cone: Projection | None
+) -> VectorFit:
+    for name, value in (("a", a), ("b", b), ("init", init)):
+        checks.finite(value, name)
+    a, b, basis = checks.symmetric(a, "a"), jnp.zeros_like(a[0]) if b is None else b, None
+    if d.ndim == 2:
+        basis = inverse_root(checks.definite(d, "metric"))
+        a, b, d, init = basis.T @ a @ basis, b @ basis, jnp.ones_like(b), None if init is None else init @ d @ basis
+    checks.positive(d, "metric")
+    scale, slope = jax.lax.stop_gradient((jax.lax.rsqrt(d), b))
+    values, vectors = jnp.linalg.eigh(checks.zeroed(jax.lax.stop_gradient(a) * jnp.outer(scale, scale)))
+    # The global minimum opposes b along the lowest eigenvector, and no step changes that sign.
+    lowest = vectors[:, 0] * jnp.where(vectors[:, 0] @ (scale * slope) > 0, -1, 1)
+    guess = scale * (lowest - divide(scale * slope, tree.norm(scale * slope)))
+    start = nearest_on_sphere(guess if init is None else init, d, cone)[0]
+    # Within a cone the bound also outweighs b, so that no target can fall on the apex.
+    margin = 0 if cone is None else tree.norm(scale * slope) + 0.01 * jnp.abs(values).max()
+    algorithm, args = Algorithm(_quadratic, functools.partial(_sphere_step, cone)), (a, b, d, values[-1] + margin)
+    solution = run(checks, algorithm, options, start, args)
+    vector = solution.x if basis is None else basis @ solution.x
+    return assemble(VectorFit, checks, solution, algorithm, args, vector=vector, value=solution.value)

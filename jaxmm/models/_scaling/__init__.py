@@ -1,0 +1,1 @@
+"""Multivariate analysis with optimal scaling, in the tradition of ALSOS and Gifi."""

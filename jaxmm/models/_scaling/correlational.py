@@ -1,0 +1,238 @@
+"""The models that depend on the data only through the correlations of the quantified variables."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Unpack
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmm import aspects
+from jaxmm._numerics.checks import Checks, checked
+from jaxmm._numerics.inputs import as_count
+from jaxmm._numerics.linalg import divide, inverse_root, root, solve_regular
+from jaxmm._numerics.spectral import descending_eigh, positive_signs
+from jaxmm.core.algorithm import Algorithm
+from jaxmm.core.driver import run
+from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.models._canonical import canonical_axes
+from jaxmm.models._fit import assemble, result
+from jaxmm.models._scaling.fits import ScalingFit, scaling_fields
+from jaxmm.models._scaling.tables import Coded, Layout, code, columns
+from jaxmm.models._scaling.variables import Variables, variables
+
+Aspect = Callable[[Array], Array]
+
+
+def _value(numbers: Array, data: Variables, fn: Aspect) -> Array:
+    return fn(scaling_fields(numbers, data)["correlations"])
+
+
+def _sweep(numbers: Array, data: Variables, fn: Aspect, *, stages: tuple[int, ...]) -> Array:
+    """The tangent Σ g_jl r_jl majorizes a concave function, and is linear in each quantification.
+
+    A function that is concave only in each of several sets of variables gets a new tangent for each.
+    """
+    table = data.table(numbers)
+    for first, last in zip((0, *stages), (*stages, len(table)), strict=True):
+        slopes = jax.grad(fn)(table @ table.T / table.shape[1])
+        slopes = (slopes + slopes.T) * ~jnp.eye(len(table), dtype=bool)
+
+        def improve(j: Array, carry: tuple[Array, Array], slopes: Array = slopes) -> tuple[Array, Array]:
+            new = data.quantify(j, data.means(j, -slopes[j] @ carry[1]), carry[0][j])
+            return carry[0].at[j].set(new), carry[1].at[j].set(data.rows(j, new))
+
+        numbers, table = jax.lax.fori_loop(first, last, improve, (numbers, table))
+    return numbers
+
+
+@checked
+def _fit(
+    checks: Checks,
+    coded: Coded,
+    fn: Aspect,
+    options: Options,
+    *,
+    layout: Layout,
+    cls: Any,
+    extra: Any = None,
+    stages: tuple[int, ...] = (),
+) -> Any:
+    """``extra`` is a function and its settings, which give the further fields of ``cls`` from the shared ones."""
+    args = (
+        variables(checks, coded, layout),
+        fn if isinstance(fn, jax.tree_util.Partial) else jax.tree_util.Partial(fn),
+    )
+    algorithm = Algorithm(_value, functools.partial(_sweep, stages=stages))
+    solution = run(checks, algorithm, options, args[0].linear, args)
+    own = scaling_fields(solution.x, args[0])
+    own |= {} if extra is None else extra[0](own["transformed"], own["correlations"], *extra[1:])
+    return assemble(cls, checks, solution, algorithm, args, **own)
+
+
+def aspect(
+    data: Any,
+    function: Aspect,
+    *,
+    levels: Any = "nominal",
+    knots: int = 3,
+    degree: int = 2,
+    **options: Unpack[SolveOptions],
+) -> ScalingFit:
+    """Quantify the variables to minimize a concave function of their correlation matrix.
+
+    Args:
+        data: A data frame, a dict of columns or a table, of numbers, strings or pandas categoricals.
+        function: A JAX function of the correlation matrix, such as those of ``jaxmm.aspects``. Its derivative
+            supplies the majorizer.
+        levels: ``"nominal"``, ``"ordinal"``, ``"numerical"``, ``"spline"`` or ``"monotone_spline"``: one for all
+            variables, a list, or a dict by name. Strings are in alphabetical order, categoricals in their own.
+        knots: The number of interior knots of a spline, which are put at quantiles.
+        degree: The degree of a spline.
+        **options: Keywords of ``jaxmm.solve``.
+    """
+    if not callable(function):
+        raise ValueError(f"function is {function!r}; it must be a function of a correlation matrix")
+    coded, layout = code([data], [levels], knots, degree)
+    return _fit(coded, function, as_options(options, accelerate="auto"), layout=layout, cls=ScalingFit)
+
+
+@result
+class NonlinearPCAFit(ScalingFit):
+    """The result of ``nonlinear_pca``. ``loss`` is the sum of the eigenvalues that are left out.
+
+    Attributes:
+        scores: Uncorrelated components of variance 1.
+        loadings: Their correlations with the quantified variables.
+        eigenvalues: The variance that each explains.
+    """
+
+    scores: Array
+    loadings: Array
+    eigenvalues: Array
+
+    def transform(self, data: Any) -> Array:
+        """Return the scores of new rows."""
+        return self.quantify(data) @ divide(self.loadings, self.eigenvalues)
+
+
+def _components(table: Array, r: Array, ndim: int) -> dict[str, Array]:
+    values, vectors = descending_eigh(r)
+    loadings = vectors[:, :ndim] * positive_signs(vectors[:, :ndim]) * root(values[:ndim])
+    return {"scores": table @ divide(loadings, values[:ndim]), "loadings": loadings, "eigenvalues": values[:ndim]}
+
+
+def nonlinear_pca(
+    data: Any,
+    *,
+    ndim: int = 2,
+    levels: Any = "ordinal",
+    knots: int = 3,
+    degree: int = 2,
+    **options: Unpack[SolveOptions],
+) -> NonlinearPCAFit:
+    """Quantify the variables so that ``ndim`` principal components explain most. The rest is as for ``aspect``."""
+    coded, layout = code([data], [levels], knots, degree)
+    ndim, settings = as_count(ndim, "ndim", 1, len(layout.names)), as_options(options, accelerate="auto")
+    return _fit(
+        coded, aspects.eigenvalue_sum(ndim), settings, layout=layout, cls=NonlinearPCAFit, extra=(_components, ndim)
+    )
+
+
+@result
+class AdditiveFit(ScalingFit):
+    """The result of ``additive_regression``. The response is the last variable, and ``loss`` is 1 - R².
+
+    Attributes:
+        coef: The regression of the quantified response on the quantified predictors.
+        fitted: Its predictions.
+    """
+
+    coef: Array
+    fitted: Array
+
+
+def _regression(table: Array, r: Array) -> dict[str, Array]:
+    coef = solve_regular(r[:-1, :-1], r[:-1, -1])
+    return {"coef": coef, "fitted": table[:, :-1] @ coef}
+
+
+def additive_regression(
+    x: Any,
+    y: Any,
+    *,
+    levels: Any = "nominal",
+    y_levels: Any = "ordinal",
+    knots: int = 3,
+    degree: int = 2,
+    **options: Unpack[SolveOptions],
+) -> AdditiveFit:
+    """Fit a transformation of ``y`` by a sum of transformations of the columns of ``x`` (ALSOS).
+
+    The default levels give Kruskal's monotone analysis of variance. The rest is as for ``aspect``.
+    """
+    if len(columns(y)[0]) != 1:
+        raise ValueError("y must be one variable; for several, see nonlinear_canonical")
+    coded, layout = code([x, y], [levels, y_levels], knots, degree)
+    settings = as_options(options, accelerate="auto")
+    return _fit(coded, aspects.multiple_correlation(-1), settings, layout=layout, cls=AdditiveFit, extra=(_regression,))
+
+
+@result
+class NonlinearCanonicalFit(ScalingFit):
+    """The result of ``nonlinear_canonical``. ``loss`` is the sum of one minus the squared canonical correlations.
+
+    Attributes:
+        canonical_correlations: Those correlations, falling.
+        x_coef: What turns the quantified ``x`` into its canonical variables.
+        y_coef: Likewise for ``y``.
+    """
+
+    canonical_correlations: Array
+    x_coef: Array
+    y_coef: Array
+
+
+def _whitened(r: Array, split: int) -> tuple[Array, Array, Array]:
+    left, right = inverse_root(r[:split, :split]), inverse_root(r[split:, split:])
+    return left, right, left.T @ r[:split, split:] @ right
+
+
+def _unexplained(split: int, ndim: int, r: Array) -> Array:
+    cross = _whitened(r, split)[2]
+    return ndim - descending_eigh(cross.T @ cross)[0][:ndim].sum()
+
+
+@functools.cache
+def _canonical_aspect(split: int, ndim: int) -> Aspect:
+    return functools.partial(_unexplained, split, ndim)
+
+
+def _axes(table: Array, r: Array, split: int, ndim: int) -> dict[str, Array]:
+    left, right, cross = _whitened(r, split)
+    fields = canonical_axes(left, right, cross, descending_eigh(cross.T @ cross)[1][:, :ndim])
+    fields["canonical_correlations"] = fields.pop("correlations")
+    return fields
+
+
+def nonlinear_canonical(
+    x: Any,
+    y: Any,
+    *,
+    ndim: int = 1,
+    levels: Any = "ordinal",
+    y_levels: Any = "ordinal",
+    knots: int = 3,
+    degree: int = 2,
+    **options: Unpack[SolveOptions],
+) -> NonlinearCanonicalFit:
+    """Quantify two sets of variables to maximize their squared canonical correlations. See ``aspect``."""
+    coded, layout = code([x, y], [levels, y_levels], knots, degree)
+    split = len(columns(x)[0])
+    ndim, settings = (
+        as_count(ndim, "ndim", 1, min(split, len(layout.names) - split)),
+        as_options(options, accelerate="auto"),
+    )
+    fn, extra = _canonical_aspect(split, ndim), (_axes, split, ndim)
+    return _fit(coded, fn, settings, layout=layout, cls=NonlinearCanonicalFit, extra=extra, stages=(split,))

@@ -1,0 +1,111 @@
+"""Homogeneity analysis."""
+
+from typing import Any, Unpack
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmm._numerics import tree
+from jaxmm._numerics.checks import Checks, checked
+from jaxmm._numerics.inputs import as_count
+from jaxmm._numerics.linalg import divide
+from jaxmm._numerics.spectral import positive_signs, svd
+from jaxmm.core.algorithm import Algorithm, unconstrained
+from jaxmm.core.driver import run
+from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.symmetries import rotating_first
+from jaxmm.models._fit import assemble, result
+from jaxmm.models._scaling.fits import QuantifiedFit
+from jaxmm.models._scaling.tables import Coded, Layout, code
+from jaxmm.models._scaling.variables import Variables, variables
+
+State = tuple[Array, Array]  # the category points, and the quantifications of the variables that are not nominal
+
+
+@result
+class HomogeneityFit(QuantifiedFit):
+    """The result of ``homogeneity``. Its ``quantifications`` are points, a row for each category.
+
+    Attributes:
+        scores: A point for each row; the columns are uncorrelated, with mean 0 and variance 1.
+        eigenvalues: The mean variance of the category points in each dimension. ``loss`` is ndim less their sum.
+    """
+
+    scores: Array
+    eigenvalues: Array
+
+    def transform(self, data: Any) -> Array:
+        """Return the scores of new rows."""
+        return divide(self.quantify(data).mean(axis=1), self.eigenvalues)
+
+
+def homogeneity(
+    data: Any,
+    *,
+    ndim: int = 2,
+    levels: Any = "nominal",
+    knots: int = 3,
+    degree: int = 2,
+    **options: Unpack[SolveOptions],
+) -> HomogeneityFit:
+    """Place rows and categories so that each row is near its categories. See ``aspect`` for the arguments.
+
+    The categories of a nominal variable are free points; those of another lie on a line, spaced as its level
+    allows. With all nominal this is multiple correspondence analysis.
+
+    >>> import jaxmm
+    >>> fit = jaxmm.models.homogeneity({"colour": list("rrggbb"), "size": list("sssllm")}, ndim=1)
+    >>> print(fit.categories[0], fit.scores.shape)
+    ['b' 'g' 'r'] (6, 1)
+    """
+    coded, layout = code([data], [levels], knots, degree)
+    most = sum(size - 1 if level == "nominal" else 1 for size, level in zip(layout.sizes, layout.levels, strict=True))
+    ndim = as_count(ndim, "ndim", 1, min(most, coded.codes.shape[1] - 1), " for these variables")
+    return _fit(coded, as_options(options, accelerate="auto"), layout=layout, ndim=ndim)
+
+
+def _scores(points: Array, data: Variables) -> tuple[Array, Array, Array]:
+    """Return the SVD of each row's mean category point, with the left vectors at variance 1."""
+    m, n = data.codes.shape
+    sums = jax.lax.fori_loop(
+        0, m, lambda j, total: total + data.rows(j, points[j]), jnp.zeros((n, points.shape[2]), points.dtype)
+    )
+    u, s, v = svd((sums - sums.mean(axis=0)) / (m * n**0.5))
+    return u * n**0.5, s, v
+
+
+def _loss(state: State, data: Variables) -> Array:
+    """The mean squared distance from the rows to their categories, for the best scores."""
+    points = state[0]
+    return (
+        points.shape[2] + jnp.sum(data.shares[..., None] * points**2) / len(points) - 2 * _scores(points, data)[1].sum()
+    )
+
+
+def _update(state: State, data: Variables) -> State:
+    u, _, v = _scores(state[0], data)
+    scores, nominal = u @ v.T, jnp.array([level == "nominal" for level in data.layout.levels])
+
+    def place(j: Array) -> State:
+        centroids = data.means(j, scores)
+        if set(data.layout.levels) == {"nominal"}:
+            return centroids, 0 * state[1][j]
+        numbers = data.quantify(j, centroids @ ((data.shares[j] * state[1][j]) @ centroids), state[1][j]) * ~nominal[j]
+        return jnp.where(nominal[j], centroids, jnp.outer(numbers, (data.shares[j] * numbers) @ centroids)), numbers
+
+    return jax.lax.map(place, jnp.arange(len(nominal)))
+
+
+@checked
+def _fit(checks: Checks, coded: Coded, options: Options, *, layout: Layout, ndim: int) -> HomogeneityFit:
+    data, free = variables(checks, coded, layout), set(layout.levels) == {"nominal"}
+    algorithm = Algorithm(
+        _loss, _update, symmetries=lambda x, _: rotating_first(x), project=unconstrained if free else None
+    )
+    guess = data.linear[..., None] + tree.scatter(jnp.zeros((*data.linear.shape, ndim), data.linear.dtype), 0)
+    solution = run(checks, algorithm, options, _update((guess, data.linear), data), (data,))
+    scores, values, turn = _scores(solution.x[0], data)
+    signs = positive_signs(scores)
+    own = {"_numbers": solution.x[0] @ turn * signs, "scores": scores * signs, "eigenvalues": values}
+    return assemble(HomogeneityFit, checks, solution, algorithm, (data,), **own)

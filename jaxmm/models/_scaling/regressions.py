@@ -1,0 +1,80 @@
+"""Quantifications that give all bivariate regressions a shape."""
+
+from typing import Any, Unpack
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmm._numerics.checks import Checks, checked
+from jaxmm.core.algorithm import Algorithm
+from jaxmm.core.driver import run
+from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.models._fit import assemble
+from jaxmm.models._scaling.fits import ScalingFit, scaling_fields
+from jaxmm.models._scaling.tables import Coded, Layout, code
+from jaxmm.models._scaling.variables import Variables, variables
+
+
+def lineals(
+    data: Any, *, levels: Any = "nominal", knots: int = 3, degree: int = 2, **options: Unpack[SolveOptions]
+) -> ScalingFit:
+    """Make the bivariate regressions as linear as possible. See ``aspect`` for the arguments.
+
+    The loss is the sum, over ordered pairs, of the correlation ratio less the squared correlation.
+    """
+    coded, layout = code([data], [levels], knots, degree)
+    return _fit(coded, as_options(options, accelerate="auto"), layout=layout, linear=True)
+
+
+def ordinals(
+    data: Any, *, levels: Any = "ordinal", knots: int = 3, degree: int = 2, **options: Unpack[SolveOptions]
+) -> ScalingFit:
+    """Give the regression on each variable the shape of that variable's level, rising or falling. See ``aspect``.
+
+    The loss is the sum, over ordered pairs, of the squared distance from the category means to that shape.
+    """
+    coded, layout = code([data], [levels], knots, degree)
+    return _fit(coded, as_options(options, accelerate="auto"), layout=layout, linear=False)
+
+
+def _misfit(j: Array, numbers: Array, data: Variables, linear: bool) -> tuple[Array, Array]:
+    """Return the regressions of variable j on each of the others, and their nearest admissible targets."""
+    column = data.rows(j, numbers[j])
+
+    def regression(k: Array) -> tuple[Array, Array]:
+        means = data.means(k, column) * (k != j)
+        if linear:
+            return means, numbers[k] * (data.shares[k] @ (numbers[k] * means))
+        both = jax.lax.map(lambda sign: sign * data.project(k, sign * means), jnp.array([1, -1], means.dtype))
+        return means, both[jnp.argmax(both**2 @ data.shares[k])]
+
+    return jax.lax.map(regression, jnp.arange(len(numbers)))
+
+
+def _algorithm(linear: bool) -> Algorithm:
+    def loss(numbers: Array, data: Variables) -> Array:
+        def part(j: Array) -> Array:
+            return jnp.sum(data.shares * jnp.subtract(*_misfit(j, numbers, data, linear)) ** 2)
+
+        return jax.lax.map(part, jnp.arange(len(numbers))).sum()
+
+    def update(numbers: Array, data: Variables) -> Array:
+        """Each of the m - 1 regressions is a projection, so m - 1 bounds the curvature in one quantification."""
+
+        def improve(j: Array, numbers: Array) -> Array:
+            means, targets = _misfit(j, numbers, data, linear)
+            # A correlation enters the loss twice, once in each direction.
+            slope = data.means(j, data.table(means - (1 + linear) * targets).sum(axis=0))
+            return numbers.at[j].set(data.quantify(j, (len(numbers) - 1) * numbers[j] - slope, numbers[j]))
+
+        return jax.lax.fori_loop(0, len(numbers), improve, numbers)
+
+    return Algorithm(loss, update)
+
+
+@checked
+def _fit(checks: Checks, coded: Coded, options: Options, *, layout: Layout, linear: bool) -> ScalingFit:
+    data, algorithm = variables(checks, coded, layout), _algorithm(linear)
+    solution = run(checks, algorithm, options, data.linear, (data,))
+    return assemble(ScalingFit, checks, solution, algorithm, (data,), **scaling_fields(solution.x, data))

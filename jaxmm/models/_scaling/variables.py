@@ -1,0 +1,113 @@
+"""The one notion of a variable's level: the cone of quantifications that it admits.
+
+A quantification gives each category a number, with mean 0 and variance 1 over the rows. A missing value gets 0.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmm._numerics import tree
+from jaxmm._numerics.checks import Checks
+from jaxmm._numerics.linalg import divide, regression_matrix, root
+from jaxmm.models._scaling.tables import LEVELS, Coded, Layout
+from jaxmm.projections._pooling import increasing_fit
+from jaxmm.projections._splines import b_splines, monotone_fit, ramps
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Variables:
+    """Arrays with a leading axis over the variables. Indexing by the codes stands in for indicator matrices."""
+
+    codes: Array  # a missing value has the code one past the end
+    values: Array
+    shares: Array
+    linear: Array  # the standardized values
+    basis: Array | None
+    layout: Layout = dataclasses.field(metadata={"static": True})
+
+    def rows(self, j: Any, per_category: Array) -> Array:
+        return per_category.at[self.codes[j]].get(mode="fill", fill_value=0)
+
+    def table(self, per_category: Array) -> Array:
+        """Apply ``rows`` to every variable."""
+        return jax.vmap(self.rows)(jnp.arange(len(self.codes)), per_category)
+
+    def means(self, j: Any, per_row: Array) -> Array:
+        """Return the category means, centred over the rows in which the variable is observed."""
+        shares = self.shares[j].reshape(-1, *[1] * (per_row.ndim - 1))
+        sums = jax.ops.segment_sum(per_row, self.codes[j], len(shares)) / len(per_row)
+        return divide(sums - shares * sums.sum(axis=0) / shares.sum(), shares)
+
+    def project(self, j: Any, target: Array) -> Array:
+        """Project centred category values on the variable's cone."""
+        shares, linear, basis = self.shares[j], self.linear[j], None if self.basis is None else self.basis[j]
+
+        def fit(level: str) -> Array:
+            if level in ("nominal", "ordinal"):
+                return target if level == "nominal" else increasing_fit(target, shares)
+            if basis is None or level == "numerical":
+                return linear * jnp.maximum(shares @ (linear * target), 0)
+            if level == "spline":
+                return basis @ (regression_matrix(basis, shares) @ target)
+            return monotone_fit(target, shares, basis[:, 1:])
+
+        used = [level for level in LEVELS if level in self.layout.levels]
+        kinds = jnp.array([used.index(level) for level in self.layout.levels])
+        return jax.lax.switch(kinds[j], [lambda level=level: fit(level) for level in used]) * (shares > 0)
+
+    def quantify(self, j: Any, target: Array, old: Array) -> Array:
+        """Return the quantification nearest in direction to ``target``, or ``old`` if none points its way."""
+        new = self.project(j, target)
+        length = root(self.shares[j] @ new**2)
+        return jnp.where(length > tree.eps(new) ** 0.75 * root(self.shares[j] @ target**2), divide(new, length), old)
+
+
+def variables(checks: Checks, coded: Coded, layout: Layout) -> Variables:
+    codes, (m, width) = coded.codes, coded.values.shape
+    codes = jnp.where(codes < 0, width, codes)
+    shares = (
+        jax.vmap(lambda row: jnp.zeros(width, coded.values.dtype).at[row].add(1, mode="drop"))(codes) / codes.shape[1]
+    )
+    raw = jnp.take_along_axis(jnp.pad(coded.values, ((0, 0), (0, 1))), codes, axis=1).T
+    checks.finite(raw, "data")
+    values = jnp.where(shares > 0, coded.values, 0)
+    centred = (values - jnp.sum(shares * values, axis=1, keepdims=True) / shares.sum(axis=1, keepdims=True)) * (
+        shares > 0
+    )
+    spread = root(jnp.sum(shares * centred**2, axis=1))
+    checks.varying(spread, jnp.abs(values).max(axis=1), "data")
+    linear, basis = divide(centred, spread[:, None]), None
+
+    def splines(j: Array) -> Array:
+        # The knots are quantiles of the rows, not of the categories.
+        observed = linear[j].at[codes[j]].get(mode="fill", fill_value=jnp.nan)
+        knots = jnp.nanquantile(observed, jnp.linspace(0, 1, layout.knots + 2, dtype=linear.dtype)[1:-1])
+        return ramps(b_splines(linear[j], shares[j] > 0, knots, layout.degree))
+
+    if {"spline", "monotone_spline"} & set(layout.levels):
+        basis = checks.zeroed(jax.lax.map(splines, jnp.arange(m)))
+    return Variables(codes, coded.values, shares, linear, basis, layout)
+
+
+def lookup(data: Variables, per_category: Array, new: Array) -> Array:
+    """Return the numbers of new rows, variable by variable. Between known values they are interpolated.
+
+    What is missing, or new to a nominal variable, gets 0. Only a numerical variable is extrapolated.
+    """
+
+    def one(j: int, known: Array) -> Array:
+        values, count, x = data.values[j], jnp.sum(data.shares[j] > 0), jnp.nan_to_num(new[j])
+        right = jnp.clip(jnp.searchsorted(values, x), 1, count - 1)
+        share = (x - values[right - 1]) / (values[right] - values[right - 1])
+        usable = ~jnp.isnan(new[j]) & (
+            (data.layout.levels[j] != "nominal") | (x == values[right]) | (x == values[right - 1])
+        )
+        share = share if data.layout.levels[j] == "numerical" else jnp.clip(share, 0, 1)
+        return (usable * (known[right - 1].T + share * (known[right] - known[right - 1]).T)).T
+
+    return jnp.stack([one(j, known) for j, known in enumerate(per_category)])
