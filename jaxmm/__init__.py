@@ -1,5 +1,8 @@
 """Majorization-minimization and block relaxation in JAX."""
 
+import importlib as _importlib
+from types import ModuleType as _ModuleType
+
 from jaxmm import aspects, bounds, datasets, majorizers, models, projections
 from jaxmm._numerics.checks import ConvergenceWarning, DataWarning
 from jaxmm.analysis.checking import Counterexample, Verdict, check
@@ -8,8 +11,10 @@ from jaxmm.analysis.linearization import jacobian
 from jaxmm.analysis.rates import rate
 from jaxmm.core.acceleration import Anderson, Momentum, OverRelaxation, Squarem
 from jaxmm.core.algorithm import Algorithm, unconstrained
+from jaxmm.core.batching import batch
 from jaxmm.core.driver import solve, stepper
 from jaxmm.core.loop import State
+from jaxmm.core.multistart import Multistart, multistart
 from jaxmm.core.solution import History, Solution, Status
 from jaxmm.majorizers._majorize import majorize
 from jaxmm.relaxation.augmentation import augment
@@ -25,6 +30,7 @@ __all__ = [
     "Diagnosis",
     "History",
     "Momentum",
+    "Multistart",
     "OverRelaxation",
     "Solution",
     "Squarem",
@@ -33,6 +39,7 @@ __all__ = [
     "Verdict",
     "aspects",
     "augment",
+    "batch",
     "block_jacobian",
     "block_rate",
     "blocks",
@@ -45,9 +52,17 @@ __all__ = [
     "majorize",
     "majorizers",
     "models",
+    "multistart",
     "projections",
     "rate",
     "solve",
     "stepper",
     "unconstrained",
 ]
+
+
+def __getattr__(name: str) -> _ModuleType:
+    """Import the modules that need an extra when they are first used."""
+    if name in ("estimators", "plot"):
+        return _importlib.import_module(f"jaxmm.{name}")
+    raise AttributeError(f"module 'jaxmm' has no attribute {name!r}")

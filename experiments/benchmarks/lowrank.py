@@ -1,8 +1,11 @@
 """Weighted low-rank approximation and its bounds: ``python -m experiments.benchmarks.lowrank``."""
 
+import contextlib
+import io
 from functools import partial
 
 import cvxpy as cp
+import jax.numpy as jnp
 import numpy as np
 
 import jaxmm
@@ -25,6 +28,15 @@ def problem(pattern, n=2000, m=500, rank=10, seed=0):
     return signal + rng.standard_normal((n, m)) / np.sqrt(np.where(w > 0, w, 1)), w
 
 
+def robusta(x, w):
+    from robusta_hmf import Robusta
+
+    model = Robusta(10, robust=False, conv_strategy="rel_frac_loss", conv_tol=lowrank_peers.RTOL)
+    with contextlib.redirect_stdout(io.StringIO()):
+        state, _ = model.fit(x, w, conv_check_cadence=1)
+    return jnp.sum(w * (x - state.A @ state.G.T) ** 2)
+
+
 def large_fits():
     for pattern in PATTERNS:
         x, w = problem(pattern)
@@ -32,6 +44,8 @@ def large_fits():
             named("numpy", "paper's algorithm, row bound"): partial(lowrank_peers.paper, x, w, 10),
             named("numpy", "ALS"): partial(lowrank_peers.als, x, w, 10),
         }
+        if pattern == PATTERNS[2]:
+            peers[named("robusta-hmf")] = partial(robusta, jnp.asarray(x), jnp.asarray(w))
         fit = partial(jaxmm.models.weighted_lowrank, rank=10)
         yield from compare(f"Low rank, 2000 × 500, rank 10, {pattern}", fit, (x, w), peers)
 

@@ -48,3 +48,20 @@ def als(x, w, rank, rtol=RTOL, max_steps=1000):
         if previous - loss < rtol * loss:
             break
     return loss
+
+
+def batched_als(x, w, rank, rtol=RTOL, max_steps=1000):
+    """The same for a stack of small tables, dropping each once it has converged. Returns all their losses."""
+    right, wx = np.linalg.eigh(x.mT @ x)[1][..., -rank:], w * x
+    losses, active = np.full(len(x), np.inf), np.arange(len(x))
+    for _ in range(max_steps):
+        left = _regress(w, wx, right)
+        right = _regress(w.mT, wx.mT, left)
+        new = np.sum(w * (x - left @ right.mT) ** 2, axis=(1, 2))
+        going = losses[active] - new >= rtol * new
+        losses[active] = new
+        if not going.any():
+            break
+        if not going.all():
+            x, w, wx, right, active = x[going], w[going], wx[going], right[going], active[going]
+    return losses

@@ -4,9 +4,10 @@ from functools import partial
 
 import jax
 import numpy as np
+from scipy.spatial.distance import pdist, squareform
 
 import jaxmm
-from experiments.benchmarks import full_weights, lowrank
+from experiments.benchmarks import full_weights, lowrank, statistical
 from experiments.benchmarks.harness import duration, memory, peer_time, report
 
 HEADER = "| Work | Size | Time | Memory | Result |\n|---|---|---|---|---|"
@@ -46,6 +47,17 @@ def min_trace():
     yield measure("Minimum-trace bound", "2,000", solve, (full_weights.wishart(2000),), describe)
 
 
+def scaling_models():
+    table = squareform(pdist(np.random.default_rng(0).standard_normal((10_000, 3)) * [3, 2, 1]))
+    fit = partial(jaxmm.models.smacof, rtol=1e-6)
+    yield measure("MDS; one table is 800 MB", "10,000", fit, (table,), lambda f: f"{f.steps} steps")
+    for rows in (25_000, 100_000, 400_000):
+        codes = statistical.survey(rows)
+        seconds = peer_time(partial(jaxmm.models.homogeneity, codes))[1]
+        program = jax.jit(partial(jaxmm.models.homogeneity, codes)).lower().compile()
+        yield f"| Homogeneity analysis | {rows:,} × 20 | {duration(seconds)} | {memory(program) / 1e6:,.0f} MB | |"
+
+
 def rates():
     data = lowrank.problem(lowrank.PATTERNS[2])
     for method in ("als", "majorization"):
@@ -64,7 +76,7 @@ def rates():
             yield measure(f"Rate of a diagonal map, {method}", f"{n:,}", rate, (factors, factors), "{:.6f}".format)
 
 
-BENCHMARKS = (low_rank, rank_one_bound, min_trace, rates)
+BENCHMARKS = (low_rank, rank_one_bound, min_trace, scaling_models, rates)
 
 if __name__ == "__main__":
     report(*BENCHMARKS, header=HEADER)

@@ -19,6 +19,7 @@ from jax import Array
 
 from jaxmm._numerics import tree
 from jaxmm._numerics.linalg import is_semidefinite
+from jaxmm._numerics.rowwise import row_of
 from jaxmm._numerics.tracing import compiled, is_traced
 
 P = ParamSpec("P")
@@ -86,8 +87,8 @@ class Checks:
         if len(shape) > 1:
             rows = mask.reshape(-1, shape[-1]).any(axis=1)
             row = jnp.argmax(rows)
-            details = {k: v.reshape(-1, shape[-1])[row] if v.ndim else v for k, v in details.items()}
-            mask = mask.reshape(-1, shape[-1])[row]
+            details = {k: row_of(v.reshape(-1, shape[-1]), row) if v.ndim else v for k, v in details.items()}
+            mask = row_of(mask.reshape(-1, shape[-1]), row)
         self.findings.append(_Finding(mask, row, details, shape, message, category))
         return jnp.any(mask)
 

@@ -33,3 +33,11 @@ def by_rows(fn: Callable[..., Array], *tables: Any, mirrored: bool = False) -> A
         return fn(jnp.arange(n), *tables, *jax.tree.map(jnp.transpose, tables if mirrored else ()))
     part = jax.eval_shape(block, 0)
     return jax.lax.fori_loop(0, -(-n // size), fill, jnp.zeros((n, *part.shape[1:]), part.dtype))
+
+
+def row_of(table: Array, row: Array) -> Array:
+    """Return ``table[row]``. Indexing would gather a sharded table on every device, and a reduction does not."""
+    if jax.device_count() == 1:
+        return table[row]
+    chosen = (jnp.arange(len(table)) == row)[:, None]
+    return jnp.sum(table, axis=0, where=chosen).astype(table.dtype)

@@ -140,7 +140,7 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
     # On a long matrix OpenBLAS starts threads that go on spinning against XLA's, so reduce it in blocks.
     # The rows left over join the triangular factors as they are.
     whole = n - n % height
-    q, r = jnp.linalg.qr(matrix[:whole].reshape(-1, height, width))
+    q, r = jax.lax.map(jnp.linalg.qr, matrix[:whole].reshape(-1, height, width))
     u, s, v = svd(jnp.concatenate([r.reshape(-1, width), matrix[whole:]]))
     head, tail = jnp.split(u, [len(r) * width])
     return (

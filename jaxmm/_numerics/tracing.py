@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import AxisType, Mesh, NamedSharding
 
 from jaxmm._numerics.tree import PyTree, where
 
@@ -62,10 +63,22 @@ def _is_static(leaf: object) -> bool:
     return isinstance(leaf, Static)
 
 
+def _automatic(array: Array) -> Array:
+    """Leave the shards where they are, but let the compiler choose the sharding of whatever is computed from them."""
+    sharding = array.sharding
+    if not isinstance(sharding, NamedSharding) or AxisType.Explicit not in sharding.mesh.axis_types:
+        return array
+    return jax.device_put(
+        array, NamedSharding(Mesh(np.asarray(sharding.mesh.devices), sharding.mesh.axis_names), sharding.spec)
+    )
+
+
 def _staged(leaf: Any) -> Any:
     """Prepare one argument. XLA's CPU client uses an aligned host array in place, and copies others slowly."""
     if not _is_data(leaf):
         return Static(leaf)
+    if isinstance(leaf, Array) and not isinstance(leaf, jax.core.Tracer):
+        return _automatic(leaf)
     if type(leaf) is not np.ndarray or leaf.nbytes < 2**22 or jax.default_backend() != "cpu":
         return leaf
     raw = np.empty(leaf.nbytes + 64, np.uint8)

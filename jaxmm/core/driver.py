@@ -103,9 +103,14 @@ def _solve(
     return dataclasses.replace(solution, steps=steps, evaluations=evaluations, history=record)
 
 
-def _check_options(checks: Checks, options: Options) -> None:
+def check_options(checks: Checks, options: Options) -> None:
     for name, value in options.tolerances.items():
         checks.reject(~jnp.greater_equal(value, 0), f"{name} is {{value}}; it must be non-negative", value=value)
+
+
+def report(checks: Checks, solution: Solution) -> None:
+    for status, message in _FAILURES.items():
+        checks.caution(solution.status == int(status), message, ConvergenceWarning, steps=solution.steps)
 
 
 def run(
@@ -117,7 +122,7 @@ def run(
     warn: bool = True,
 ) -> Solution:
     """Solve inside a ``checked`` function. No step is taken if a check has rejected the input."""
-    _check_options(checks, options)
+    check_options(checks, options)
     loop = Loop(algorithm, options, x0, args)
     return _finish(checks, loop, algorithm, loop.run(loop.start(x0, checks.valid)).solution, args, warn)
 
@@ -126,7 +131,7 @@ def run_best(
     checks: Checks, algorithm: Algorithm, options: Options, starts: PyTree, args: tuple[Any, ...]
 ) -> tuple[Solution, Array]:
     """Like ``run``, from a stack of starts; return the lowest solution and the values of all."""
-    _check_options(checks, options)
+    check_options(checks, options)
     loop = Loop(algorithm, options, jax.tree.map(lambda a: a[0], starts), args)
     solutions = batch(lambda x0: loop.run(loop.start(x0, checks.valid)).solution)(starts)
     return _finish(checks, loop, algorithm, lowest(solutions, solutions.value), args, True), solutions.value
@@ -136,8 +141,8 @@ def _finish(
     checks: Checks, loop: Loop, algorithm: Algorithm, solution: Solution, args: tuple[Any, ...], warn: bool
 ) -> Solution:
     """Report a failure, and attach the derivatives."""
-    for status, message in _FAILURES.items() if warn else ():
-        checks.caution(solution.status == int(status), message, ConvergenceWarning, steps=solution.steps)
+    if warn:
+        report(checks, solution)
     directions = Closure.trace(lambda z: directions_at(algorithm, z, args), solution.x)
     x = fixed_point(loop.update, directions, solution.x)
     return dataclasses.replace(solution, x=x, value=known_value(loop.objective, x, solution.value))
@@ -184,7 +189,7 @@ def stepper(algorithm: Algorithm, **options: Unpack[SolveOptions]) -> Stepper:
 @checked
 def _init(checks: Checks, algorithm: Algorithm, options: Options, x0: PyTree, args: tuple[Any, ...]) -> State:
     checks.finite(x0, "x0")
-    _check_options(checks, options)
+    check_options(checks, options)
     x0 = settle_dtypes(algorithm, x0, args)
     loop = Loop(algorithm, options, x0, args)
     return loop.run(loop.start(x0, checks.valid), until=lambda state: state.steps >= 0)

@@ -1,6 +1,8 @@
-"""The progress bar, the only host callback in the library."""
+"""Progress bars. That of a solve is the only host callback in the library."""
 
+import contextlib
 import threading
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -33,3 +35,12 @@ def show(steps: Array, value: Array) -> None:
 def finish(steps: Array) -> None:
     """Close the bar. Depending on ``steps`` is what makes this wait for the loop."""
     jax.debug.callback(_close, steps)
+
+
+@contextlib.contextmanager
+def counter(total: int, shown: bool) -> Iterator[Callable[[int], Any]]:
+    """Yield a function that counts the finished members of a batch."""
+    from tqdm.auto import tqdm
+
+    with tqdm(total=total, desc="jaxmm", unit=" problems", disable=not shown) as bar:
+        yield bar.update

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics import tree
+from jaxmm._numerics import platforms, tree
 from jaxmm._numerics.checks import Checks
 from jaxmm._numerics.graphs import components
 from jaxmm._numerics.linalg import divide, normal_matrices, root
@@ -52,7 +52,9 @@ def survey(checks: Checks, problem: Problem, rank: int, symmetric: bool) -> Patt
 
 def pseudo_inverses(normal: Array) -> Array:
     """Invert matrices stacked along the last axis; return them stacked along the first."""
-    return jnp.linalg.pinv(jnp.moveaxis(normal, -1, 0), rtol=32 * tree.eps(normal), hermitian=True)
+    return platforms.map_stack(
+        lambda m: jnp.linalg.pinv(m, rtol=32 * tree.eps(m), hermitian=True), jnp.moveaxis(normal, -1, 0)
+    )
 
 
 def _trim(factor: Array, design: Array, observed: Array, short: Array, centre: bool) -> tuple[Array, Array]:
@@ -77,12 +79,12 @@ def _balance_blocks(left: Array, right: Array, pattern: Pattern) -> tuple[Array,
 
     def roots(factor: Array, blocks: Array) -> tuple[Array, Array]:
         gram = jax.ops.segment_sum(factor[:, :, None] * factor[:, None], blocks, len(right))
-        values, vectors = jax.vmap(descending_eigh)(gram)
+        values, vectors = platforms.map_stack(descending_eigh, gram)
         s = root(jnp.where(values > 32 * tree.eps(values) * values[:, :1], values, 0))[:, None]
         return vectors * s, divide(vectors, s)
 
     (p, p_inverse), (q, q_inverse) = roots(left, pattern.row_blocks), roots(right, pattern.column_blocks)
-    u, s, v = jax.vmap(svd)(p.mT @ q)
+    u, s, v = platforms.map_stack(svd, p.mT @ q)
     to_left, to_right = p_inverse @ u * root(s)[:, None], q_inverse @ v * root(s)[:, None]
     return (
         jnp.einsum("is,ist->it", left, to_left[jnp.minimum(pattern.row_blocks, len(right) - 1)]),

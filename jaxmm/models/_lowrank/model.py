@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.inputs import as_array, as_count, as_square, as_weights, one_of
-from jaxmm._numerics.linalg import divide, normal_matrices, root
+from jaxmm._numerics.linalg import divide, root
 from jaxmm._numerics.tracing import compiled, when
 from jaxmm.bounds._rank_one import METHODS, rank_one_bound
 from jaxmm.core.driver import run, withhold
@@ -24,10 +24,10 @@ from jaxmm.models._lowrank.identify import (
     minimum_norm,
     minimum_norm_symmetric,
     principal_axes,
-    pseudo_inverses,
     survey,
 )
 from jaxmm.models._lowrank.problem import Factors, Problem, loss
+from jaxmm.models._lowrank.scoring import score_rows
 from jaxmm.models._lowrank.start import Init, as_init, off_saddles, start
 
 # A step of ALS costs rank² for each cell and one of the subspace method rank; see docs/performance.md.
@@ -65,7 +65,9 @@ class LowRankFit(Fit):
         rows = as_array(x, "x", ndim=(1, 2), dtype=self.loadings.dtype)
         if rows.shape[-1] != len(self.loadings):
             raise ValueError(f"x has {rows.shape[-1]} columns; the fit has {len(self.loadings)}")
-        return _transform(rows, as_weights(weights, rows), self.scores, self.loadings, self.mean, self.args[0].ridge)
+        ridge = self.args[0].ridge
+        penalty = None if ridge is None else (ridge, self.singular_values)
+        return score_rows(rows, as_weights(weights, rows), self.loadings, self.mean, penalty)
 
 
 def weighted_lowrank(
@@ -261,26 +263,3 @@ def _degrees_of_freedom(problem: Problem, rank: int, symmetric: bool) -> Array:
         return jnp.maximum(cells - scores + rank * (rank - 1) // 2, 0)
     width = rank + (problem.unit is not None)
     return jnp.maximum(by_row.sum() - scores - jnp.minimum(by_column, width).sum() + rank * width, 0)
-
-
-@checked
-def _transform(
-    checks: Checks,
-    x: Array,
-    weights: Array | None,
-    scores: Array,
-    loadings: Array,
-    mean: Array,
-    ridge: Array | None,
-) -> Array:
-    rows, weights = jax.tree.map(jnp.atleast_2d, checks.observed(x, weights, "x"))
-    rank = loadings.shape[1]
-    message = f"rows {{which}} have fewer than {rank} observed cells; their scores are those of minimum norm"
-    checks.caution(jnp.count_nonzero(weights, axis=1) < rank, message)
-    # The ridge acts on the balanced factors, in which each side carries the root of a singular value.
-    scale = jnp.ones(rank, x.dtype) if ridge is None else root(root(jnp.sum(scores**2, axis=0)))
-    normal = normal_matrices(loadings * scale, weights, axis=1)
-    if ridge is not None:
-        normal += ridge * jnp.eye(rank, dtype=x.dtype)[:, :, None]
-    new = jnp.einsum("ist,it->is", pseudo_inverses(normal), (weights * (rows - mean)) @ loadings * scale)
-    return checks.blank((new * scale).reshape(*x.shape[:-1], rank))

@@ -14,7 +14,7 @@ from jaxmm._numerics.checks import Checks
 from jaxmm._numerics.graphs import least_linked, spread_labels
 from jaxmm._numerics.inputs import as_array, as_count, as_square
 from jaxmm._numerics.linalg import root
-from jaxmm._numerics.rowwise import by_rows
+from jaxmm._numerics.rowwise import by_rows, row_of
 from jaxmm._numerics.tracing import is_traced, when
 
 
@@ -50,6 +50,11 @@ def as_table(value: Any, name: str, dtype: Any = None, masked: float = np.nan) -
     return as_square(table, name) if table.ndim == 2 else table
 
 
+def _has_gaps(delta: Array) -> bool:
+    gaps = delta != delta
+    return bool(gaps.any()) and bool(gaps.sum() > (gaps.diagonal().sum() if gaps.ndim == 2 else 0))
+
+
 def as_inputs(
     dissimilarities: Any, weights: Any, ndim: Any, init: Any
 ) -> tuple[Array, Array | None, int, Array | None]:
@@ -60,7 +65,7 @@ def as_inputs(
         weights = as_table(weights, "weights", delta.dtype, masked=0)
         if objects(weights, "weights") != n:
             raise ValueError(f"weights has shape {weights.shape}; it must be square or condensed for {n} objects")
-    elif not is_traced(delta) and np.isnan(delta).sum() > (np.isnan(delta.diagonal()).sum() if delta.ndim == 2 else 0):
+    elif not is_traced(delta) and _has_gaps(delta):
         weights = jnp.ones_like(delta)  # exact steps for the missing pairs, which otherwise are imputed
     ndim = as_count(ndim, "ndim", 1, n, f" for {n} objects")
     init = getattr(init, "embedding", init)
@@ -108,7 +113,7 @@ def _check_cells(checks: Checks, delta: Array, weights: Array | None) -> None:
         return functools.reduce(jnp.logical_or, (fault[0] for fault in faults(*rows))).any(axis=1)
 
     row = jnp.argmax(by_rows(any_fault, delta, weights, mirrored=True))
-    lines = jax.tree.map(lambda t: t[row][None], (delta, weights)) + jax.tree.map(
+    lines = jax.tree.map(lambda t: row_of(t, row)[None], (delta, weights)) + jax.tree.map(
         lambda t: t[:, row][None], (delta, weights)
     )
     for mask, message, value, other in faults(row[None], *lines):

@@ -1,0 +1,61 @@
+"""The best of many starts."""
+
+from typing import Any, NamedTuple, Unpack
+
+from jax import Array
+
+from jaxmm._numerics.checks import Checks, checked
+from jaxmm._numerics.inputs import as_arguments, as_iterate
+from jaxmm._numerics.tree import PyTree
+from jaxmm.core.algorithm import Algorithm, require_algorithm
+from jaxmm.core.batching import batch, lowest
+from jaxmm.core.driver import check_options, report, run
+from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.solution import Solution, Status
+
+
+class Multistart(NamedTuple):
+    """The result of ``multistart``.
+
+    Attributes:
+        best: The ``Solution`` with the lowest objective.
+        solutions: Those of all starts, as one batch.
+    """
+
+    best: Solution
+    solutions: Solution
+
+    @property
+    def values(self) -> Array:
+        """The objective that each start reached."""
+        return self.solutions.value
+
+
+def multistart(algorithm: Algorithm, starts: PyTree, *args: Any, **options: Unpack[SolveOptions]) -> Multistart:
+    """Solve from each of the ``starts``, which are stacked along a leading axis, as one ``batch``.
+
+    >>> import jaxmm, numpy as np
+    >>> tilted = jaxmm.majorizers.local_quadratic(lambda x: (x**2 - 1) ** 2 + x / 2)
+    >>> print(f"{jaxmm.multistart(tilted, np.array([2.0, -2.0])).best.x:.2f}")
+    -1.06
+    """
+    require_algorithm(algorithm)
+    progress = options.pop("progress", False)
+    settings = as_options(options, accelerate=None)
+    run_all = batch(_one_start, (None, None, 0, None), progress=progress)
+    return _choose(settings, run_all(algorithm, settings, as_iterate(starts, "starts"), as_arguments(args)))
+
+
+@checked
+def _one_start(checks: Checks, algorithm: Algorithm, options: Options, x0: PyTree, args: tuple[Any, ...]) -> Solution:
+    checks.finite(x0, "starts")
+    return run(checks, algorithm, options, x0, args)
+
+
+@checked
+def _choose(checks: Checks, options: Options, solutions: Solution) -> Multistart:
+    check_options(checks, options)
+    best = lowest(solutions, solutions.value)
+    checks.reject((solutions.status == int(Status.INVALID_INPUT)).all(), "starts has no member that is finite")
+    report(checks, best)
+    return Multistart(best, solutions)

@@ -1,0 +1,197 @@
+"""Pictures of runs and fits. Each function draws on ``ax``, by default the current one, and returns it."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmm._numerics.inputs import as_count
+from jaxmm.analysis.diagnosis import Diagnosis
+from jaxmm.core.algorithm import Algorithm
+from jaxmm.core.solution import Solution
+from jaxmm.models import Fit, MDSFit, QuantifiedFit
+
+try:
+    import matplotlib.pyplot as plt
+    from matplotlib.axes import Axes
+except ImportError as error:
+    raise ImportError('jaxmm.plot needs matplotlib: pip install matplotlib, or ".[plot]" in a clone') from error
+
+__all__ = ["biplot", "cobweb", "configuration", "convergence", "majorization", "quantifications", "shepard", "spectrum"]
+
+
+def _axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
+    ax = ax or plt.gca()
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    return ax
+
+
+def convergence(
+    runs: Solution | Fit | Mapping[str, Solution | Fit],
+    *,
+    rates: Mapping[str, float] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot the length of each step of one or several named runs, which need ``history=True``.
+
+    A dashed line shows the predicted rate: the one in ``rates`` under the run's name, or an unaccelerated fit's own.
+    """
+    ax = _axes(ax, "step", "|A(x) - x|")
+    for name, run in (runs if isinstance(runs, Mapping) else {"run": runs}).items():
+        history = (run.solution if isinstance(run, Fit) else run).history
+        if history is None:
+            raise ValueError(f"{name!r} has no history; solve with history=True")
+        steps = np.flatnonzero(np.asarray(history.residual) > 0)
+        lengths = np.asarray(history.residual)[steps]
+        (line,) = ax.semilogy(steps, lengths, label=name)
+        rate = (rates or {}).get(name, run.rate() if isinstance(run, Fit) and not history.accelerated else None)
+        if rate is not None and rate > 0 and len(steps):
+            heights = np.log(lengths[-1]) + (steps - steps[-1]) * np.log(float(rate))
+            shown = heights <= np.log(10 * lengths.max())
+            ax.semilogy(
+                steps[shown], np.exp(heights[shown]), "--", color=line.get_color(), lw=1, label=f"rate {rate:.3f}"
+            )
+    ax.legend()
+    return ax
+
+
+def _path(
+    algorithm: Algorithm, x0: float, args: tuple[Any, ...], steps: int, interval: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the first iterates of a map of one number, and a grid around them."""
+    if np.ndim(x0) != 0:
+        raise ValueError("x0 must be one number: this plot is for a function of one variable")
+    path, update = [float(x0)], jax.jit(lambda x: algorithm.update(x, *args))
+    for _ in range(as_count(steps, "steps")):
+        path.append(float(update(path[-1])))
+    margin = 0.4 * (np.nanmax(path) - np.nanmin(path)) or 1
+    low, high = interval or (np.nanmin(path) - margin, np.nanmax(path) + margin)
+    return np.array(path), np.linspace(low, high, 300)
+
+
+def majorization(
+    algorithm: Algorithm,
+    x0: float,
+    *args: Any,
+    steps: int = 3,
+    interval: tuple[float, float] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot an objective of one variable with its majorizers at the first ``steps`` iterates."""
+    surrogate = algorithm.surrogate
+    if surrogate is None:
+        raise ValueError("algorithm has no surrogate; build it with jaxmm.majorize or jaxmm.majorizers")
+    (path, grid), ax = _path(algorithm, x0, args, steps, interval), _axes(ax, "x", "objective")
+    objective = jax.vmap(lambda x: algorithm.objective(x, *args))
+    ax.plot(grid, objective(grid), "k", lw=2, label="objective")
+    limits = ax.get_ylim()
+    for k, y in enumerate(path[:-1]):
+        (line,) = ax.plot(grid, jax.vmap(lambda x, y=y: surrogate(x, y, *args))(grid), lw=1, label=f"majorizer {k + 1}")
+        ax.plot([y], objective(np.array([y])), "o", color=line.get_color())
+    ax.set_ylim(limits)
+    ax.legend()
+    return ax
+
+
+def cobweb(
+    algorithm: Algorithm,
+    x0: float,
+    *args: Any,
+    steps: int = 10,
+    interval: tuple[float, float] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot a map of one variable, the diagonal, and the iterates' path between them."""
+    (path, grid), ax = _path(algorithm, x0, args, steps, interval), _axes(ax, "x", "A(x)")
+    ax.plot(grid, grid, color="0.6", lw=1)
+    ax.plot(grid, jax.vmap(lambda x: algorithm.update(x, *args))(grid), "k", lw=2)
+    ax.plot(np.repeat(path, 2)[:-1], np.repeat(path, 2)[1:], lw=1, marker="o", markevery=[0])
+    return ax
+
+
+def spectrum(found: Diagnosis | Fit, *, ax: Axes | None = None) -> Axes:
+    """Plot the eigenvalues of a diagnosis or a fit in the unit disc, with a circle at the rate."""
+    found, ax = found.diagnose() if isinstance(found, Fit) else found, _axes(ax, "real part", "imaginary part")
+    circle = np.exp(1j * np.linspace(0, 2 * np.pi, 200))
+    ax.plot(circle.real, circle.imag, color="0.6", lw=1)
+    ax.plot(found.rate * circle.real, found.rate * circle.imag, "--", lw=1, label=f"rate {found.rate:.3f}")
+    ax.plot(found.eigenvalues.real, found.eigenvalues.imag, "o", ms=4)
+    ax.set_aspect("equal")
+    ax.legend(loc="upper right")
+    return ax
+
+
+def _plane(points: Any, dims: tuple[int, int]) -> np.ndarray:
+    points = np.asarray(points)
+    if points.ndim != 2 or max(dims) >= points.shape[1]:
+        raise ValueError(f"dims is {dims}, but the fit has points of shape {points.shape}")
+    return points[:, list(dims)]
+
+
+def _label(ax: Axes, points: np.ndarray, labels: Sequence[Any] | None, color: str) -> None:
+    for point, label in zip(points, labels, strict=True) if labels is not None else ():
+        ax.annotate(str(label), point, xytext=(3, 3), textcoords="offset points", fontsize=8, color=color)
+
+
+def biplot(
+    fit: Any,
+    *,
+    rows: Sequence[Any] | None = None,
+    columns: Sequence[Any] | None = None,
+    dims: tuple[int, int] = (0, 1),
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot a fit's ``scores`` as points and its ``loadings`` as arrows, with these labels.
+
+    In each dimension the two are scaled to the same spread, which keeps their inner products.
+    """
+    scores, loadings = _plane(fit.scores, dims), _plane(fit.loadings, dims)
+    spreads = np.sqrt(np.mean(scores**2, axis=0)), np.sqrt(np.mean(loadings**2, axis=0))
+    balance = np.sqrt(np.divide(*spreads, out=np.ones(2), where=(spreads[0] > 0) & (spreads[1] > 0)))
+    scores, loadings = scores / balance, loadings * balance
+    ax = _axes(ax, f"component {dims[0] + 1}", f"component {dims[1] + 1}")
+    ax.plot(*scores.T, "o", ms=3, color="C0")
+    ax.quiver(*(0 * loadings.T), *loadings.T, angles="xy", scale_units="xy", scale=1, width=0.003, color="C3")
+    ax.update_datalim([*loadings, (0, 0)])
+    _label(ax, scores, rows, "C0")
+    _label(ax, loadings, columns, "C3")
+    ax.set_aspect("equal", "datalim")
+    ax.autoscale_view()
+    return ax
+
+
+def configuration(
+    fit: Any, *, labels: Sequence[Any] | None = None, dims: tuple[int, int] = (0, 1), ax: Axes | None = None
+) -> Axes:
+    """Plot a fit's ``embedding`` on equal scales."""
+    points, ax = _plane(fit.embedding, dims), _axes(ax, f"dimension {dims[0] + 1}", f"dimension {dims[1] + 1}")
+    ax.plot(*points.T, "o", ms=4)
+    _label(ax, points, labels, "k")
+    ax.set_aspect("equal", "datalim")
+    return ax
+
+
+def shepard(fit: MDSFit, *, ax: Axes | None = None) -> Axes:
+    """Plot the distances of a ``smacof`` fit against the dissimilarities, with the disparities as a line."""
+    x, ax = np.asarray(fit.embedding), _axes(ax, "dissimilarity", "distance")
+    i, j = np.triu_indices(len(x), 1)
+    delta, disparities = np.asarray(fit.dissimilarities)[i, j], np.asarray(fit.disparities)[i, j]
+    order = np.lexsort((disparities, delta))
+    ax.plot(delta, np.linalg.norm(x[i] - x[j], axis=1), ".", alpha=0.6, label="distances")
+    ax.plot(delta[order], disparities[order], "k", lw=1, label="disparities")
+    ax.legend()
+    return ax
+
+
+def quantifications(fit: QuantifiedFit, variable: Any, *, ax: Axes | None = None) -> Axes:
+    """Plot the quantifications of a variable, given by name or position, against its categories."""
+    if variable not in fit.names and variable not in range(len(fit.names)):
+        raise ValueError(f"variable is {variable!r}; the fit has {list(fit.names)}")
+    j = fit.names.index(variable) if variable in fit.names else variable
+    ax = _axes(ax, str(fit.names[j]), "quantification")
+    numbers = np.asarray(fit.quantifications[j])
+    lines = ax.plot(np.asarray(fit.categories[j]), numbers, "o-", ms=4)
+    if numbers.ndim == 2:
+        ax.legend(lines, [f"dimension {d + 1}" for d in range(numbers.shape[1])])
+    return ax

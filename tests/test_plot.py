@@ -1,0 +1,45 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.spatial.distance import pdist
+
+import jaxmm
+from jaxmm import models, plot
+
+COUNTS = jaxmm.datasets.crash()
+QUARTIC = jaxmm.majorize(
+    lambda x: x**4 - 10 * x**2, lambda x, y: x**4 - 20 * x * y + 10 * y**2, lambda y: (5 * y) ** (1 / 3)
+)
+
+
+@pytest.fixture
+def axes():
+    figure, grid = plt.subplots(1, 3)
+    yield grid
+    plt.close(figure)
+
+
+def test_pictures_of_an_algorithm(axes):
+    assert plot.majorization(QUARTIC, 3.0, ax=axes[0]) is axes[0]
+    assert np.all(axes[0].lines[1].get_ydata() >= axes[0].lines[0].get_ydata())
+    assert_allclose(plot.cobweb(QUARTIC, 3.0, ax=axes[1]).lines[-1].get_ydata()[:3], [3, 2.46621207, 2.46621207])
+    with pytest.raises(ValueError, match="history=True"):
+        plot.convergence(jaxmm.solve(QUARTIC, 3.0), ax=axes[2])
+
+
+def test_pictures_of_a_low_rank_fit(axes):
+    fit = models.weighted_lowrank(COUNTS, 1 / COUNTS, rank=2, accelerate=None, history=True)
+    observed, predicted = (line.get_ydata() for line in plot.convergence(fit, ax=axes[0]).lines)
+    assert_allclose(predicted[-3:], observed[-3:], rtol=0.2)
+    assert_allclose(plot.spectrum(fit, ax=axes[1]).lines[-1].get_xdata().max(), fit.rate())
+    ax = plot.biplot(fit, rows=range(24), columns="MTWTFSS", ax=axes[2])
+    assert_allclose(ax.lines[0].get_xydata() @ [ax.collections[0].U, ax.collections[0].V], fit.fitted)
+
+
+def test_pictures_of_scalings(axes):
+    fit = models.smacof(pdist(COUNTS))
+    assert_allclose(plot.configuration(fit, labels=range(24), ax=axes[0]).lines[0].get_xydata(), fit.embedding)
+    assert_allclose(plot.shepard(fit, ax=axes[1]).lines[0].get_xydata().T, [pdist(COUNTS), pdist(fit.embedding)])
+    fit = models.homogeneity({"colour": list("rrggbb"), "size": list("sssllm")}, ndim=1)
+    assert_allclose(plot.quantifications(fit, "size", ax=axes[2]).lines[0].get_ydata(), fit.quantifications[1][:, 0])
