@@ -18,7 +18,6 @@ if __name__ == "__main__":
     minima.set(xlabel="start, by rank", ylabel="Stress-1")
     minima.legend()
     jaxmm.plot.configuration(fit, labels=range(24), ax=best).set(title="Hours of the day, best minimum")
-    print(
-        f"{1 + np.sum(np.diff(stress1) > 1e-7)} minima; {np.sum(stress1 < stress1[0] + 1e-7)} starts reach the best, {stress1[0]:.6f}"
-    )
+    distinct, hits = 1 + np.sum(np.diff(stress1) > 1e-7), np.sum(stress1 < stress1[0] + 1e-7)
+    print(f"{distinct} minima; {hits} starts reach the best, {stress1[0]:.6f}")
     save("local_minima")

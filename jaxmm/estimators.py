@@ -52,7 +52,7 @@ class _Components(_Estimator):
         X = self._validate(X, reset=False)
         with jax.enable_x64(True):
             known = jax.tree.map(lambda a: np.asarray(a, X.dtype), (self.components_.T, self.mean_, self._penalty()))
-            return np.array(score_rows(X, as_weights(weights, X), *known))  # type: ignore[arg-type]
+            return np.array(score_rows(X, as_weights(weights, X), *known))
 
     def inverse_transform(self, X: Any) -> np.ndarray:
         """Return the complete rows that these scores stand for."""

@@ -27,7 +27,10 @@ def test_every_model_has_a_case():
     assert functions == {name.split("-")[0] for name in CASES}
 
 
-@pytest.mark.parametrize("name", CASES)
+QUICK = ("weighted_lowrank", "smacof", "regression-logistic")
+
+
+@pytest.mark.parametrize("name", [n if n in QUICK else pytest.param(n, marks=pytest.mark.thorough) for n in CASES])
 def test_conformance(name, traces):
     case = CASES[name]
 

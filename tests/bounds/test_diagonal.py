@@ -68,6 +68,11 @@ def test_derivative_and_bad_input():
     gradient = jax.jit(jax.grad(lambda w: diagonal(w)[0]))
     expected = slope(lambda w: diagonal(w)[0], a + a.T, b + b.T, 1e-3)
     assert_allclose(np.vdot(gradient(a + a.T), b + b.T), expected, rtol=1e-3)
-    assert "callback" not in gradient.trace(a).lower(lowering_platforms=("cuda",)).as_text()
     with pytest.raises(ValueError, match="must be symmetric"):
         diagonal(1e-12 * a)
+
+
+@pytest.mark.parametrize("method", SMALL)
+def test_gradients_lower_for_cuda(method):
+    gradient = jax.jit(jax.grad(lambda w: diagonal(w, method).sum()))
+    assert "callback" not in gradient.trace(PATH).lower(lowering_platforms=("cuda",)).as_text()

@@ -73,3 +73,9 @@ def test_simple_bounds_and_bad_weights():
     with pytest.raises(ValueError, match="must be symmetric"):
         rank_one([[1, 2], [3, 4]], "row", symmetric=True)
     assert np.isnan(jax.jit(lambda w: rank_one(w, "row")[0])(-CRASH)).all()
+
+
+@pytest.mark.parametrize("method", [*NORMS, "row"])
+def test_gradients_lower_for_cuda(method):
+    gradient = jax.jit(jax.grad(lambda w: rank_one(w, method)[0].sum()))
+    assert "callback" not in gradient.trace(CRASH).lower(lowering_platforms=("cuda",)).as_text()

@@ -81,3 +81,13 @@ def test_configured_accelerators():
         jaxmm.Anderson(depth=0)
     with pytest.raises(ValueError, match="factor is -1"):
         jaxmm.OverRelaxation(-1)
+
+
+@EVERY
+def test_accelerators_lower_for_cuda_with_gradient_and_rate(name):
+    def everything(days):
+        solution = solve(MIXTURE, MIXTURE_START, days, accelerate=name)
+        return solution.value + jaxmm.rate(MIXTURE, solution, days)
+
+    program = jax.jit(jax.grad(everything)).trace(DAYS).lower(lowering_platforms=("cuda",)).as_text()
+    assert "callback" not in program and "lapack" not in program
