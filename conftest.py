@@ -9,6 +9,7 @@ os.environ.setdefault("MPLBACKEND", "agg")
 
 import hypothesis
 import jax
+import numpy as np
 import pytest
 
 jax.config.update("jax_enable_x64", True)
@@ -21,3 +22,10 @@ def _release_compiled_code():
     """Each compiled kernel holds memory mappings, of which a process may have only so many."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture(autouse=True)
+def _reseed(request):
+    """What a test draws from its module's generator must not depend on which tests ran before it."""
+    if generator := getattr(getattr(request, "module", None), "RNG", None):
+        generator.bit_generator.state = np.random.default_rng(2009).bit_generator.state

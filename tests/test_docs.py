@@ -28,7 +28,7 @@ def test_links_lead_somewhere():
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("page", filter(python_blocks, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(python_blocks, PAGES)), ids=lambda page: page.name)
 def test_code_blocks_run(page, tmp_path):
     script = tmp_path / "page.py"
     script.write_text(

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import AxisType, Mesh, NamedSharding
 
+from jaxmm._numerics.compiler import cpu_options, is_outermost
 from jaxmm._numerics.tree import PyTree, where
 
 P = ParamSpec("P")
@@ -98,10 +99,12 @@ def compiled(fn: Callable[P, T]) -> Callable[P, T]:
         return precise(fn)(*args, **kwargs)
 
     del traced.__wrapped__  # or jit would read the signature of fn
-    jitted = jax.jit(traced)
+    nested = jax.jit(traced)
+    outermost = functools.cache(lambda: jax.jit(traced, compiler_options=cpu_options()))
 
     @functools.wraps(fn)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
+        jitted = outermost() if is_outermost() else nested
         return jitted(jax.tree.map(_staged, args), {name: Static(value) for name, value in kwargs.items()})
 
     return wrapper

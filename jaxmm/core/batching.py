@@ -14,13 +14,14 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxmm._numerics import platforms
+from jaxmm._numerics import compiler, platforms
 from jaxmm._numerics.inputs import require_positive
-from jaxmm._numerics.tracing import Closure, Static, is_traced
+from jaxmm._numerics.tracing import Closure, Static
 from jaxmm._numerics.tree import PyTree
 from jaxmm.core.progress import counter
 
 _CHUNKS_PER_WORKER = 8
+_TINY = 2**20  # bytes
 _LAPACK = {"cholesky", "eig", "eigh", "lu", "qr", "svd", "triangular_solve"}
 
 
@@ -49,8 +50,7 @@ def _members(call: _Call, width: int, mapped: list[Array], shared: list[Array]) 
     return platforms.by_platform(mapped, serial=route(None), parallel=route(min(width, len(mapped[0]))))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _chunk(call: _Call, width: int, mesh: Mesh | None, mapped: list[Array], shared: list[Array]) -> PyTree:
+def _spread(call: _Call, width: int, mesh: Mesh | None, mapped: list[Array], shared: list[Array]) -> PyTree:
     run = functools.partial(_members, call, width)
     if mesh is None:
         return run(mapped, shared)
@@ -58,6 +58,11 @@ def _chunk(call: _Call, width: int, mesh: Mesh | None, mapped: list[Array], shar
     return jax.shard_map(run, mesh=mesh, in_specs=(split, PartitionSpec()), out_specs=split, check_vma=False)(
         mapped, shared
     )
+
+
+@functools.cache
+def _chunk(*options: tuple[str, Any]) -> Any:
+    return jax.jit(_spread, static_argnums=(0, 1, 2), compiler_options=dict(options))
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -171,16 +176,15 @@ def batch(
         member = Closure.trace(lambda one: _member(call, one, shared), shapes)
         size, threadsafe = _footprint(next(iter(jax.extend.core.subjaxprs(member.program.value[0]))))
         width = max(1, int(memory // size))
-        # A fresh array is a tracer only while a jit or a loop is being traced.
-        if count == 0 or is_traced((mapped, shared, member.captured, jnp.zeros(()))):
+        if count == 0 or not compiler.is_outermost():
             return _members(call, width, mapped, shared) if count else jax.vmap(fn, in_axes)(*args, **kwargs)
-        return _joined(count, _run_chunks(call, mapped, shared, width, threadsafe, progress))
+        return _joined(count, _run_chunks(call, mapped, shared, width, size, threadsafe, progress))
 
     return batched
 
 
 def _run_chunks(
-    call: _Call, mapped: list[Any], shared: list[Any], width: int, threadsafe: bool, progress: bool
+    call: _Call, mapped: list[Any], shared: list[Any], width: int, footprint: int, threadsafe: bool, progress: bool
 ) -> list[PyTree]:
     count, devices, x64 = len(mapped[0]), jax.local_devices(), bool(jax.config.read("jax_enable_x64"))
     on_cpu, mesh = devices[0].platform == "cpu", Mesh(np.array(devices), ("members",)) if len(devices) > 1 else None
@@ -195,7 +199,9 @@ def _run_chunks(
         parts = [_take(leaf, first, size) for leaf in mapped]
         return parts if mesh is None else jax.device_put(parts, NamedSharding(mesh, PartitionSpec("members")))
 
-    program = _chunk.lower(call, width, mesh, inputs(0), shared).compile()
+    # Where every core has a member, sharing out a member's work only costs time; so do library calls on tiny arrays.
+    extras = [compiler.ONE_CORE] * (1 < workers <= count) + [compiler.NO_LIBRARY_CALLS] * (footprint < _TINY)
+    program = _chunk(*compiler.cpu_options(*extras).items()).lower(call, width, mesh, inputs(0), shared).compile()
 
     def work(first: int) -> PyTree:
         with jax.enable_x64(x64):  # the setting may be local to the caller's thread

@@ -126,11 +126,13 @@ def _project(scores: Array, problem: _Problem) -> Array:
     return jnp.column_stack([shaped_like(project(x), x, "a constraint's projection") for project, x in columns])
 
 
-def _loadings(scores: Array, problem: _Problem) -> Array:
+def _loadings(scores: Array, old: Array, problem: _Problem) -> Array:
+    """Regress for B. The move from ``old`` is damped, not B itself, so that nearly collinear scores keep descent."""
     normal = normal_matrices(scores, problem.present, axis=0)
     diagonal = jnp.diagonal(normal).T
     lift = jnp.where(diagonal > 0, 16 * tree.eps(scores) * diagonal, 1)
-    return solve_positive(normal + jnp.eye(len(lift), dtype=lift.dtype)[:, :, None] * lift, scores.T @ problem.y).T
+    pull = scores.T @ (problem.y - problem.present * (scores @ old.T))
+    return old + solve_positive(normal + jnp.eye(len(lift), dtype=lift.dtype)[:, :, None] * lift, pull).T
 
 
 def _loss(factors: tuple[Array, Array], problem: _Problem) -> Array:
@@ -139,7 +141,7 @@ def _loss(factors: tuple[Array, Array], problem: _Problem) -> Array:
 
 def _update(factors: tuple[Array, Array], problem: _Problem, *, bound: str, steps: int) -> tuple[Array, Array]:
     """For the best B, each row of X has a least squares problem with the weight matrix B'B; one bound serves all."""
-    loadings = _loadings(factors[0], problem)
+    loadings = _loadings(*factors, problem)
     d = diagonal_bound(Checks(), jax.lax.stop_gradient(loadings.T @ loadings), bound)
 
     def inner(_: int, x: Array) -> Array:
@@ -203,7 +205,8 @@ def _fit(
     order = sorted(range(len(sets)), key=lambda s: sets[s] is None)
     start = _start(jax.lax.stop_gradient(problem), order) if init is None else _project(checks.zeroed(init), problem)
     algorithm = Algorithm(_loss, functools.partial(_update, bound=bound, steps=steps), symmetries=_symmetries)
-    solution = run(checks, algorithm, options, (start, _loadings(start, problem)), (problem,))
+    first = _loadings(start, jnp.zeros((y.shape[1], len(sets)), y.dtype), problem)
+    solution = run(checks, algorithm, options, (start, first), (problem,))
     scores, fitted = _orthonormalized(solution.x[0], problem, order), solution.x[0] @ solution.x[1].T
     loadings = (regression_matrix(scores, jnp.ones_like(y[:, 0])) @ fitted).T
     own = {"scores": scores, "loadings": loadings, "fitted": fitted}
