@@ -149,13 +149,8 @@ class MDS(_Estimator):
         ties: str = "primary",
         max_steps: int = MAX_STEPS,
     ):
-        self.n_components, self.metric, self.level, self.ties, self.max_steps = (
-            n_components,
-            metric,
-            level,
-            ties,
-            max_steps,
-        )
+        self.n_components, self.metric, self.level, self.ties = n_components, metric, level, ties
+        self.max_steps = max_steps
 
     def fit(self, X: Any, y: Any = None, weights: Any = None) -> Self:
         """Fit ``X``. In a precomputed table NaN marks a missing pair; ``weights`` has one for each pair."""

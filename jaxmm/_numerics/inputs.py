@@ -1,8 +1,8 @@
 """Conversion of user input, and the checks that need only shapes and Python values."""
 
 import numbers
-from collections.abc import Collection
-from typing import Any
+from collections.abc import Collection, Sized
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -158,3 +158,15 @@ def as_positions(value: Any, name: str, length: int) -> Array:
 def as_like(value: Any, name: str, like: Array) -> Array | None:
     """Convert an optional array with the shape and dtype of ``like``."""
     return None if value is None else as_array(value, name, shape=like.shape, dtype=like.dtype)
+
+
+def as_parts(value: Any, name: str, shapes: dict[str, tuple[int, ...]], dtype: Any) -> tuple[Array, ...] | None:
+    """Convert an optional sequence of arrays with these names and shapes, or an object that has them as fields."""
+    if value is None:
+        return None
+    if all(hasattr(value, part) for part in shapes):
+        value = [getattr(value, part) for part in shapes]
+    if not isinstance(value, Sized) or len(value) != len(shapes):
+        raise ValueError(f"{name} must be ({', '.join(shapes)}), or a fit that has those")
+    parts = enumerate(zip(cast(Any, value), shapes.values(), strict=True))
+    return tuple(as_array(part, f"{name}[{k}]", shape=shape, dtype=dtype) for k, (part, shape) in parts)

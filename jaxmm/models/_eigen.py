@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxmm._numerics import tree
 from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.inputs import as_array, as_square, one_of
+from jaxmm._numerics.inputs import as_array, as_like, as_square, one_of
 from jaxmm._numerics.linalg import divide, inverse_root, is_semidefinite, root
 from jaxmm._numerics.spectral import positive_signs
 from jaxmm.core.algorithm import Algorithm
@@ -136,9 +136,7 @@ def quadratic_on_sphere(
         **options: Keywords of ``jaxmm.solve``.
     """
     a = as_square(a, "a")
-    b, start = (
-        None if v is None else as_array(v, k, shape=a.shape[:1], dtype=a.dtype) for k, v in (("b", b), ("init", init))
-    )
+    b, start = as_like(b, "b", a[0]), as_like(init, "init", a[0])
     d = jnp.ones(len(a), a.dtype) if metric is None else as_array(metric, "metric", ndim=(1, 2), dtype=a.dtype)
     as_array(d, "metric", shape=a.shape[: d.ndim])
     if cone is not None and d.ndim == 2:

@@ -109,11 +109,8 @@ def _proportional(
     else:
         for target in given:
             checks.non_negative(target, "margins")
-        targets, base, constant = (
-            [jnp.expand_dims(t, axes) for t, axes in zip(given, summed, strict=True)],
-            counts,
-            -2 * counts.sum(),
-        )
+        targets = [jnp.expand_dims(t, axes) for t, axes in zip(given, summed, strict=True)]
+        base, constant = counts, -2 * counts.sum()
         for (a, a_axes), (b, b_axes) in itertools.combinations(zip(targets, summed, strict=True), 2):
             clash = (
                 jnp.abs(a.sum(b_axes, keepdims=True) - b.sum(a_axes, keepdims=True)).max() > 64 * tree.eps(a) * a.sum()

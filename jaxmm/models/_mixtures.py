@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxmm._numerics import tree
 from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.inputs import as_array, as_count, as_weights
+from jaxmm._numerics.inputs import as_array, as_count, as_parts, as_weights
 from jaxmm._numerics.linalg import divide, root
 from jaxmm._numerics.spectral import truncate_psd
 from jaxmm.core.algorithm import Algorithm
@@ -29,7 +29,7 @@ class MixtureFit(Fit):
         proportions: The mixing proportions.
         means: The mean of each component.
         covariances: For Gaussian components, their covariance matrices.
-        posterior: For each observation, the probability of each component.
+        posterior: For each observation, the probability of each component; for a missing one, the proportions.
         collapsed: Which components have no mass left, or a variance on its floor. A ``DataWarning`` names them.
     """
 
@@ -61,10 +61,13 @@ def poisson_mixture(
     init: Any = None,
     **options: Unpack[SolveOptions],
 ) -> MixtureFit:
-    """Fit a mixture of Poisson distributions. ``weights`` are frequencies, and ``init`` is ``(proportions, means)``."""
+    """Fit a mixture of Poisson distributions.
+
+    ``weights`` are frequencies, and ``init`` is a fit or ``(proportions, means)``.
+    """
     counts = as_array(counts, "counts", ndim=1)
     k = as_count(components, "components", 1, len(counts))
-    start = _as_init(init, [(k,), (k,)], counts.dtype)
+    start = as_parts(init, "init", {"proportions": (k,), "means": (k,)}, counts.dtype)
     return _poisson(counts, as_weights(weights, counts), start, as_options(options, accelerate="auto"), k=k)
 
 
@@ -83,7 +86,7 @@ def gaussian_mixture(
         x: A row for each observation. A row with a NaN is missing.
         weights: The frequency of each row.
         components: How many there are.
-        init: ``(proportions, means, covariances)``; by default those of a deterministic k-means partition.
+        init: A fit or ``(proportions, means, covariances)``; by default those of a deterministic k-means partition.
         min_variance: The least variance in any direction, with the columns of ``x`` scaled to variance 1.
             Without such a floor the likelihood is unbounded.
         **options: Keywords of ``jaxmm.solve``.
@@ -91,17 +94,9 @@ def gaussian_mixture(
     x = as_array(x, "x", ndim=(1, 2))
     x = x.reshape(len(x), -1)
     k, d = as_count(components, "components", 1, len(x)), x.shape[1]
-    start, floor = (
-        _as_init(init, [(k,), (k, d), (k, d, d)], x.dtype),
-        as_array(min_variance, "min_variance", ndim=0, dtype=x.dtype),
-    )
+    start = as_parts(init, "init", {"proportions": (k,), "means": (k, d), "covariances": (k, d, d)}, x.dtype)
+    floor = as_array(min_variance, "min_variance", ndim=0, dtype=x.dtype)
     return _gaussian(x, as_weights(weights, x[:, 0]), start, floor, as_options(options, accelerate="auto"), k=k)
-
-
-def _as_init(init: Any, shapes: list[tuple[int, ...]], dtype: Any) -> list[Array] | None:
-    if init is not None and len(init) != len(shapes):
-        raise ValueError(f"init must be ({', '.join(_Mixture._fields[: len(shapes)])})")
-    return init and [as_array(init[i], f"init[{i}]", shape=shape, dtype=dtype) for i, shape in enumerate(shapes)]
 
 
 def _log_joint(mixture: _Mixture, sample: _Sample) -> Array:
@@ -191,7 +186,7 @@ def _fit(checks: Checks, sample: _Sample, start: _Mixture | None, options: Optio
         least = jnp.linalg.eigvalsh(checks.zeroed(jax.lax.stop_gradient(mixture.covariances)))[:, 0]
         collapsed |= least < 1.01 * sample.floor + 8 * tree.eps(mixture)
     checks.caution(collapsed, "components {which} have collapsed; try fewer components or another start")
-    posterior = jax.nn.softmax(_log_joint(mixture, sample))
+    posterior = jnp.where(sample.weights[:, None] > 0, jax.nn.softmax(_log_joint(mixture, sample)), mixture.proportions)
     return assemble(
         MixtureFit, checks, solution, _EM, (sample,), **mixture._asdict(), posterior=posterior, collapsed=collapsed
     )

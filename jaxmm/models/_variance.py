@@ -208,10 +208,8 @@ def _mixed(checks: Checks, design: Array, y: Array, codes: Any, z: Array, option
     args = (data, _Grouped(*(jax.ops.segment_sum(product, codes, count) for product in products)))
     solution = run(checks, _MIXED, options, (jnp.eye(z.shape[1], dtype=y.dtype) / 2, jnp.zeros((), y.dtype)), args)
     _, coef, means, *_ = _posterior(solution.x, *args)
-    coef, factor = (
-        restore(coef),
-        unit * basis @ jnp.where(jnp.abs(solution.x[0]) > tree.eps(y) ** 0.375, solution.x[0], 0),
-    )
+    coef = restore(coef)
+    factor = unit * basis @ jnp.where(jnp.abs(solution.x[0]) > tree.eps(y) ** 0.375, solution.x[0], 0)
     effects = means @ factor.T
     own = {"covariance": factor @ factor.T, "error_variance": unit**2 * jnp.exp(solution.x[1]), "effects": effects}
     fitted = design @ coef + jnp.sum(z * effects[codes], axis=1)

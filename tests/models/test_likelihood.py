@@ -122,3 +122,13 @@ def test_a_variance_may_end_at_zero():
     components = models.variance_components(np.ones((40, 1)), y, [groups[:, None] == groups])
     assert mixed.covariance[0, 0] == components.variances[0] == 0
     assert_allclose([mixed.error_variance, components.variances[1]], y.var(), rtol=1e-6)
+
+
+def test_a_mixture_starts_from_a_fit_and_knows_nothing_of_a_missing_count():
+    counts = np.append(CRASH[:, 0], np.nan)
+    first = models.poisson_mixture(counts, components=2, init=np.array([[0.5, 0.5], [10, 50]]))
+    assert_allclose(first.posterior[-1], first.proportions)
+    again = models.poisson_mixture(counts, components=2, init=first)
+    assert again.steps < first.steps and again.loss == pytest.approx(first.loss)
+    with pytest.raises(ValueError, match=r"init must be \(proportions, means\)"):
+        models.poisson_mixture(counts, components=2, init=3.0)

@@ -174,3 +174,12 @@ def test_unfolding_agrees_with_scipy(power):
     assert_allclose(
         fit.loss, polished(lambda x: (table**power - cdist(x[:12], x[12:]) ** power).ravel(), truth), rtol=1e-7
     )
+
+
+@pytest.mark.thorough
+def test_a_start_in_one_place_is_refused():
+    for model in (smacof, models.sstress):
+        with pytest.raises(ValueError, match="all its points in one place"):
+            model(DELTA, init=np.ones((9, 2)))
+    with pytest.raises(ValueError, match="all its points in one place"):
+        models.unfolding(squareform(DELTA), init=np.zeros((2, 9, 2)))

@@ -20,7 +20,7 @@ from jaxmm.models._fit import Fit, assemble, result
 from jaxmm.models._full_weights.metric import Metric, as_metric_inputs, metric
 from jaxmm.models._mds import guttman, levels
 from jaxmm.models._mds.geometry import classical_start
-from jaxmm.models._mds.pairs import as_inputs, checked_pairs, objects, square
+from jaxmm.models._mds.pairs import as_inputs, check_start, checked_pairs, objects, square
 
 
 @result
@@ -115,11 +115,11 @@ def _fit(
 ) -> FullWeightMDSFit:
     delta = square(delta)
     n, (first, second) = len(delta), upper(len(delta))
-    counted = None if callable(weights) else jnp.abs(weights if weights.ndim == 1 else jnp.diagonal(weights)) > 0
+    counted = jnp.abs(weights if weights.ndim == 1 else jnp.diagonal(weights)) > 0 if hasattr(weights, "ndim") else None
     table = checked_pairs(checks, delta, None if counted is None else counted.astype(delta.dtype))
     present = table.mass[first, second] > 0
     problem = metric(checks, jnp.where(present, table.delta[first, second], jnp.nan), weights, bound, "dissimilarities")
-    checks.finite(init, "init")
+    check_start(checks, init, table.total > 0)
     pairs = guttman.PairList(first, second, problem.bound, table.blur)
     args = (problem, guttman.frame(pairs.table(problem.bound, n)), pairs)
     algorithm = Algorithm(

@@ -155,6 +155,14 @@ def checked_pairs(checks: Checks, delta: Array, weights: Array | None, anchored:
     return Pairs(clean, mass, total, complete, blur_for(2 * total / (n * (n - 1.0) if mass is None else mass.sum())))
 
 
+def check_start(checks: Checks, init: Any, needed: Array) -> None:
+    """Reject a start that no step could leave, unless no distance is ``needed`` anyway."""
+    checks.finite(init, "init")
+    if init is not None:
+        points = jnp.vstack(jax.tree.leaves(init))
+        checks.reject(jnp.all(points == points[0]) & needed, "init has all its points in one place; spread them out")
+
+
 def squared_distances(a: Array, b: Array) -> Array:
     if a.shape[1] > 8:
         return jnp.sum((a[:, None] - b) ** 2, axis=-1)

@@ -16,7 +16,7 @@ from jaxmm.core.options import Options, SolveOptions, as_options
 from jaxmm.models._fit import Fit, assemble, result
 from jaxmm.models._mds import guttman, levels
 from jaxmm.models._mds.geometry import aligned, classical_start
-from jaxmm.models._mds.pairs import Pairs, as_inputs, checked_pairs, objects
+from jaxmm.models._mds.pairs import Pairs, as_inputs, check_start, checked_pairs, objects
 from jaxmm.projections._splines import as_knots
 from jaxmm.projections._ties import TIES
 
@@ -160,7 +160,7 @@ def _fit(
         raise ValueError(f"anchors has shape {anchors.shape}; it must have that of the embedding, {shape}")
     anchored, anchors = _anchors(checks, anchors)
     pairs = checked_pairs(checks, delta, weights, anchored)
-    checks.finite(init, "init")
+    check_start(checks, init, pairs.total > 0)
     where = guttman.frame(pairs.weights, anchored, anchors)
     start = _start(*jax.lax.stop_gradient((pairs, where, init)), key, ndim, starts)
     cone = None if level == "ratio" else levels.cone(pairs, level, knots, degree)

@@ -16,7 +16,7 @@ from jaxmm.core.driver import run
 from jaxmm.core.options import Options, SolveOptions, as_options
 from jaxmm.models._fit import Fit, assemble, result
 from jaxmm.models._mds.geometry import classical_start, rigid_motions
-from jaxmm.models._mds.pairs import as_inputs, checked_pairs, squared_distances
+from jaxmm.models._mds.pairs import as_inputs, check_start, checked_pairs, squared_distances
 from jaxmm.relaxation.blocks import coordinates
 
 
@@ -100,7 +100,7 @@ def _fit(
     ndim: int,
 ) -> SStressFit:
     pairs = checked_pairs(checks, delta, weights)
-    checks.finite(init, "init")
+    check_start(checks, init, pairs.total > 0)
     args = (pairs.delta**2, pairs.mass)
     solution = run(checks, algorithm, options, classical_start(pairs, ndim) if init is None else init, args)
     return assemble(SStressFit, checks, solution, algorithm, args, embedding=solution.x - solution.x.mean(axis=0))

@@ -10,14 +10,14 @@ from jax.typing import ArrayLike
 
 from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.graphs import components
-from jaxmm._numerics.inputs import as_array, as_count, as_weights
+from jaxmm._numerics.inputs import as_array, as_count, as_parts, as_weights
 from jaxmm._numerics.linalg import divide
 from jaxmm.core.algorithm import Algorithm, unconstrained
 from jaxmm.core.driver import run
 from jaxmm.core.options import Options, SolveOptions, as_options
 from jaxmm.models._fit import Fit, assemble, result
 from jaxmm.models._mds.geometry import classical_start, rigid_motions
-from jaxmm.models._mds.pairs import Pairs, blur_for, distances, squared_distances
+from jaxmm.models._mds.pairs import Pairs, blur_for, check_start, distances, squared_distances
 from jaxmm.models._mds.squared import best_shift
 
 Points = tuple[Array, Array]
@@ -51,20 +51,16 @@ def unfolding(
     *,
     ndim: int = 2,
     squared: bool = False,
-    init: tuple[ArrayLike, ArrayLike] | None = None,
+    init: Any = None,
     **options: Unpack[SolveOptions],
 ) -> UnfoldingFit:
     """Minimize ``Σ weights * (δ - d)²``, or if ``squared`` ``Σ weights * (δ² - d²)²``, over a rectangular table.
 
-    ``d[i, j]`` is the distance from row point i to column point j. ``init`` is a pair of such configurations.
+    ``d[i, j]`` is the distance from row point i to column point j. ``init`` is a fit, or a pair of such configurations.
     """
     delta = as_array(dissimilarities, "dissimilarities", ndim=2)
     ndim = as_count(ndim, "ndim", 1, min(delta.shape), f" for a table of shape {delta.shape}")
-    if init is not None and len(init) != 2:
-        raise ValueError("init must be a pair: the row points and the column points")
-    start = init and tuple(
-        as_array(init[k], f"init[{k}]", shape=(delta.shape[k], ndim), dtype=delta.dtype) for k in (0, 1)
-    )
+    start = as_parts(init, "init", {"rows": (len(delta), ndim), "columns": (delta.shape[1], ndim)}, delta.dtype)
     settings = as_options(options, accelerate="auto")
     return _fit(delta, as_weights(weights, delta), start, _SQUARED if squared else _PLAIN, settings, ndim=ndim)
 
@@ -125,7 +121,7 @@ def _fit(
 ) -> UnfoldingFit:
     delta, weights = checks.observed(delta, weights, "dissimilarities")
     checks.non_negative(delta, "dissimilarities")
-    checks.finite(init, "init")
+    check_start(checks, init, delta.any())
     for side, labels in zip(("rows", "columns"), components(weights > 0), strict=True):
         checks.reject(
             labels > 0, f"the cells with weight are disconnected: {side} {{which}} are not linked to column 0"

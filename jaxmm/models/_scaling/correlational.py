@@ -230,9 +230,7 @@ def nonlinear_canonical(
     """Quantify two sets of variables to maximize their squared canonical correlations. See ``aspect``."""
     coded, layout = code([x, y], [levels, y_levels], knots, degree)
     split = len(columns(x)[0])
-    ndim, settings = (
-        as_count(ndim, "ndim", 1, min(split, len(layout.names) - split)),
-        as_options(options, accelerate="auto"),
-    )
+    ndim = as_count(ndim, "ndim", 1, min(split, len(layout.names) - split))
+    settings = as_options(options, accelerate="auto")
     fn, extra = _canonical_aspect(split, ndim), (_axes, split, ndim)
     return _fit(coded, fn, settings, layout=layout, cls=NonlinearCanonicalFit, extra=extra, stages=(split,))
