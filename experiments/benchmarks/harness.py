@@ -41,6 +41,11 @@ def peer_time(fn: Callable[[], Any]) -> tuple[Any, float]:
     return (result, seconds) if seconds > 3 else warm(fn)[::2]
 
 
+def compiled(fn: Callable[..., Any], *args: Any) -> jax.stages.Compiled:
+    """Compile ``fn``. If it closes over its data, folding constants would hide the work on them."""
+    return jax.jit(fn).lower(*args).compile({} if args else {"xla_disable_hlo_passes": "constant_folding"})
+
+
 def memory(program: jax.stages.Compiled) -> int:
     """Return the compiled program's peak bytes, as XLA plans them: arguments, results and temporaries."""
     plan = program.memory_analysis()
@@ -66,7 +71,7 @@ def compare(
     """Yield a table row for each peer, a function or its result and time. ``fn(*args)`` is called untraced."""
     jax.clear_caches()
     result, first, seconds = warm(lambda: fn(*args))
-    ours, peak = float(loss(result)), memory(jax.jit(fn).lower(*args).compile())
+    ours, peak = float(loss(result)), memory(compiled(fn, *args))
     for name, peer in peers.items():
         theirs, peer_seconds = peer_time(peer) if callable(peer) else peer
         ratio = peer_seconds / seconds

@@ -40,14 +40,13 @@ def robusta(x, w):
 def large_fits():
     for pattern in PATTERNS:
         x, w = problem(pattern)
-        peers = {
-            named("numpy", "paper's algorithm, row bound"): partial(lowrank_peers.paper, x, w, 10),
-            named("numpy", "ALS"): partial(lowrank_peers.als, x, w, 10),
-        }
+        als = {named("numpy", "ALS"): partial(lowrank_peers.als, x, w, 10)}
+        peers = {named("numpy", "paper's algorithm"): partial(lowrank_peers.paper, x, w, 10), **als}
         if pattern == PATTERNS[2]:
             peers[named("robusta-hmf")] = partial(robusta, jnp.asarray(x), jnp.asarray(w))
         fit = partial(jaxmm.models.weighted_lowrank, rank=10)
-        yield from compare(f"Low rank, 2000 × 500, rank 10, {pattern}", fit, (x, w), peers)
+        yield from compare(f"Low rank, {pattern}", partial(fit, rtol=lowrank_peers.RTOL), (x, w), peers)
+        yield from compare(f"Low rank, {pattern}, default stop", fit, (x, w), als)
 
 
 def log_excess(w, bound):

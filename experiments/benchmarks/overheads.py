@@ -1,5 +1,6 @@
 """What every model costs on small data: ``python -m experiments.benchmarks.overheads``."""
 
+import compileall
 import subprocess
 import sys
 import warnings
@@ -7,6 +8,7 @@ from functools import partial
 
 import jax
 
+import jaxmm
 from experiments.benchmarks.harness import duration, once, report
 from tests.cases import CASES
 
@@ -14,6 +16,7 @@ HEADER = '| Model | First call | Evaluations, plain | With "auto" |\n|---|---|--
 
 
 def importing():
+    compileall.compile_dir(jaxmm.__path__[0], quiet=1)  # as an install does
     code = "import time, jax; start = time.perf_counter(); import jaxmm; print(time.perf_counter() - start)"
     seconds = min(float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(3))
     yield f"| `import jaxmm`, after JAX | {duration(seconds)} | | |"

@@ -8,13 +8,13 @@ from scipy.spatial.distance import pdist, squareform
 
 import jaxmm
 from experiments.benchmarks import full_weights, lowrank, statistical
-from experiments.benchmarks.harness import duration, memory, peer_time, report
+from experiments.benchmarks.harness import compiled, duration, memory, peer_time, report
 
 HEADER = "| Work | Size | Time | Memory | Result |\n|---|---|---|---|---|"
 
 
 def measure(work, size, fn, args, describe):
-    program = jax.jit(fn).lower(*args).compile()
+    program = compiled(fn, *args)
     result, seconds = peer_time(partial(program, *jax.device_put(args)))
     return f"| {work} | {size} | {duration(seconds)} | {memory(program) / 1e6:,.0f} MB | {describe(result)} |"
 
@@ -54,7 +54,7 @@ def scaling_models():
     for rows in (25_000, 100_000, 400_000):
         codes = statistical.survey(rows)
         seconds = peer_time(partial(jaxmm.models.homogeneity, codes))[1]
-        program = jax.jit(partial(jaxmm.models.homogeneity, codes)).lower().compile()
+        program = compiled(partial(jaxmm.models.homogeneity, codes))
         yield f"| Homogeneity analysis | {rows:,} × 20 | {duration(seconds)} | {memory(program) / 1e6:,.0f} MB | |"
 
 

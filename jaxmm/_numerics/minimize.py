@@ -4,11 +4,10 @@ Each minimizer returns a point without derivatives; ``roots.as_root`` gives it t
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
 
 from jaxmm._numerics import tree
@@ -17,6 +16,18 @@ from jaxmm._numerics.roots import DENSE_UP_TO, as_root
 from jaxmm._numerics.tracing import Closure
 
 Scalar = Callable[[Array], Array]
+
+
+@runtime_checkable
+class Optimizer(Protocol):
+    """An optax optimizer. optax takes longer to import than all of jaxmm, so it is imported where it is used."""
+
+    @property
+    def init(self) -> Callable[..., Any]: ...
+
+    @property
+    def update(self) -> Callable[..., Any]: ...
+
 
 _HALVINGS = 60
 
@@ -83,7 +94,9 @@ def newton(fn: Scalar, x: Array, steps: int = 100) -> Array:
     return jax.lax.while_loop(lambda c: c[2] & (c[3] < steps), advance, start)[0]
 
 
-def _guarded_update(fn: Scalar, optimizer: Any, x: Array, state: Any) -> tuple[Array, Any]:
+def _guarded_update(fn: Scalar, optimizer: Optimizer, x: Array, state: Any) -> tuple[Array, Any]:
+    import optax
+
     value, gradient = jax.value_and_grad(fn)(x)
     extras = {"value": value, "grad": gradient, "value_fn": fn}
     move, new_state = optax.with_extra_args_support(optimizer).update(gradient, state, x, **extras)
@@ -92,6 +105,8 @@ def _guarded_update(fn: Scalar, optimizer: Any, x: Array, state: Any) -> tuple[A
 
 
 def lbfgs(fn: Scalar, x: Array) -> Array:
+    import optax
+
     optimizer = optax.lbfgs()
     goal = tree.eps(x) ** 0.6 * tree.norm(jax.grad(fn)(x))
 
@@ -101,12 +116,11 @@ def lbfgs(fn: Scalar, x: Array) -> Array:
         moving = tree.norm(new - z) > 4 * tree.eps(z) * tree.norm(z)
         return new, state, moving & (tree.norm(jax.grad(fn)(new)) > goal), count + 1
 
-    return jax.lax.while_loop(lambda c: c[2] & (c[3] < 1000), advance, (x, optimizer.init(x), goal > 0, jnp.array(0)))[
-        0
-    ]
+    start = (x, optimizer.init(x), goal > 0, jnp.array(0))
+    return jax.lax.while_loop(lambda c: c[2] & (c[3] < 1000), advance, start)[0]
 
 
-def optimizer_steps(fn: Scalar, x: Array, optimizer: Any, steps: int) -> Array:
+def optimizer_steps(fn: Scalar, x: Array, optimizer: Optimizer, steps: int) -> Array:
     """Take this many steps of an optax optimizer, each shortened until it descends. Derivatives pass through."""
     return jax.lax.fori_loop(0, steps, lambda _, c: _guarded_update(fn, optimizer, *c), (x, optimizer.init(x)))[0]
 

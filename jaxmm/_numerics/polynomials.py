@@ -22,6 +22,9 @@ def quartic_argmin(a: Array, b: Array, c: Array) -> Array:
     viete = 2 * radius * jnp.cos(jnp.arccos(jnp.minimum(divide(half, radius**3), 1)) / 3)
     s = jnp.where(discriminant >= 0, cardano - divide(third, cardano), viete)
     t = jnp.where(q > 0, -unit, unit) * s - jax.lax.stop_gradient(a) / 4
-    for _ in range(2):  # Newton steps restore the last digits, and supply the derivatives
-        t -= divide(((4 * t + 3 * a) * t + 2 * b) * t + c, (12 * t + 6 * a) * t + 2 * b)
-    return t
+
+    def refine(_: int, t: Array) -> Array:
+        return t - divide(((4 * t + 3 * a) * t + 2 * b) * t + c, (12 * t + 6 * a) * t + 2 * b)
+
+    # Newton steps restore the last digits and supply the derivatives. Unrolled, they take seconds to compile.
+    return jax.lax.fori_loop(0, 2, refine, t)

@@ -5,16 +5,16 @@ from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from jaxmm._numerics import tree
 from jaxmm._numerics.inputs import as_count, one_of
-from jaxmm._numerics.minimize import argmin, constrained_argmin, optimizer_steps
+from jaxmm._numerics.minimize import Optimizer, argmin, constrained_argmin, optimizer_steps
 from jaxmm._numerics.tree import PyTree
 from jaxmm.core.algorithm import Algorithm, Map, Objective, Surrogate, unconstrained
 
-Minimizer: TypeAlias = Map | optax.GradientTransformation | str | None
+Minimizer: TypeAlias = Map | Optimizer | str | None
 
 
 def majorize(
@@ -50,7 +50,7 @@ def majorize(
         raise ValueError("constraints are handled by the built-in minimizer; pass either them or minimize")
     if callable(minimize):
         return Algorithm(f, minimize, surrogate=g)
-    if not (minimize is None or isinstance(minimize, optax.GradientTransformation)):
+    if not (minimize is None or isinstance(minimize, Optimizer)):
         one_of(minimize, "minimize", ("newton", "lbfgs"))
     steps = as_count(inner_steps, "inner_steps")
 
@@ -66,7 +66,7 @@ def majorize(
             return unravel(
                 constrained_argmin(surrogate, lambda z: ravel_pytree(limits(unravel(z), y, *args))[0], start)
             )
-        if isinstance(minimize, optax.GradientTransformation):
+        if isinstance(minimize, Optimizer):
             return unravel(optimizer_steps(surrogate, start, minimize, steps))
         return unravel(argmin(surrogate, start, minimize))
 
@@ -81,4 +81,4 @@ def at_point(value: Any, *args: Any) -> Any:
 def taylor(f: Objective, x: PyTree, y: PyTree, args: tuple[Any, ...]) -> Array:
     """Return the tangent of ``f`` at ``y``, evaluated at ``x``."""
     value, gradient = jax.value_and_grad(f)(y, *args)
-    return value + optax.tree.vdot(gradient, optax.tree.sub(x, y))
+    return value + tree.dot(gradient, tree.sub(x, y))

@@ -170,6 +170,7 @@ def test_a_large_wide_table_is_completed_exactly():
 
 
 @pytest.mark.parametrize("method", ["als", "majorization"])
+@pytest.mark.thorough
 def test_gradients_with_missing_data(method):
     rng = np.random.default_rng(0)
     data = (np.where(rng.random(X.shape) < 0.1, np.nan, X), W)
@@ -185,6 +186,7 @@ def test_gradients_with_missing_data(method):
     assert_allclose(along, slope(outputs, data, direction, 1e-4), rtol=1e-5)
 
 
+@pytest.mark.thorough
 def test_hessian_of_the_loss():
     direction = np.random.default_rng(0).standard_normal(X.shape)
 

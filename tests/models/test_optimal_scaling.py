@@ -103,6 +103,7 @@ def regressions(q):
     return [(g.mean(0), g.T @ q[:, j] / g.sum(0)) for j in range(4) for k, g in enumerate(INDICATORS) if j != k]
 
 
+@pytest.mark.thorough
 def test_lineals_and_ordinals():
     def nonlinearity(q):
         return sum(w @ means**2 for w, means in regressions(q)) - np.sum((q.T @ q / N) ** 2) + 4

@@ -21,7 +21,7 @@ class _Memory(NamedTuple):
     anderson: Any
     momentum: Any
     coasting: Array  # momentum has the turn
-    slow: Array  # the map has been seen to be slow
+    slow: Array  # the latest plain step was slow
     rest: Array  # plain steps still to take before the next attempt
     failures: Array
 
@@ -48,7 +48,7 @@ class Auto(Accelerator):
         if momentum is not None:
             momentum = _MOMENTUM._observe(momentum, old, new, bold, accepted)
             coasting = jnp.where(coasting, ~(bold & (momentum.run == 0)), rejected)
-        slow = memory.slow | (accepted & (new.length > _SLOW * old.length))
+        slow = jnp.where(accepted & ~bold, new.length > _SLOW * old.length, memory.slow)
         # Each rejection wastes an evaluation, so a series of them earns ever longer rests.
         failures = jnp.where(bold, jnp.where(accepted, 0, jnp.minimum(memory.failures + 1, 7)), memory.failures)
         rest = jnp.where(rejected, (1 << failures) // 4, jnp.maximum(memory.rest - 1, 0))
