@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxmm
 from experiments.benchmarks import lowrank_peers
-from experiments.benchmarks.harness import compare, named, report
+from experiments.benchmarks.harness import compare, named, report, warm
 
 PATTERNS = ("row × column scales, 10% missing", "0/1, 80% missing", "log-normal, σ = 1", "log-normal, σ = 2")
 
@@ -43,7 +43,7 @@ def large_fits():
         als = {named("numpy", "ALS"): partial(lowrank_peers.als, x, w, 10)}
         peers = {named("numpy", "paper's algorithm"): partial(lowrank_peers.paper, x, w, 10), **als}
         if pattern == PATTERNS[2]:
-            peers[named("robusta-hmf")] = partial(robusta, jnp.asarray(x), jnp.asarray(w))
+            peers[named("robusta-hmf")] = warm(partial(robusta, jnp.asarray(x), jnp.asarray(w)))[::2]
         fit = partial(jaxmm.models.weighted_lowrank, rank=10)
         yield from compare(f"Low rank, {pattern}", partial(fit, rtol=lowrank_peers.RTOL), (x, w), peers)
         yield from compare(f"Low rank, {pattern}, default stop", fit, (x, w), als)
