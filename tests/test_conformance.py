@@ -55,5 +55,8 @@ def test_conformance(name, traces):
         loss, pull, fit = jax.vjp(lambda d: ((f := case.fit(d)).loss, f), data, has_aux=True)
         return pull(loss), fit, fit.rate()
 
-    program = jax.jit(everything).trace(case.data).lower(lowering_platforms=("cuda",)).as_text()
+    traced = jax.jit(everything).trace(case.data)
+    program = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert "callback" not in program and "lapack" not in program
+    (gradient,), _, rate = traced.lower().compile()(case.data)
+    assert np.isfinite(gradient).all() and np.isfinite(rate)

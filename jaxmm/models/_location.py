@@ -74,10 +74,17 @@ def _weiszfeld(x: Array, points: Array, weights: Array) -> Array:
     same = jnp.all(points == nearest, axis=1)
     pulls = divide(weights * ~same, distances)
     force = pulls @ (points - nearest)
-    return nearest + jnp.maximum(1 - divide(weights @ same, _lengths(force)), 0) * divide(force, pulls.sum())
+    excess = jnp.maximum(_lengths(force) - weights @ same, 0)
+    return nearest + divide(excess, _lengths(force)) * divide(force, pulls.sum())
 
 
-_WEISZFELD = Algorithm(_total_distance, _weiszfeld)
+def _between_points(x: Array, points: Array, weights: Array) -> Array:
+    """On a line, an optimum that is no data point lies in an interval of optima."""
+    return jnp.full((1, 1), jnp.all((points[:, 0] != x) | (weights == 0)), x.dtype)
+
+
+_IN_SPACE = Algorithm(_total_distance, _weiszfeld)
+_ON_A_LINE = Algorithm(_total_distance, _weiszfeld, symmetries=_between_points)
 
 
 @checked
@@ -88,14 +95,14 @@ def _median(checks: Checks, data: Array, weights: Array | None, init: Array | No
     if data.ndim == 1:
         order = jnp.argsort(points[:, 0])
         below = jnp.cumsum(weights[order])
-        init = (
-            points[order[jnp.argmax(below >= below[-1] / 2)]] + points[order[jnp.argmax(below > below[-1] / 2)]]
-        ) / 2
-    start = weights @ points / weights.sum() if init is None else init
-    solution = run(checks, _WEISZFELD, options, start, (points, weights))
-    return assemble(
-        LocationFit, checks, solution, _WEISZFELD, (points, weights), location=solution.x.reshape(data.shape[1:])
-    )
+        ends = jnp.array([jnp.argmax(below >= below[-1] / 2), jnp.argmax(below > below[-1] / 2)])
+        algorithm, start = _ON_A_LINE, points[order[ends]].mean(axis=0)
+    else:
+        algorithm, start = _IN_SPACE, weights @ points / weights.sum() if init is None else init
+    solution = run(checks, algorithm, options, start, (points, weights))
+    # Within an interval of optima the result moves with the midpoint, which the map knows nothing of.
+    location = solution.x if data.ndim == 2 else (start + jax.lax.stop_gradient(solution.x - start))[0]
+    return assemble(LocationFit, checks, solution, algorithm, (points, weights), location=location)
 
 
 def facility_location(

@@ -1,5 +1,7 @@
 import cvxpy as cp
+import jax
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -15,6 +17,20 @@ def test_the_weighted_median_is_that_of_the_repeated_data(seed):
     rng = np.random.default_rng(seed)
     y, w = rng.integers(0, 9, 8), rng.integers(1, 4, 8)
     assert_allclose(models.weighted_median(y, w).location, np.median(np.repeat(y, w)), atol=1e-12)
+
+
+@pytest.mark.parametrize("count", [7, 8])
+def test_the_median_has_the_derivatives_of_the_sorted_data(count):
+    y = np.random.default_rng(count).standard_normal(count)
+    ours = jax.jacrev(lambda y: ((fit := models.weighted_median(y)).location, fit.loss))(y)
+    assert_allclose(ours, [jax.grad(jax.numpy.median)(y), np.sign(y - np.median(y))], atol=1e-12)
+    assert models.weighted_median(y).rate() == 0
+
+
+def test_a_data_point_on_which_the_others_pull_evenly_holds_the_spatial_median():
+    cross = np.array([[0.0, 0], [1, 0], [-2, 0], [0, 3], [0, -1]])
+    moves = jax.jacfwd(lambda p: models.spatial_median(p).location)(cross)
+    assert_allclose(moves, np.eye(2)[:, None] * np.eye(5)[0][:, None], atol=1e-12)
 
 
 def test_the_spatial_median_from_and_at_data_points():
