@@ -8,7 +8,7 @@ from scipy.spatial.distance import pdist, squareform
 
 import jaxmm
 from experiments.benchmarks import full_weights, lowrank, statistical
-from experiments.benchmarks.harness import compiled, duration, memory, peer_time, report
+from experiments.benchmarks.harness import compiled, duration, memory, peer_time, report, warm
 
 HEADER = "| Work | Size | Time | Memory | Result |\n|---|---|---|---|---|"
 
@@ -61,7 +61,7 @@ def scaling_models():
     yield measure("MDS; one table is 800 MB", "10,000", fit, (table,), lambda f: f"{f.steps} steps")
     for rows in (25_000, 100_000, 400_000):
         codes = statistical.survey(rows)
-        seconds = peer_time(partial(jaxmm.models.homogeneity, codes))[1]
+        seconds = warm(partial(jaxmm.models.homogeneity, codes))[2]
         program = compiled(partial(jaxmm.models.homogeneity, codes))
         yield f"| Homogeneity analysis | {rows:,} × 20 | {duration(seconds)} | {memory(program) / 1e6:,.0f} MB | |"
 

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxmm._numerics import tree
 from jaxmm._numerics.rowwise import by_rows
+from jaxmm._numerics.special import reciprocal_root
 from jaxmm._numerics.tracing import when
 from jaxmm.models._mds.pairs import Pairs, distances, squared_distances
 
@@ -60,11 +61,13 @@ def _force(x: Array, pairs: Pairs) -> Array:
     x = x - x.mean(axis=0)
     extended = jnp.column_stack([x, jnp.ones_like(x[:, 0])])
 
-    def sums(rows: Array, delta: Array, weights: Array | None) -> Array:
-        excess = delta * jax.lax.rsqrt(squared_distances(x[rows], x) + pairs.blur) - 1
-        return (jnp.where(delta < 0, 0, excess) if weights is None else weights * excess) @ extended
+    # Every term depends on x. XLA would hoist one that did not out of the loop, once for the stress and once for the
+    # step, and then no longer see that their forces are the same.
+    def sums(_: Array, delta: Array, weights: Array | None, block: Array) -> Array:
+        ratios = delta * reciprocal_root(squared_distances(block, x) + pairs.blur)
+        return (jnp.where(ratios < 0, 0, ratios - 1) if weights is None else weights * (ratios - 1)) @ extended
 
-    products = by_rows(sums, pairs.delta, pairs.weights)
+    products = by_rows(sums, pairs.delta, pairs.weights, x)
     return products[:, -1:] * x - products[:, :-1]
 
 
