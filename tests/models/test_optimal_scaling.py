@@ -120,6 +120,14 @@ def test_lineals_and_ordinals():
         assert fit.loss <= best_over_quantifications(loss, monotone) * (1 + 1e-6)  # both minima may be local
 
 
+def test_ordinals_does_not_drift_towards_a_constant():
+    codes = np.round(np.random.default_rng(0).standard_normal((60, 4))).clip(-2, 2)
+    fit = models.ordinals(codes)
+    shifted = fit.algorithm.update(fit.solution.x + 0.1, *fit.args)
+    assert_allclose(np.sum(fit.args[0].shares * shifted, axis=1), 0, atol=1e-12)
+    assert fit.rate() < 1
+
+
 def test_labels_missing_values_and_unused_categories():
     sizes = pd.Categorical.from_codes(
         np.minimum(TABLE[:, 0] // 3, 2), ["small", "medium", "large", "unused"], ordered=True

@@ -62,7 +62,8 @@ class Variables:
 
     def quantify(self, j: Any, target: Array, old: Array) -> Array:
         """Return the quantification nearest in direction to ``target``, or ``old`` if none points its way."""
-        new = self.project(j, target)
+        # A mean left by rounding would otherwise grow, since a constant fits every regression.
+        new = self.project(j, target - self.shares[j] @ target / self.shares[j].sum())
         length = root(self.shares[j] @ new**2)
         return jnp.where(length > tree.eps(new) ** 0.75 * root(self.shares[j] @ target**2), divide(new, length), old)
 
