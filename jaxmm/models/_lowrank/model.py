@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.inputs import as_array, as_count, as_square, as_weights, one_of
+from jaxmm._numerics.inputs import as_array, as_count, as_parts, as_square, as_weights, one_of
 from jaxmm._numerics.linalg import divide, root
 from jaxmm._numerics.tracing import compiled, when
 from jaxmm.bounds._rank_one import METHODS, rank_one_bound
@@ -119,7 +119,7 @@ def weighted_lowrank(
         raise ValueError("a symmetric fit takes neither center=True nor a method other than 'majorization'")
     limits: Any = bound
     if isinstance(bound, tuple) and len(bound) == 2:
-        limits = tuple(as_array(bound[k], f"bound[{k}]", shape=(data.shape[k],), dtype=data.dtype) for k in (0, 1))
+        limits = as_parts(bound, "bound", {"u": (n,), "v": (m,)}, data.dtype)
     else:
         one_of(bound, "bound", METHODS)
     if method == "auto":

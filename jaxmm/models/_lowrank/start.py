@@ -6,13 +6,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmm._numerics import tree
-from jaxmm._numerics.inputs import as_array
+from jaxmm._numerics.inputs import as_array, as_parts
 from jaxmm._numerics.linalg import divide, root
 from jaxmm._numerics.spectral import descending_eigh, svd
 from jaxmm._numerics.subspace import sketched_svd
 from jaxmm.models._lowrank.problem import Factors, Problem
 
-Init = Array | tuple[Array, Array] | None
+Init = Array | tuple[Array, ...] | None
 
 
 def as_init(init: Any, x: Array, rank: int) -> Init:
@@ -21,8 +21,7 @@ def as_init(init: Any, x: Array, rank: int) -> Init:
         return None
     if not (isinstance(init, tuple) and len(init) == 2 and all(jnp.ndim(part) == 2 for part in init)):
         return as_array(init, "init", shape=x.shape, dtype=x.dtype)
-    left, right = (as_array(init[k], f"init[{k}]", shape=(x.shape[k], rank), dtype=x.dtype) for k in (0, 1))
-    return left, right
+    return as_parts(init, "init", {"scores": (len(x), rank), "loadings": (x.shape[1], rank)}, x.dtype)
 
 
 def _truncated(matrix: Array, rank: int, exact: bool) -> tuple[Array, Array]:
