@@ -1,27 +1,30 @@
 """Settings shared by the tests and the doctests."""
 
+import gc
+import importlib.metadata
 import os
 
 # Most of the suite's time is compilation of programs that then run once.
-os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 " + os.environ.get("XLA_FLAGS", "")
+_FLAGS = [
+    "--xla_backend_optimization_level=0",
+    "--xla_llvm_disable_expensive_passes=true",
+    "--xla_cpu_parallel_codegen_split_count=1",
+]
+if importlib.metadata.version("jaxlib").startswith(("0.8.", "0.9.", "0.10.")):  # later ones abort on this flag
+    _FLAGS.append("--xla_cpu_use_fusion_emitters=false")
+os.environ["XLA_FLAGS"] = " ".join([*_FLAGS, os.environ.get("XLA_FLAGS", "")])
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "agg")
 
-import hypothesis
-import jax
-import numpy as np
-import pytest
+import hypothesis  # noqa: E402
+import jax  # noqa: E402
+import numpy as np  # noqa: E402
+import pytest  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
+gc.set_threshold(100_000)  # tracing makes many objects, and JAX adds work of its own to each collection
 hypothesis.settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 hypothesis.settings.load_profile("quick")
-
-
-@pytest.fixture(autouse=True, scope="module")
-def _release_compiled_code():
-    """Each compiled kernel holds memory mappings, of which a process may have only so many."""
-    yield
-    jax.clear_caches()
 
 
 @pytest.fixture(autouse=True)

@@ -13,9 +13,9 @@ from jaxmm.core.acceleration import Anderson, Momentum, OverRelaxation, Squarem
 from jaxmm.core.algorithm import Algorithm, unconstrained
 from jaxmm.core.batching import batch
 from jaxmm.core.driver import solve, stepper
-from jaxmm.core.loop import State
 from jaxmm.core.multistart import Multistart, multistart
 from jaxmm.core.solution import History, Solution, Status
+from jaxmm.core.state import State
 from jaxmm.majorizers._majorize import majorize
 from jaxmm.relaxation.augmentation import augment
 from jaxmm.relaxation.blocks import blocks, coordinates

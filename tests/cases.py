@@ -22,6 +22,24 @@ class Case(NamedTuple):
         data.flat[1] = np.inf
         return data
 
+    @property
+    def direction(self):
+        """A change of the data that keeps its ties, zeros and symmetry."""
+        return self.data * np.cos(7 * self.data / self.data.std())
+
+
+def fitted_quantity(fit):
+    """Return a mix of fitted values that no symmetry of the model changes."""
+    if hasattr(fit, "embedding") or hasattr(fit, "rows"):
+        points = fit.embedding if hasattr(fit, "embedding") else jnp.vstack([fit.rows, fit.columns])
+        values = jnp.sum((points[:, None] - points[None]) ** 2, axis=-1)
+    elif hasattr(fit, "vector"):
+        values = fit.vector**2
+    else:
+        names = ("fitted", "location", "means", "uniquenesses", "correlations", "eigenvalues")
+        values = next(getattr(fit, name) for name in names if hasattr(fit, name))
+    return values.ravel() @ np.cos(np.arange(values.size) ** 2.0)
+
 
 CRASH = jaxmm.datasets.crash()
 
@@ -94,6 +112,13 @@ CASES |= {
 
 LATENT = RNG.standard_normal((60, 1)) + RNG.standard_normal((60, 4))
 CODES, CORRELATIONS = np.round(LATENT).clip(-2, 2), np.corrcoef(LATENT.T)
+
+
+def _levels(level, count=4):
+    """A fit depends smoothly on its data only through a numerical variable."""
+    return ["numerical", *[level] * (count - 1)]
+
+
 CASES |= {
     "factor_analysis": Case(partial(models.factor_analysis, factors=1), CORRELATIONS),
     "data_factor_analysis": Case(partial(models.data_factor_analysis, factors=1), LATENT),
@@ -103,11 +128,17 @@ CASES |= {
         partial(models.quadratic_on_sphere, b=RESPONSE, cone=jaxmm.projections.isotonic), WEIGHTS
     ),
     "canonical_correlation": Case(partial(models.canonical_correlation, y=CODES[:, :2] ** 3), LATENT),
-    "homogeneity": Case(models.homogeneity, CODES),
+    "homogeneity": Case(partial(models.homogeneity, levels=_levels("nominal")), CODES),
     "nonlinear_pca": Case(partial(models.nonlinear_pca, ndim=1, levels="monotone_spline", knots=1), LATENT),
-    "aspect": Case(partial(models.aspect, function=jaxmm.aspects.determinant(), levels="ordinal"), CODES),
-    "additive_regression": Case(lambda x, **options: models.additive_regression(x[:, 1:], x[:, 0], **options), CODES),
-    "nonlinear_canonical": Case(lambda x, **options: models.nonlinear_canonical(x[:, :2], x[:, 2:], **options), CODES),
-    "lineals": Case(models.lineals, CODES),
-    "ordinals": Case(models.ordinals, CODES),
+    "aspect": Case(partial(models.aspect, function=jaxmm.aspects.determinant(), levels=_levels("ordinal")), CODES),
+    "additive_regression": Case(
+        lambda x, **options: models.additive_regression(x[:, 1:], x[:, 0], levels=_levels("nominal", 3), **options),
+        CODES,
+    ),
+    "nonlinear_canonical": Case(
+        lambda x, **options: models.nonlinear_canonical(x[:, :2], x[:, 2:], levels=_levels("nominal", 2), **options),
+        CODES,
+    ),
+    "lineals": Case(partial(models.lineals, levels=_levels("nominal")), CODES),
+    "ordinals": Case(partial(models.ordinals, levels=_levels("ordinal")), CODES),
 }

@@ -1,13 +1,15 @@
 """What every model promises."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
-from jaxmm import Status, models
-from tests.cases import CASES
-from tests.problems import assert_descends
+from jaxmm import Status, models, solve
+from tests.cases import CASES, fitted_quantity
+from tests.problems import assert_descends, slope
 
 
 @pytest.fixture
@@ -27,36 +29,80 @@ def test_every_model_has_a_case():
     assert functions == {name.split("-")[0] for name in CASES}
 
 
-QUICK = ("weighted_lowrank", "smacof", "regression-logistic")
+QUICK = ("weighted_lowrank", "smacof")
+EVERY_CASE = [name if name in QUICK else pytest.param(name, marks=pytest.mark.thorough) for name in CASES]
+BINARY = ("rasch",)  # such data cannot move; see the test of its own below
 
 
-@pytest.mark.parametrize("name", [n if n in QUICK else pytest.param(n, marks=pytest.mark.thorough) for n in CASES])
-def test_conformance(name, traces):
+def observed_contraction(fit):
+    """Disturb the solution, take plain steps until they are near rounding, and return their last pace."""
+    start, unravel = ravel_pytree(jax.tree.map(np.asarray, fit.solution.x))
+    step = jax.jit(lambda z, args: ravel_pytree(fit.algorithm.update(unravel(z), *args))[0])
+    z = start * (1 + 1e-4 * np.random.default_rng(0).standard_normal(start.size))
+    lengths = []
+    while len(lengths) < 5000:
+        z, old = np.asarray(step(z, fit.args)), z
+        if (length := np.linalg.norm(z - old)) < 1e-13 * np.linalg.norm(start):
+            break
+        lengths.append(length)
+    span = len(lengths) // 3
+    return (lengths[-1] / lengths[-1 - span]) ** (1 / span) if span else 0.0
+
+
+@pytest.mark.parametrize("name", EVERY_CASE)
+def test_untraced_in_float64_and_batched_in_float32(name, traces):
     case = CASES[name]
-
-    # Untraced, in float64: descent, a clear error, and no second trace.
     fit = case.fit(case.data, history=True)
-    assert fit.converged and "CONVERGED" in repr(fit) and traces
+    assert fit.converged and "CONVERGED" in repr(fit)
     assert_descends(fit.solution)
     traces.clear()
     with pytest.raises(ValueError, match=r"\[.*\] is inf"):
         case.fit(case.spoiled, history=True)
     assert not traces
 
-    # Under jit and vmap, in float32, beside an invalid member.
-    stack = np.stack([case.data, case.spoiled]).astype(np.float32)
-    batch = jax.jit(jax.vmap(case.fit))(stack)
-    assert list(batch.status) == [Status.CONVERGED, Status.INVALID_INPUT]
+    batch = jax.jit(jax.vmap(case.fit))(np.stack([case.data, case.spoiled]).astype(np.float32))
+    assert batch.status.tolist() == [Status.CONVERGED, Status.INVALID_INPUT]
     assert not any(leaf.dtype == np.float64 for leaf in jax.tree.leaves(batch))
-    assert_allclose(batch.loss[0], fit.loss, rtol=2e-4, atol=1e-5)
+    assert_allclose(np.asarray(batch.loss)[0], fit.loss, rtol=2e-4, atol=1e-5)
 
-    # The fit, its gradient and its rate lower for CUDA. That is not to say that they have run there.
-    def everything(data):
-        loss, pull, fit = jax.vjp(lambda d: ((f := case.fit(d)).loss, f), data, has_aux=True)
-        return pull(loss), fit, fit.rate()
 
-    traced = jax.jit(everything).trace(case.data)
+def test_a_trace_would_be_seen(traces):
+    jax.jit(lambda x: x + 1)(1.0)
+    assert traces
+
+
+@pytest.mark.parametrize("name", EVERY_CASE)
+def test_gradients_rate_and_cuda_lowering(name):
+    case = CASES[name]
+
+    def outputs(data):
+        fit = case.fit(data)
+        return jnp.stack([fit.loss, fitted_quantity(fit)]), fit
+
+    def everything(data, cotangent):
+        values, pull, fit = jax.vjp(outputs, data, has_aux=True)
+        return values, pull(cotangent)[0], fit, fit.rate()
+
+    # Lowering for CUDA is not to say that it has run there.
+    traced = jax.jit(everything).trace(case.data, np.ones(2))
     program = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert "callback" not in program and "lapack" not in program
-    (gradient,), _, rate = traced.lower().compile()(case.data)
-    assert np.isfinite(gradient).all() and np.isfinite(rate)
+
+    run = traced.lower().compile()
+    values, _, fit, rate = run(case.data, np.ones(2))
+    assert_allclose(rate, observed_contraction(fit), atol=0.01 + 0.05 * (1 - rate))
+    assert np.isnan(run(case.spoiled, np.ones(2))[1]).any()
+    if name not in BINARY:
+        expected = slope(lambda data: np.asarray(run(data, np.ones(2))[0]), case.data, case.direction, h=1e-4)
+        found = [np.vdot(run(case.data, cotangent)[1], case.direction) for cotangent in np.eye(2)]
+        assert abs(expected[1]) > 1e-4 * abs(values[1])
+        assert_allclose(found, expected, rtol=1e-3, atol=1e-7)
+
+
+def test_the_gradient_of_a_rasch_fit_in_the_weights_of_its_cells():
+    fit = CASES["rasch"].fit(CASES["rasch"].data, history=True)
+    responses, weights = map(np.asarray, fit.args)
+    direction = weights * np.random.default_rng(0).standard_normal(weights.shape)
+    ability = jax.jit(jax.value_and_grad(lambda w: solve(fit.algorithm, fit.solution.x, responses, w).x[0][0]))
+    expected = slope(lambda w: ability(w)[0], weights, direction, h=1e-3)
+    assert_allclose(np.vdot(ability(weights)[1], direction), expected, rtol=1e-3)

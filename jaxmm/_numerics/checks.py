@@ -19,8 +19,10 @@ from jax import Array
 
 from jaxmm._numerics import tree
 from jaxmm._numerics.linalg import is_semidefinite
+from jaxmm._numerics.programs import compiled
 from jaxmm._numerics.rowwise import row_of
-from jaxmm._numerics.tracing import compiled, is_traced
+from jaxmm._numerics.tracing import is_traced
+from jaxmm._numerics.undefined import undefined_if
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -77,9 +79,11 @@ class Checks:
     vector, and any keyword array (a scalar, or shaped like the mask) gives its entry at that index.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, inputs: tree.PyTree = ()) -> None:
         self.findings: list[_Finding] = []
         self.valid: Array = jnp.asarray(True)
+        self.failed: Array = jnp.asarray(False)  # the input was valid, but there is no solution to differentiate
+        self.inputs = inputs
 
     def _add(self, mask: Array, message: str, category: type[Exception], details: dict[str, Any]) -> Array:
         shape, row = jnp.shape(mask), None
@@ -185,13 +189,13 @@ class Checks:
         self.reject((y != 0) & (y != 1), f"{name}{{at}} is {{value}}; it must be 0 or 1", value=y)
 
     def blank(self, result: T) -> T:
-        """Fill the float leaves of ``result`` with NaN if the input was rejected."""
+        """Fill the float leaves of ``result`` with NaN if the input was rejected; their derivatives too if failed."""
 
         def fill(leaf: Any) -> Any:
             floating = isinstance(leaf, Array) and jnp.issubdtype(leaf.dtype, jnp.floating)
             return jnp.where(self.valid, leaf, jnp.nan) if floating else leaf
 
-        return jax.tree.map(fill, result)
+        return undefined_if(self.failed | ~self.valid, jax.tree.map(fill, result), self.inputs)
 
 
 def checked(fn: Callable[Concatenate[Checks, P], T]) -> Callable[P, T]:
@@ -200,7 +204,7 @@ def checked(fn: Callable[Concatenate[Checks, P], T]) -> Callable[P, T]:
     @compiled
     @functools.wraps(fn)
     def run(*args: Any, **kwargs: Any) -> tuple[T, Array, list[_Finding]]:
-        checks = Checks()
+        checks = Checks(args)
         result = fn(checks, *args, **kwargs)
         found = jnp.array([jnp.any(finding.mask) for finding in checks.findings], dtype=bool)
         return result, found, checks.findings

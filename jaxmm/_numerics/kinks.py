@@ -4,14 +4,20 @@ No quadratic majorizes |r| at r = 0, which is where the residuals of an optimum 
 terms as they are, and a primal-dual interior-point method (Mehrotra's) minimizes it.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmm._numerics import tree
+from jaxmm._numerics.interior import Point, follow_path
 from jaxmm._numerics.linalg import divide, regular_factor
+
+# As powers of eps, the relative duality gaps:
+_GOAL_POWER = 0.85  # at which the pinned kinks stand out, just short of where the Newton system breaks down
+_FAILURE_POWER = 0.4  # above which the result is no minimum
 
 
 class Kinks(NamedTuple):
@@ -27,53 +33,48 @@ class Kinks(NamedTuple):
 
 
 def _interior_point(hessian: Array, linear: Array, kinks: Kinks) -> tuple[Array, Array, Array]:
-    """Return x, the slope of each kink there, and which of them have a residual of 0.
+    """Return x, the slope of each kink there, and which of them have a residual of 0. x is NaN if that fails.
 
-    A residual is split as u - v, and its slope is kept inside its range by the slacks s and t.
+    A residual is split as u - v, and its slope is kept inside its range by the multipliers s and t.
     """
     a, b, above = kinks
+    eps = tree.eps(b)
     x = jax.scipy.linalg.cho_solve(regular_factor(hessian), linear)
     r = b - a @ x
     size = jnp.where(r.any(), jnp.abs(r).mean(), 1)
-    half = jnp.full_like(b, 0.5)
 
-    def advance(carry: Any) -> Any:
-        (x, u, v, s, t), count = carry
+    def newton(point: Point) -> Callable[[tuple[Array, ...]], Point]:
+        x, (u, v), (s, t) = point
         stiffness = 1 / (u / s + v / t)
-        factor = regular_factor(hessian + (a.T * stiffness) @ a)
+        factor = regular_factor(hessian + (a * stiffness[:, None]).T @ a)
 
-        def direction(us: Array | int, vt: Array | int) -> tuple[tuple[Array, ...], Array]:
+        def direction(targets: tuple[Array, ...]) -> Point:
+            us, vt = targets
             miss = b - a @ x - us / s + vt / t
             dx = jax.scipy.linalg.cho_solve(factor, linear - hessian @ x + (above - s + stiffness * miss) @ a)
             slope = stiffness * (miss - a @ dx)
-            move = (dx, (us + u * slope) / s - u, (vt - v * slope) / t - v, -slope, slope)
-            return move, 1 / jnp.maximum(jnp.max(-jnp.stack(move[1:]) / jnp.stack([u, v, s, t])), 0.995)
+            return Point(dx, ((us + u * slope) / s - u, (vt - v * slope) / t - v), (-slope, slope))
 
-        (_, du, dv, ds, dt), reach = direction(0, 0)
-        gap = u @ s + v @ t
-        hoped = (u + reach * du) @ (s + reach * ds) + (v + reach * dv) @ (t + reach * dt)
-        centre = (jnp.maximum(hoped, 0) / gap) ** 3 * gap / (2 * len(b))
-        move, reach = direction(centre - du * ds, centre - dv * dt)
-        new = tree.step(carry[0], 0.995 * reach, move)
-        sound = jnp.isfinite(tree.norm(new))
-        return tree.where(sound, new, carry[0]), jnp.where(sound, count + 1, 100)
+        return direction
 
-    def open_gap(carry: Any) -> Array:
-        (x, u, v, s, t), count = carry
-        scale = kinks.value(x) + jnp.abs(linear @ x) + tree.eps(b) ** 0.5 * size
-        return (u @ s + v @ t > tree.eps(b) ** 0.85 * scale) & (count < 100)
+    def scale(point: Point) -> Array:
+        return kinks.value(point.free) + jnp.abs(linear @ point.free) + eps**0.5 * size
 
-    start = (x, jnp.maximum(r, 0) + size, jnp.maximum(-r, 0) + size, half, half)
-    (x, u, v, s, t), _ = jax.lax.while_loop(open_gap, advance, (start, jnp.array(0)))
+    half = jnp.full_like(b, 0.5)
+    start = Point(x, (jnp.maximum(r, 0) + size, jnp.maximum(-r, 0) + size), (half, half))
+    end = follow_path(newton, start, 2 * len(b), lambda point: eps**_GOAL_POWER * scale(point))
+    x, (u, v), (s, t) = end
+    failed = end.gap > eps**_FAILURE_POWER * scale(end) + eps**_GOAL_POWER * start.gap
     reach = jnp.abs(b) + jnp.linalg.norm(a, axis=1) * jnp.maximum(tree.norm(x), divide(size, tree.norm(a)))
     pinned = u + v < jnp.minimum(s, t) * reach
-    return x, jnp.where(pinned, above - s, above - (s > t)), pinned
+    slopes = jnp.where(pinned, above - s, above - (s > t).astype(s.dtype))
+    return jnp.where(failed, jnp.nan, x), slopes, pinned
 
 
 def minimize_with_kinks(curvature: Array, gradient: Array, start: Array, kinks: Kinks) -> tuple[Array, Array]:
     """Minimize g'd + d'Cd/2 + kinks(x) over x = start + d. Return x, and which kinks it sits on.
 
-    The result is no worse than ``start``, and differentiable.
+    The result is no worse than ``start``, and differentiable. It is NaN if the minimum was not found.
     """
     eps, linear = tree.eps(start), curvature @ start - gradient
     frozen = jax.lax.stop_gradient((curvature, linear, kinks))

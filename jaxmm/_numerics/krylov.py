@@ -1,7 +1,7 @@
 """Matrix-free linear solves and eigenvalues, by restarted Krylov methods."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,14 @@ from jaxmm._numerics import tree
 
 Operator = Callable[[Array], Array]
 
-_BASIS = 40
+_BASIS = 40  # vectors, for a large problem
+_LARGEST_BASIS = 400  # restarts stall on slow maps, so a small system gets as many vectors as it can use,
+_BASIS_CELLS = 10**6  # within this memory
 _SOLVE_CYCLES = 200
+_STAGNATION = 0.99  # a cycle that leaves this much of the residual is the last
+_SINGULAR = 0.75  # a complete shifted solve leaves shift / (shift + eigenvalue): this much, below a third of the shift
+_RESIDUAL_ULPS = 4  # the least that a residual can be driven to
+_BREAKDOWN_ULPS = 16  # a new vector this short is rounding
 
 
 def arnoldi(operator: Operator, start: Array, depth: int) -> tuple[Array, Array]:
@@ -23,62 +29,110 @@ def arnoldi(operator: Operator, start: Array, depth: int) -> tuple[Array, Array]
     """
     basis, square, residual, _ = decomp.hessenberg(depth, reortho="full", custom_vjp=False)(operator, start)
     h = jnp.vstack([square, jnp.zeros(depth, start.dtype).at[-1].set(tree.norm(residual))])
-    exhausted = jnp.diagonal(h, -1) <= 16 * tree.eps(start) * jnp.linalg.norm(h, axis=0)
+    exhausted = jnp.diagonal(h, -1) <= _BREAKDOWN_ULPS * tree.eps(start) * jnp.linalg.norm(h, axis=0)
     live = jnp.cumsum(exhausted) - exhausted == 0
     return jnp.where(live[:, None], basis, 0), jnp.where(live[None, :], h, 0)
 
 
-def _least_residual(operator: Operator, residual: Array, depth: int, goal: float) -> Array:
-    """Return the best correction in a Krylov space that grows until ``goal`` is met, tracked by Givens rotations."""
-    eps, length, index = tree.eps(residual), tree.norm(residual), jnp.arange(depth + 1)
+class _Factorization(NamedTuple):
+    """An Arnoldi basis, and the QR factors of its Hessenberg matrix."""
 
-    def grow(carry: Any) -> Any:
-        k, vector, basis, triangle, turns, _ = carry
-        basis = basis.at[k].set(vector)
-        image = operator(vector)
+    count: Array
+    next: Array
+    basis: Array
+    triangle: Array
+    turns: Array
+    going: Array
+
+
+def _least_residual(operator: Operator, residual: Array, depth: int, goal: Array) -> tuple[Array, Array]:
+    """Return the best correction in a Krylov space that grows until ``goal`` is met, and the residual it leaves."""
+    eps = tree.eps(residual)
+    length = tree.norm(residual)
+    index = jnp.arange(depth + 1, dtype=jnp.int32)
+
+    def grow(known: _Factorization) -> _Factorization:
+        k = known.count
+        basis = known.basis.at[k].set(known.next)
+        image = operator(known.next)
         column = basis @ image
         vector = image - column @ basis
         again = basis @ vector
         vector -= again @ basis
         height = tree.norm(vector)
-        column = turns @ jnp.append(column + again, 0)
+        column = known.turns @ jnp.pad(column + again, (0, 1))
         pivot = jnp.hypot(column[k], height)
-        regular = pivot > 16 * eps * jnp.maximum(tree.norm(image), jnp.abs(triangle[0, 0]) * (k > 0))
-        cos, sin = column[k] / pivot, height / pivot
-        upper, lower = turns[k], (index == k + 1).astype(pivot.dtype)
-        turns = turns.at[k].set(cos * upper + sin * lower).at[k + 1].set(cos * lower - sin * upper)
-        triangle = triangle.at[:, k].set(jnp.where(regular, column[:-1].at[k].set(pivot), index[:-1] == k))
-        going = regular & (length * jnp.abs(turns[k + 1, 0]) > goal) & (k + 1 < depth)
-        return k + regular, vector / height, basis, triangle, turns, going
+        regular = pivot > eps * tree.norm(image)
 
-    basis, identity = jnp.zeros((depth, residual.size), residual.dtype), jnp.eye(depth + 1, dtype=residual.dtype)
-    start = (jnp.array(0), residual / length, basis, identity[1:, 1:], identity, jnp.asarray(True))
-    k, _, basis, triangle, turns, _ = jax.lax.while_loop(lambda carry: carry[-1], grow, start)
-    return jax.scipy.linalg.solve_triangular(triangle, jnp.where(index < k, length * turns[:, 0], 0)[:-1]) @ basis
+        # A Givens rotation keeps the triangle a triangle.
+        cos, sin = column[k] / pivot, height / pivot
+        upper, lower = known.turns[k], (index == k + 1).astype(pivot.dtype)
+        turns = known.turns.at[k].set(cos * upper + sin * lower).at[k + 1].set(cos * lower - sin * upper)
+        triangle = known.triangle.at[:, k].set(column[:-1].at[k].set(pivot))
+        going = regular & (length * jnp.abs(turns[k + 1, 0]) > goal) & (k + 1 < depth)
+        going &= height > _BREAKDOWN_ULPS * eps * tree.norm(image)
+        turns, triangle = tree.where(regular, (turns, triangle), (known.turns, known.triangle))
+        return _Factorization(k + regular.astype(k.dtype), vector / height, basis, triangle, turns, going)
+
+    identity = jnp.eye(depth + 1, dtype=residual.dtype)
+    empty = jnp.zeros((depth, residual.size), residual.dtype)
+    start = _Factorization(jnp.int32(0), residual / length, empty, identity[1:, 1:], identity, jnp.asarray(True))
+    found = jax.lax.while_loop(lambda known: known.going, grow, start)
+    rotated = length * found.turns[:, 0]
+    weights = jax.scipy.linalg.solve_triangular(found.triangle, jnp.where(index < found.count, rotated, 0)[:-1])
+    return weights @ found.basis, jnp.abs(rotated[found.count])
+
+
+class Solved(NamedTuple):
+    """The outcome of ``shifted_gmres``."""
+
+    x: Array
+    remainder: Array  # the length of b - operator(x)
+    rounding: Array  # how much of that may be rounding
+    singular: Array  # the remainder belongs to eigenvalues below the shift, and is not just where restarts stalled
+
+
+class _Cycles(NamedTuple):
+    x: Array
+    residual: Array
+    singular: Array
+    going: Array
+    count: Array
+
+
+def shifted_gmres(operator: Operator, b: Array, shift: Array | float) -> Solved:
+    """Solve ``operator(x) = b`` but for the eigenvalues well below ``shift``.
+
+    Each cycle corrects x by the inverse of ``operator + shift``, which converges wherever the eigenvalue is larger.
+    ``jax.scipy.sparse.linalg.gmres`` has absolute thresholds, breaks down on singular systems and needs a
+    transposable operator even for a forward solve.
+    """
+    depth = min(b.size, max(_BASIS, min(_LARGEST_BASIS, _BASIS_CELLS // b.size)))
+    unit = tree.norm(b)
+    b = b / jnp.where(unit > 0, unit, 1)
+    goal = jnp.asarray(_RESIDUAL_ULPS * tree.eps(b), b.dtype)
+
+    def cycle(old: _Cycles) -> _Cycles:
+        before = tree.norm(old.residual)
+        correction, missed = _least_residual(lambda v: operator(v) + shift * v, old.residual, depth, goal)
+        x = old.x + correction
+        residual = b - operator(x)
+        after = tree.norm(residual)
+        singular = (after > _SINGULAR * before) & (missed < (1 - _SINGULAR) * before)
+        going = ~singular & (after < _STAGNATION * before) & (after > goal * (1 + tree.norm(x)))
+        x, residual = tree.where(after < before, (x, residual), (old.x, old.residual))
+        return _Cycles(x, residual, singular, going & (old.count < _SOLVE_CYCLES), old.count + 1)
+
+    start = _Cycles(jnp.zeros_like(b), b, jnp.asarray(False), unit > 0, jnp.int32(1))
+    last = jax.lax.while_loop(lambda state: state.going, cycle, start)
+    rounding = _BREAKDOWN_ULPS * tree.eps(b) * tree.norm(last.x)
+    return Solved(unit * last.x, unit * tree.norm(last.residual), unit * rounding, last.singular)
 
 
 def gmres(operator: Operator, b: Array) -> Array:
-    """Solve ``operator(x) = b``, which may be singular if it is consistent; NaN if that fails.
-
-    ``jax.scipy.sparse.linalg.gmres`` has absolute thresholds, breaks down on singular systems and needs a
-    transposable operator even for a forward solve. Restarts stall on slow maps, so small systems get none.
-    """
-    eps, depth, unit = tree.eps(b), min(b.size, max(_BASIS, min(400, 10**6 // b.size))), tree.norm(b)
-    b = b / jnp.where(unit > 0, unit, 1)
-
-    def cycle(carry: Any) -> Any:
-        x, residual, length, _, count = carry
-        new = x + _least_residual(operator, residual, depth, eps**0.75 / 2)
-        left = b - operator(new)
-        return *tree.where(tree.norm(left) < length, (new, left, tree.norm(left)), carry[:3]), length, count + 1
-
-    def improving(carry: Any) -> Array:
-        _, _, length, previous, count = carry
-        return (length > eps**0.75) & (length < 0.99 * previous) & (count < _SOLVE_CYCLES)
-
-    start = (jnp.zeros_like(b), b, tree.norm(b), jnp.array(jnp.inf, b.dtype), jnp.array(0))
-    x, _, length, _, _ = jax.lax.while_loop(improving, cycle, start)
-    return jnp.where(length <= eps**0.3, unit * x, jnp.nan)
+    """Solve ``operator(x) = b``, which may be singular if it is consistent; NaN if that fails."""
+    found = shifted_gmres(operator, b, 0.0)
+    return jnp.where(found.remainder <= tree.eps(b) ** 0.3 * tree.norm(b), found.x, jnp.nan)
 
 
 class Spectrum(NamedTuple):
@@ -115,4 +169,4 @@ def leading_eigenpairs(operator: Operator, like: Array, count: int, tolerance: A
         jnp.zeros((count, like.size), complex_dtype),
         jnp.full(count, jnp.inf, like.dtype),
     )
-    return jax.lax.while_loop(unsettled, cycle, (tree.scatter(like, 0), unknown, jnp.array(0)))[1]
+    return jax.lax.while_loop(unsettled, cycle, (tree.pseudo_random(like, 0), unknown, jnp.array(0)))[1]

@@ -9,11 +9,13 @@ from typing import Any, Protocol, runtime_checkable
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from jaxmm._numerics import tree
 from jaxmm._numerics.linalg import divide
 from jaxmm._numerics.roots import DENSE_UP_TO, as_root
 from jaxmm._numerics.tracing import Closure
+from jaxmm._numerics.tree import PyTree
 
 Scalar = Callable[[Array], Array]
 
@@ -29,7 +31,15 @@ class Optimizer(Protocol):
     def update(self) -> Callable[..., Any]: ...
 
 
-_HALVINGS = 60
+_HALVINGS = 60  # after which any step is lost in rounding
+_ARMIJO = 1e-4  # the share of the slope's promise that a step must keep
+_SHORT_POWER = 0.4  # a move of eps to this power changes the value by little more than its rounding
+_NEWTON_STEPS = 100
+_LBFGS_STEPS = 1000
+_MULTIPLIER_ROUNDS = 50
+_STIFFENINGS = 5  # rounds in which the weight of the constraints grows fivefold
+_FAILURE_POWER = 0.25  # of eps: a relative distance from the constrained minimum that rounding cannot explain
+_VALUE_ULPS = 16  # the rounding of a value
 
 
 def frozen(fn: Callable[..., Any], *example: Any) -> Closure:
@@ -39,7 +49,23 @@ def frozen(fn: Callable[..., Any], *example: Any) -> Closure:
 
 def is_short(move: Array, x: Array) -> Array:
     """Is the move so short that rounding may hide its effect on the value, though not on the slope?"""
-    return tree.norm(move) <= tree.eps(x) ** 0.4 * tree.norm(x)
+    return tree.norm(move) <= tree.eps(x) ** _SHORT_POWER * tree.norm(x)
+
+
+def step_left(fn: Callable[[PyTree], Array], x: PyTree) -> Array:
+    """Return the length of the steepest descent step by the local quadratic; 0 if it would gain only rounding.
+
+    It is large where a minimizer is stuck at a kink. In one variable a kink that stops descent is a minimum.
+    """
+    z, unravel = ravel_pytree(x)
+    if z.size == 1:
+        return jnp.zeros((), z.dtype)
+    (value, gradient), product = jax.linearize(jax.value_and_grad(lambda u: fn(unravel(u))), z)
+    slope = tree.norm(gradient)
+    heading = divide(gradient, slope)
+    curvature = heading @ product(heading)[1]
+    length = jnp.where(curvature > 0, slope / curvature, jnp.maximum(tree.norm(z), 1))
+    return jnp.where(slope * length > _VALUE_ULPS * tree.eps(z) * jnp.abs(value), length, 0)
 
 
 def step_length(fn: Scalar, x: Array, direction: Array, slope: Array | None = None) -> Array:
@@ -51,7 +77,7 @@ def step_length(fn: Scalar, x: Array, direction: Array, slope: Array | None = No
     def halve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         length = carry[0] / 2
         new, new_slope = jax.jvp(fn, (x + length * direction,), (direction,))
-        fallen = new <= value + 1e-4 * length * jnp.minimum(start_slope, 0) + 2 * tree.eps(x) * jnp.abs(value)
+        fallen = new <= value + _ARMIJO * length * jnp.minimum(start_slope, 0) + 2 * tree.eps(x) * jnp.abs(value)
         downhill = is_short(length * direction, x) & (new_slope <= -0.1 * start_slope) & (start_slope <= 0)
         return length, jnp.isfinite(new) & (fallen | downhill)
 
@@ -81,7 +107,7 @@ def newton_step(fn: Scalar, x: Array) -> Array:
     return x + step_length(fn, x, direction) * direction
 
 
-def newton(fn: Scalar, x: Array, steps: int = 100) -> Array:
+def newton(fn: Scalar, x: Array, steps: int = _NEWTON_STEPS) -> Array:
     def advance(carry: Any) -> Any:
         z, moved, _, count = carry
         new = newton_step(fn, z)
@@ -117,7 +143,7 @@ def lbfgs(fn: Scalar, x: Array) -> Array:
         return new, state, moving & (tree.norm(jax.grad(fn)(new)) > goal), count + 1
 
     start = (x, optimizer.init(x), goal > 0, jnp.array(0))
-    return jax.lax.while_loop(lambda c: c[2] & (c[3] < 1000), advance, start)[0]
+    return jax.lax.while_loop(lambda c: c[2] & (c[3] < _LBFGS_STEPS), advance, start)[0]
 
 
 def optimizer_steps(fn: Scalar, x: Array, optimizer: Optimizer, steps: int) -> Array:
@@ -136,7 +162,8 @@ def argmin(fn: Scalar, start: Array, method: str | None = None) -> Array:
 def constrained_argmin(fn: Scalar, constraints: Callable[[Array], Array], start: Array) -> Array:
     """Minimize a convex function subject to convex ``constraints <= 0``, by an augmented Lagrangian.
 
-    The result is feasible and no worse than a feasible start; it is NaN if no feasible point is found.
+    The result is feasible and no worse than a feasible start; it is NaN if no feasible point is found, or if
+    the method is stuck at the start.
     """
     f, c, start = frozen(fn, start), frozen(constraints, start), jax.lax.stop_gradient(start)
     eps, size = tree.eps(start), jnp.maximum(tree.norm(start), tree.eps(start))
@@ -154,12 +181,15 @@ def constrained_argmin(fn: Scalar, constraints: Callable[[Array], Array], start:
 
         x = newton(lambda z: f(z) + jnp.sum(shifted(z) ** 2) / (2 * weight), x)
         open_ = jnp.max(jnp.abs(shifted(x) - multipliers)) / weight > margin / 2
-        return x, shifted(x), weight * jnp.where(count < 5, 5, 1).astype(x.dtype), open_, count + 1
+        return x, shifted(x), weight * jnp.where(count < _STIFFENINGS, 5, 1).astype(x.dtype), open_, count + 1
 
     first = (start, jnp.zeros_like(unit), jnp.where(pull > 0, pull, 1), jnp.asarray(True), jnp.array(0))
-    x, multipliers, *_ = jax.lax.while_loop(lambda carry: carry[3] & (carry[4] < 50), advance, first)
+    x, multipliers, *_ = jax.lax.while_loop(lambda carry: carry[3] & (carry[4] < _MULTIPLIER_ROUNDS), advance, first)
+    left = step_left(lambda z: f(z) + multipliers @ (c(z) / unit) + pull * jnp.sum((z - x) ** 2) / 2, x)
+    left += jnp.maximum(jnp.max(c(x) / unit), 0)
     stay = jnp.all(c(start) <= 0)
     x = jnp.where(jnp.all(c(x) <= 0) & ~(stay & (f(x) > f(start))), x, jnp.where(stay, start, jnp.nan))
+    x = jnp.where(is_short(x - start, start) & (left > eps**_FAILURE_POWER * size), jnp.nan, x)
 
     def optimality(point: Array) -> Array:
         z, dual = jnp.split(point, [start.size])

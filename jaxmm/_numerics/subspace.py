@@ -33,7 +33,7 @@ def sketched_svd(tall: Array, rank: int) -> tuple[Array, Array, Array]:
     def sweep(_: int, basis: Array) -> Array:
         return _whitened((_whitened(tall @ basis)[0].T @ tall).T)[0]
 
-    basis = jax.lax.fori_loop(0, _SWEEPS, sweep, tree.scatter(jnp.zeros((tall.shape[1], width), tall.dtype), 0))
+    basis = jax.lax.fori_loop(0, _SWEEPS, sweep, tree.pseudo_random(jnp.zeros((tall.shape[1], width), tall.dtype), 0))
     u, s, v = _whitened(tall @ basis)
     return u, s, basis @ v
 
@@ -50,7 +50,7 @@ def leading_eigenvectors(product: Callable[[Array], Array], like: Array, count: 
     def extend(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
         basis, block = carry
         # A trace of noise keeps the block going once the Krylov space is exhausted.
-        block = divide(block, jnp.abs(block).max()) + 16 * tree.eps(like) * tree.scatter(block, k)
+        block = divide(block, jnp.abs(block).max()) + 16 * tree.eps(like) * tree.pseudo_random(block, k)
         for _ in range(3):
             block = svd(block - basis @ (basis.T @ block))[0]
         image = product(block)

@@ -64,7 +64,7 @@ def cast_like(x: PyTree, like: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), x, like)
 
 
-def scatter(x: PyTree, seed: ArrayLike) -> PyTree:
+def pseudo_random(x: PyTree, seed: ArrayLike) -> PyTree:
     """Return reproducible, irregular entries in (-1, 1), shaped like ``x``.
 
     An integer hash is good enough for probes and starts, and compiles far faster than ``jax.random``.

@@ -21,6 +21,7 @@ _FAULTS = {
     "curvature": "g curves less than f at y, and f(x) = {0} exceeds its bound {1}",
     "domination": "f(x) = {0} exceeds its bound {1}",
     "descent": "at x = A(y) the objective is {0}, against f(y) = {1}",
+    "minimization": "the update does not minimize the surrogate: g(A(y), y) = {0}, but g(x, y) = {1}",
 }
 
 
@@ -29,10 +30,12 @@ class Counterexample:
     """A pair of points at which a test fails.
 
     Attributes:
-        test: ``"touching"``, ``"tangency"``, ``"curvature"``, ``"domination"`` or ``"descent"``.
-        x: The point at which the objective is too high; for ``"descent"``, ``A(y)``.
+        test: ``"touching"``, ``"tangency"``, ``"curvature"``, ``"domination"``, ``"descent"`` or
+            ``"minimization"``.
+        x: The point at which the objective is too high; for ``"descent"``, ``A(y)``; for ``"minimization"``, one
+            at which the surrogate is lower than at ``A(y)``.
         y: The support point.
-        value: What was found: ``f(x)``, or for ``"touching"``, ``g(y, y)``.
+        value: What was found: ``f(x)``; for ``"touching"``, ``g(y, y)``; for ``"minimization"``, ``g(A(y), y)``.
         bound: What it should not exceed, or for ``"touching"``, equal.
     """
 
@@ -50,21 +53,28 @@ class Verdict:
     Attributes:
         tests: For each test that applies, whether it passed.
         counterexample: The ``Counterexample`` of the first test that failed, or ``None``.
+        conclusive: False if nothing failed, but the objective's rounding is so coarse that it could hide a fault.
     """
 
     tests: dict[str, bool]
     counterexample: Counterexample | None
+    conclusive: bool = True
 
     @property
     def ok(self) -> bool:
-        """Whether every test passed."""
-        return self.counterexample is None
+        """Whether every test passed, and had the power to fail."""
+        return self.counterexample is None and self.conclusive
 
     def __bool__(self) -> bool:
         return self.ok
 
     def __repr__(self) -> str:
         found = self.counterexample
+        if not self.conclusive:
+            return (
+                "Inconclusive: the objective is so large beside its variation that rounding could hide a fault. "
+                "Take its constant off, or use float64."
+            )
         if found is None:
             note = "" if "touching" in self.tests else " The algorithm has no surrogate to test."
             return f"Passed {', '.join(self.tests)} at {SUPPORT_POINTS} points. That is evidence, not proof.{note}"
@@ -84,7 +94,8 @@ def check(
 
     At ``x``, at its first iterates and at points around it, the tests are: the surrogate touches the objective;
     is tangent to it; curves at least as much; dominates it, along the step and in many directions over nine
-    orders of magnitude, and after a search for the worst violation; and the step descends.
+    orders of magnitude, and after a search for the worst violation; the step descends; and it minimizes the
+    surrogate, or if ``algorithm.minimizes`` is false at least moves. A surrogate that is NaN near ``y`` fails.
 
     Args:
         algorithm: The algorithm. Without a surrogate only descent is tested.
@@ -99,11 +110,11 @@ def check(
     False
     """
     x, args = as_point(algorithm, x, args)
-    trials = worst_trials(algorithm, x, args, domain, key)
+    trials, blind = worst_trials(algorithm, x, args, domain, key)
     if is_traced(trials):
         raise TypeError("check cannot be traced; call it outside jit and vmap")
     tests = {name: not trials[name].excess > 1 for name in _FAULTS if name in trials}
     for name in (name for name, passed in tests.items() if not passed):
         trial = trials[name]
         return Verdict(tests, Counterexample(name, trial.x, trial.y, float(trial.larger), float(trial.smaller)))
-    return Verdict(tests, None)
+    return Verdict(tests, None, conclusive=not blind)

@@ -19,6 +19,13 @@ from jaxmm.core.algorithm import Algorithm
 
 SUPPORT_POINTS = 12
 _DIRECTIONS = 24
+_PRECISION_POWER = 0.6  # of eps: the share of the objective's variation that cancellation inside it may cost
+_VALUE_ULPS = 4  # the rounding of a value itself
+_BLIND = 0.05  # rounding of this share of the objective's variation would hide gross faults
+_NEAR = 0.03  # within this share of the size of x, a surrogate must be a number wherever the objective is
+_NUDGES = (0.3, -0.3, 0.03, -0.03)  # of a step, to get other outputs of the map near its own
+_CLIMB_STEPS = 60
+_CURVATURE_DEPTH = 40  # of the Krylov space in which the least curvature is sought
 
 
 class Trial(NamedTuple):
@@ -31,29 +38,44 @@ class Trial(NamedTuple):
     smaller: Array
 
 
+class Findings(NamedTuple):
+    """For each test that applies, its worst trial; and whether rounding may have hidden a fault."""
+
+    trials: dict[str, Trial]
+    blind: Array
+
+
 def _worst(trials: Trial) -> Trial:
     return jax.tree.map(lambda a: a[jnp.argmax(trials.excess)], trials)
 
 
 class _Search:
     def __init__(self, flat: Flattened, algorithm: Algorithm, args: tuple[Any, ...], domain: Any, seed: Array):
-        self.flat, self.algorithm, self.args, self.domain, self.seed = flat, algorithm, args, domain, seed
+        self.flat = flat
+        self.algorithm = algorithm
+        self.args = args
+        self.domain = domain
+        self.seed = seed
         size = tree.norm(flat.x)
         self.scale = jnp.where(size > 0, size, 1)
-        self.precision = tree.eps(flat.x) ** 0.6
-        # An objective near 0 may be a difference of large terms; its values nearby show their size.
+        self.level = flat.objective(flat.x)
+        self.eps = tree.eps((flat.x, self.level))
+        self.precision = self.eps**_PRECISION_POWER
+        # Tolerances follow how much the objective varies nearby, so that adding a constant changes none of them.
         nearby = jax.lax.map(lambda k: flat.objective(flat.x + 0.1 * self.scale * self.heading(k)), jnp.arange(4))
-        self.magnitude = jnp.nan_to_num(jnp.nanmedian(jnp.where(jnp.isfinite(nearby), jnp.abs(nearby), jnp.nan)))
+        changes = jnp.where(jnp.isfinite(nearby), jnp.abs(nearby - self.level), jnp.nan)
+        self.variation = jnp.nanmedian(changes)
+        self.magnitude = jnp.nan_to_num(self.variation)
+        self.rounding = 2 * _VALUE_ULPS * self.eps * jnp.abs(self.level)
 
     def heading(self, k: Array) -> Array:
         """Return a unit vector: dense, in proportion to x, or along few coordinates, by turns."""
-        v = tree.scatter(self.flat.x, self.seed + k.astype(jnp.uint32))
+        v = tree.pseudo_random(self.flat.x, self.seed + k.astype(jnp.uint32))
         v = jnp.select([k % 3 == 0, k % 3 == 1], [v, v * self.flat.x], v**9)
         return divide(v, tree.norm(v))
 
     def feasible(self, z: Array) -> Array:
-        project = self.algorithm.project
-        z = z if project is None else ravel_pytree(project(self.flat.unravel(z), *self.args))[0].astype(z.dtype)
+        z = self.flat.project(z)
         return z if self.domain is None else jnp.where(self.domain(self.flat.unravel(z), *self.args), z, jnp.nan)
 
     def surrogate(self, z: Array, y: Array) -> Array:
@@ -62,10 +84,16 @@ class _Search:
 
     def trial(self, z: Array, y: Array, larger: Array, smaller: Array, strict: Array | bool = False) -> Trial:
         """Compare two values. A comparison with NaN or infinity fails if ``strict``, and else does not count."""
-        tolerance = self.precision * (jnp.abs(larger) + jnp.abs(smaller) + self.magnitude)
+        tolerance = self.precision * (jnp.abs(larger - self.level) + jnp.abs(smaller - self.level) + self.magnitude)
+        tolerance += _VALUE_ULPS * self.eps * (jnp.abs(larger) + jnp.abs(smaller))
         excess = divide(larger - smaller, tolerance).astype(z.dtype)
         excess = jnp.where(jnp.isfinite(excess), excess, jnp.where(strict, jnp.inf, -jnp.inf))
         return Trial(excess, z, y, larger, smaller)
+
+    def inside(self, z: Array, near: Array) -> Array:
+        """Keep ``z`` on the side of 0 and 1 that ``near`` is on, where those may be boundaries."""
+        point = self.flat.unravel(near)
+        return ravel_pytree(keep_inside(self.flat.unravel(z), Pair(point, point, self.scale)))[0]
 
     def supports(self) -> Array:
         """Return x, three iterates from it, and feasible points around it."""
@@ -74,8 +102,7 @@ class _Search:
         def next_point(last: Array, k: Array) -> tuple[Array, Array]:
             moved = x + self.scale * 3.0 ** (k % 4 - 2).astype(x.dtype) * self.heading(k + 100)
             if self.algorithm.project is None:  # only the map's outputs are known to be feasible
-                inside = keep_inside(self.flat.unravel(moved), Pair(self.flat.unravel(x), self.flat.unravel(x), k))
-                point = update(jnp.where(k < 3, last, ravel_pytree(inside)[0]))
+                point = update(jnp.where(k < 3, last, self.inside(moved, x)))
             else:
                 point = jnp.where(k < 3, update(last), moved)
             point = self.feasible(point)
@@ -87,10 +114,35 @@ class _Search:
     def domination(self, z: Array, y: Array) -> Trial:
         z = self.feasible(z)
         value, bound = self.flat.objective(z), self.surrogate(z, y)
+        # Further out, NaN may only say that the surrogate's domain is smaller than the objective's.
+        claimed = (tree.norm(z - y) <= _NEAR * self.scale) & jnp.all(self.inside(z, y) == z)
+        undefined = claimed & jnp.isfinite(value) & ~(bound > -jnp.inf)
         if self.algorithm.majorizes == "descent":
             level = self.flat.objective(y)
-            return self.trial(z, y, value, jnp.where(bound <= level, level, jnp.inf))
-        return self.trial(z, y, value, bound)
+            bound = jnp.where(undefined, bound, jnp.where(bound <= level, level, jnp.inf))
+        return self.trial(z, y, value, bound, strict=undefined)
+
+    def minimization(self, y: Array, step: Array) -> Trial:
+        """Look for a feasible point at which the surrogate is lower than at the step."""
+        reached = self.surrogate(step, y)
+        slope = jax.grad(self.surrogate)(step, y)
+        reach = jnp.maximum(tree.norm(step - y), _NEAR * self.scale)
+        headings = jnp.stack([step - y, reach * divide(slope, tree.norm(slope))])
+        moves = (jnp.array(_NUDGES, y.dtype)[:, None, None] * headings[None]).reshape(-1, y.size)
+
+        def rival(move: Array) -> Trial:
+            if self.algorithm.project is None:  # only the map's outputs are known to be feasible
+                z = self.feasible(self.flat.update(self.feasible(self.inside(y + move, y))))
+            else:
+                z = self.feasible(step + move)
+            lower = jnp.where(jnp.isfinite(self.flat.objective(z)), self.surrogate(z, y), jnp.nan)
+            return self.trial(z, y, reached, lower)
+
+        found = _worst(jax.lax.map(rival, moves))
+        if self.algorithm.minimizes:
+            return found
+        # An update that claims only to lower the surrogate fails if it does not even move.
+        return found._replace(excess=jnp.where(jnp.all(step == y), found.excess, 0))
 
     def along(self, y: Array, direction: Array) -> Trial:
         lengths = self.scale * jnp.logspace(-6, 3, 37, dtype=y.dtype)
@@ -111,42 +163,45 @@ class _Search:
             pace = jnp.where(gained, jnp.minimum(1.5 * pace, 0.7), pace / 2)
             return jnp.where(gained, found.x, z), pace, tree.where(found.excess > best.excess, found, best)
 
-        return jax.lax.fori_loop(0, 60, advance, (start.x, jnp.array(0.3, y.dtype), start))[2]
+        return jax.lax.fori_loop(0, _CLIMB_STEPS, advance, (start.x, jnp.array(0.3, y.dtype), start))[2]
 
-    def around(self, y: Array) -> dict[str, Trial]:
-        """Run every test at one support point."""
+    def around(self, y: Array) -> tuple[dict[str, Trial], Array]:
+        """Run every test at one support point. Return too whether the derivatives there point to a fault."""
         f, step = self.flat.objective, self.flat.update(y)
         found = {"descent": self.trial(step, y, f(step), f(y), strict=jnp.all(y == self.flat.x))}
         if self.algorithm.surrogate is None:
-            return found
+            return found, jnp.asarray(False)
         touching = self.trial(y, y, self.surrogate(y, y), f(y), strict=jnp.all(y == self.flat.x))
         found["touching"] = touching._replace(excess=jnp.where(touching.excess > -jnp.inf, jnp.abs(touching.excess), 0))
 
         # The derivatives only say where to look. At a kink or a boundary they may differ without any fault.
         mismatch, product = jax.linearize(jax.grad(lambda z: self.surrogate(z, y) - f(z)), y)
-        basis, h = arnoldi(product, self.heading(jnp.array(0)), min(y.size, 40))
+        basis, h = arnoldi(product, self.heading(jnp.array(0)), min(y.size, _CURVATURE_DEPTH))
         values, vectors = jnp.linalg.eigh(jnp.nan_to_num(h[:-1]))
-        sloped = tree.norm(mismatch) * self.scale > self.precision**0.5 * (self.magnitude + jnp.abs(f(y)))
+        sloped = tree.norm(mismatch) * self.scale > self.precision**0.5 * (self.magnitude + jnp.abs(f(y) - self.level))
         special = jnp.stack([mismatch, vectors[:, 0] @ basis, step - y, y])
         trials = jax.lax.map(
             lambda d: self.along(y, d), jnp.vstack([special, jax.vmap(self.heading)(jnp.arange(_DIRECTIONS))])
         )
         first, second = (jax.tree.map(lambda a, k=k: a[k], trials) for k in (0, 1))
         found["tangency"] = first._replace(excess=jnp.where(sloped, first.excess, 0))
-        found["domination"] = self.domination(step, y)
+        found["minimization"] = self.minimization(y, step)
+        at_step = self.domination(step, y)
+        undefined = jnp.isfinite(at_step.larger) & jnp.isnan(at_step.smaller)
+        found["domination"] = at_step = at_step._replace(excess=jnp.where(undefined, jnp.inf, at_step.excess))
         if self.algorithm.majorizes == "step":
-            return found
+            return found, sloped
+        bent = jnp.asarray(False)
         if self.algorithm.majorizes == "everywhere":
             bent = values[0] * self.scale**2 < -(self.precision**0.5) * self.magnitude
             found["curvature"] = second._replace(excess=jnp.where(bent, second.excess, 0))
         multiples = jnp.array([0.25, 0.5, 1, 1.5, 2, 3], y.dtype)
         starts = jax.vmap(lambda t: self.domination(y + t * (step - y), y))(multiples)
         wide = jax.vmap(lambda k: self.domination(y + self.scale * self.heading(k), y))(jnp.arange(3))
-        starts = jax.tree.map(
-            lambda *a: jnp.concatenate([a[0][None], a[1][None], a[2]]), _worst(trials), _worst(starts), wide
-        )
+        best = jax.tree.map(lambda *a: jnp.stack(a), _worst(trials), _worst(starts), at_step)
+        starts = jax.tree.map(lambda *a: jnp.concatenate(a), best, wide)
         found["domination"] = _worst(jax.lax.map(lambda start: self.climb(start, y), starts))
-        return found
+        return found, sloped | bent
 
 
 @checked
@@ -157,12 +212,16 @@ def worst_trials(
     args: tuple[Any, ...],
     domain: Callable[..., Array] | None,
     key: Any,
-) -> dict[str, Trial]:
+) -> Findings:
     """Return, for each test that applies, the trial that came closest to failing or failed by most."""
     flat = Flattened(checks, algorithm, x, args)
     checks.reject(~jnp.isfinite(flat.objective(flat.x)), "the objective is not finite at x; start inside its domain")
     search = _Search(
         flat, algorithm, args, domain, jnp.uint32(0) if key is None else jax.random.bits(key, (), "uint32")
     )
-    trials = {name: _worst(found) for name, found in jax.lax.map(search.around, search.supports()).items()}
-    return {name: t._replace(x=flat.unravel(t.x), y=flat.unravel(t.y)) for name, t in trials.items()}
+    found, suspicious = jax.lax.map(search.around, search.supports())
+    worst = {name: _worst(trials) for name, trials in found.items()}
+    trials = {name: t._replace(x=flat.unravel(t.x), y=flat.unravel(t.y)) for name, t in worst.items()}
+    # Derivatives are not blurred by a large constant. Values that are cannot clear the suspicion that those raise.
+    unconfirmed = suspicious.any() & (search.rounding > search.precision * search.magnitude)
+    return Findings(trials, unconfirmed | (search.rounding > _BLIND * search.variation))

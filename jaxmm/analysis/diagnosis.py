@@ -2,10 +2,12 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxmm._numerics.tracing import is_traced
 from jaxmm._numerics.tree import PyTree
@@ -76,11 +78,18 @@ class Diagnosis:
         return "\n".join(lines)
 
 
-def diagnose(algorithm: Algorithm, x: PyTree, *args: Any, history: History | None = None) -> Diagnosis:
+def diagnose(
+    algorithm: Algorithm,
+    x: PyTree,
+    *args: Any,
+    history: History | None = None,
+    domain: Callable[..., Array] | None = None,
+) -> Diagnosis:
     """Examine the map near ``x``: how fast it converges there, why, and whether to a minimum.
 
-    ``x`` may be a ``Solution``, whose history is then used. This is a report for people, so it cannot be
-    traced; ``rate`` can.
+    ``x`` may be a ``Solution``, whose history is then used. ``domain(x, *args)`` tells whether a point is
+    feasible; without it, a lower point is an output of the map that has crossed no boundary which the map itself
+    cannot cross. This is a report for people, so it cannot be traced; ``rate`` can.
 
     >>> import jaxmm, jax.numpy as jnp
     >>> quartic = jaxmm.Algorithm(lambda x: x**4 - 10 * x**2, lambda x: jnp.cbrt(5 * x))
@@ -93,7 +102,7 @@ def diagnose(algorithm: Algorithm, x: PyTree, *args: Any, history: History | Non
     if history is None and isinstance(x, Solution):
         history = x.history
     x, args = as_point(algorithm, x, args)
-    evidence = gather_evidence(algorithm, x, args)
+    evidence = gather_evidence(algorithm, x, args, domain)
     if is_traced(evidence):
         raise TypeError("diagnose cannot be traced; call it outside jit and vmap, or use jaxmm.rate")
     found = jax.tree.map(np.asarray, evidence)

@@ -40,16 +40,22 @@ class Flattened:
     def __init__(self, checks: Checks, algorithm: Algorithm, x: PyTree, args: tuple[Any, ...]):
         checks.finite(x, "x")
         self.x, self.unravel = ravel_pytree(settle_dtypes(algorithm, x, args))
-        self._algorithm, self._args = algorithm, args
+        self.algorithm = algorithm
+        self._args = args
 
     def objective(self, z: Array) -> Array:
-        return objective_at(self._algorithm, self.unravel(z), self._args)
+        return objective_at(self.algorithm, self.unravel(z), self._args)
 
     def update(self, z: Array) -> Array:
-        return ravel_pytree(update_at(self._algorithm, self.unravel(z), self._args))[0]
+        return ravel_pytree(update_at(self.algorithm, self.unravel(z), self._args))[0]
+
+    def project(self, z: Array) -> Array:
+        if self.algorithm.project is None:
+            return z
+        return ravel_pytree(self.algorithm.project(self.unravel(z), *self._args))[0].astype(z.dtype)
 
     def deflation(self, z: Array) -> Operator:
-        return deflation(directions_at(self._algorithm, self.unravel(z), self._args))
+        return deflation(directions_at(self.algorithm, self.unravel(z), self._args))
 
     def deflated_operator(self, z: Array) -> Operator:
         """Return v -> P J P v, where the projector P removes the declared symmetries."""

@@ -1,10 +1,12 @@
 """The measurements near a point on which ``diagnose`` rests."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from jaxmm._numerics import tree
 from jaxmm._numerics.checks import Checks, checked
@@ -12,8 +14,11 @@ from jaxmm._numerics.krylov import Spectrum
 from jaxmm._numerics.tree import PyTree
 from jaxmm.analysis.linearization import NONFINITE_JACOBIAN, Flattened
 from jaxmm.analysis.rates import DENSE_UP_TO, RESTARTS, arnoldi_spectrum, default_tolerance
+from jaxmm.core.acceleration.base import Pair, keep_inside
 from jaxmm.core.algorithm import Algorithm
 
+_BOUNDARY_ULPS = 1e3  # a map may keep an entry this far off a boundary, to guard a logarithm
+_VALUE_ULPS = 32  # the rounding of the objective; a constant added to it must not hide a lower point
 _SETTLE = 8  # steps of the map that bring a displaced point back to the feasible set and its slow directions
 
 
@@ -71,7 +76,7 @@ def _is_flat(flat: Flattened, value: Array, direction: Array, scale: Array, resi
         start = (flat.x + length * direction, jnp.array(jnp.inf, direction.dtype), jnp.array(0))
         z, step, _ = jax.lax.while_loop(lambda c: (c[1] > rest) & (c[2] < 200), onward, start)
         here = flat.objective(flat.x)
-        aside = tree.scatter(direction, 0)
+        aside = tree.pseudo_random(direction, 0)
         relief = jnp.abs(flat.objective(flat.x + length * aside / tree.norm(aside)) - here)
         level = jnp.abs(flat.objective(z) - here) <= 1e-3 * jnp.nan_to_num(relief) + 100 * eps * jnp.abs(here)
         return level & (step <= rest) & (jnp.abs((z - flat.x) @ direction) > 0.9 * jnp.abs(length))
@@ -81,29 +86,50 @@ def _is_flat(flat: Flattened, value: Array, direction: Array, scale: Array, resi
     return jax.lax.cond(near_one, lambda: jax.lax.map(stays, lengths).any(), lambda: jnp.asarray(False))
 
 
-def _lower_point(flat: Flattened, direction: Array, scale: Array, gap: Array) -> tuple[Array, Array]:
+def _feasible_start(flat: Flattened, z: Array) -> Array:
+    """Bring a displaced point back to where the map's outputs are feasible.
+
+    Without a projection, 0 and 1 count as boundaries if the map cannot leave them, as with multiplicative updates.
+    """
+    if flat.algorithm.project is not None:
+        return flat.project(z)
+    here = flat.unravel(flat.x)
+    inside = ravel_pytree(keep_inside(flat.unravel(z), Pair(here, here, tree.norm(z))))[0]
+    crossed = inside != z
+    on_boundary = jnp.where(crossed, jnp.where(z <= 0, 0, 1), z)
+    leaves = jnp.abs(flat.update(on_boundary) - on_boundary) > _BOUNDARY_ULPS * tree.eps(z)
+    return jnp.where(crossed & ~leaves, inside, z)
+
+
+def _lower_point(
+    flat: Flattened, direction: Array, scale: Array, gap: Array, in_domain: Callable[[Array], Array]
+) -> tuple[Array, Array]:
     """Look for a point nearby that is lower than the run would get by itself. Only the map's outputs count."""
     x, eps = flat.x, tree.eps(flat.x)
     tries = 64 if x.size <= DENSE_UP_TO else 8
 
     def attempt(best: tuple[Array, Array, Array], k: Array) -> tuple[tuple[Array, Array, Array], None]:
         # Every direction is tried with both signs and at two lengths; the last try is x itself.
-        heading = jnp.where(k < 4, direction, tree.scatter(x, k // 4))
+        heading = jnp.where(k < 4, direction, tree.pseudo_random(x, k // 4))
         length = jnp.where(k == tries, 0, jnp.where(k % 2, -1, 1) * jnp.where(k % 4 < 2, 0.03, 0.003)) * scale
-        z, _ = _settle(flat, x + length.astype(x.dtype) * heading / tree.norm(heading))
+        displaced = x + length.astype(x.dtype) * heading / tree.norm(heading)
+        z, _ = _settle(flat, jnp.where(k == tries, x, _feasible_start(flat, displaced)))
         value = flat.objective(z)
-        better = (value < best[1]) & (tree.norm(z - x) <= 0.5 * scale)
+        better = (value < best[1]) & (tree.norm(z - x) <= 0.5 * scale) & in_domain(z)
         return (jnp.where(better, z, best[0]), jnp.where(better, value, best[1]), value), None
 
     here = flat.objective(x)
     (point, least, settled), _ = jax.lax.scan(attempt, (x, here, here), jnp.arange(tries + 1))
-    margin = 10 * jnp.abs(here - settled) / jnp.clip(gap, eps**0.5, 1) + 1e3 * eps * jnp.abs(here)
+    still_to_gain = jnp.maximum(jnp.abs(here - settled) - 2 * eps * jnp.abs(here), 0)
+    margin = 10 * still_to_gain / jnp.clip(gap, eps**0.5, 1) + _VALUE_ULPS * eps * jnp.abs(here)
     rounding = jnp.abs(flat.objective(x + 1e3 * eps * scale * direction) - here)
     return point, least < here - margin - rounding
 
 
 @checked
-def gather_evidence(checks: Checks, algorithm: Algorithm, x: PyTree, args: tuple[Any, ...]) -> Evidence:
+def gather_evidence(
+    checks: Checks, algorithm: Algorithm, x: PyTree, args: tuple[Any, ...], domain: Callable[..., Array] | None
+) -> Evidence:
     flat = Flattened(checks, algorithm, x, args)
     x, eps = flat.x, tree.eps(flat.x)
     size, step = tree.norm(x), flat.update(x) - x
@@ -125,7 +151,11 @@ def gather_evidence(checks: Checks, algorithm: Algorithm, x: PyTree, args: tuple
     limit = x + (step @ direction) / jnp.maximum(1 - value.real, eps) * direction
     pushed = jax.lax.map(lambda z: jax.jvp(flat.update, (z,), (direction,))[1], jnp.stack([x, limit, x + step]))
     gaps = 1 - pushed @ direction
-    point, lower = _lower_point(flat, direction, scale, jnp.abs(1 - jnp.abs(value)))
+
+    def in_domain(z: Array) -> Array:
+        return jnp.asarray(True) if domain is None else jnp.all(domain(flat.unravel(z), *args))
+
+    point, lower = _lower_point(flat, direction, scale, jnp.abs(1 - jnp.abs(value)), in_domain)
     return Evidence(
         values=values,
         flat=is_flat,

@@ -19,6 +19,8 @@ from jaxmm.core.algorithm import Algorithm
 
 DENSE_UP_TO = 200
 RESTARTS = 25
+_UNIT = 1e-6  # a rate this near 1 is 1, but for the error of a converged x
+_UNIT_ULPS = 200  # the same in float32
 
 
 def rate(
@@ -44,6 +46,7 @@ def rate(
         max_restarts: The most Arnoldi cycles, of 40 products each.
 
     If Arnoldi does not converge, the result is NaN; an untraced call also warns, and gives the estimate there.
+    It warns too of a rate of 1, which mostly belongs to a symmetry that was not declared.
 
     >>> import jaxmm, jax.numpy as jnp
     >>> quartic = jaxmm.Algorithm(lambda x: x**4 - 10 * x**2, lambda x: jnp.cbrt(5 * x))
@@ -78,10 +81,17 @@ def _rate(
     if dense:
         radius = spectral_radius(flat.deflated_matrix(flat.x))
         checks.caution(jnp.isnan(radius), NONFINITE_JACOBIAN, RuntimeWarning)
-        return checks.blank(radius)
-    tolerance = default_tolerance(flat.x) if tolerance is None else tolerance
-    spectrum = arnoldi_spectrum(checks, flat, flat.x, 4, tolerance, restarts)
-    return checks.blank(jnp.where(spectrum.residuals[0] <= tolerance, jnp.abs(spectrum.values[0]), jnp.nan))
+    else:
+        tolerance = default_tolerance(flat.x) if tolerance is None else tolerance
+        spectrum = arnoldi_spectrum(checks, flat, flat.x, 4, tolerance, restarts)
+        radius = jnp.where(spectrum.residuals[0] <= tolerance, jnp.abs(spectrum.values[0]), jnp.nan)
+    checks.caution(
+        jnp.abs(radius - 1) <= max(_UNIT, _UNIT_ULPS * tree.eps(flat.x)),
+        "the rate is 1: either the solution is not unique or convergence is sublinear; declare the algorithm's "
+        "symmetries, or call jaxmm.diagnose, which tells the two apart",
+        ConvergenceWarning,
+    )
+    return checks.blank(radius)
 
 
 def arnoldi_spectrum(checks: Checks, flat: Flattened, z: Array, count: int, tolerance: Any, restarts: Any) -> Spectrum:

@@ -5,26 +5,18 @@ the sum of r, or a ceiling t with t - r >= 0. Mehrotra's predictor-corrector sol
 is a weighted two-way analysis of variance, so eliminating the longer side leaves a small Schur complement.
 """
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmm._numerics import tree
+from jaxmm._numerics.interior import Point, follow_path
 from jaxmm._numerics.linalg import divide
 
-_MOST_STEPS = 100
-
-
-class _Point(NamedTuple):
-    """Primal and dual variables. There is a slack and a dual table for r >= 0 and, in "linf", for t - r >= 0."""
-
-    a: Array
-    b: Array
-    slacks: tuple[Array, ...]
-    duals: tuple[Array, ...]
+_GOAL_POWER = 0.8  # of eps: the duality gap for each cell, just short of where the Newton system breaks down
 
 
 def _two_way(weights: Array) -> Callable[[Array], tuple[Array, Array]]:
@@ -67,33 +59,21 @@ def _newton(
     return solve
 
 
-def _gap(point: _Point) -> Array:
-    return tree.dot(point.slacks, point.duals)
-
-
-def _step(norm: str, observed: Array, point: _Point) -> tuple[_Point, Array]:
-    """Take one predictor-corrector step; return the new point and the length of the step."""
-    slacks, duals = point.slacks, point.duals
+def _direction(norm: str, observed: Array, point: Point) -> Callable[[tuple[Array, ...]], Point]:
+    """The free variables are a and b. There is a slack and a dual table for r >= 0 and, in "linf", for t - r >= 0."""
+    _, slacks, duals = point
     stiffness = tuple(z / s for s, z in zip(slacks, duals, strict=True))
     newton = _newton(norm, observed, stiffness)
     gradient = {"optimal": observed * slacks[0], "l1": observed, "linf": 0 * observed}[norm]
-    count = jnp.maximum(observed.sum(), 1)
 
-    def direction(targets: tuple[Array, ...]) -> tuple[_Point, Array]:
-        """Head for slack * dual = target, as far as both stay positive."""
+    def direction(targets: tuple[Array, ...]) -> Point:
         pulls = tuple(observed * c / s for c, s in zip(targets, slacks, strict=True))
-        a, b, moves = newton((pulls[0] - gradient, *pulls[1:]), count)
+        a, b, moves = newton((pulls[0] - gradient, *pulls[1:]), jnp.maximum(observed.sum(), 1))
         moves = tuple(observed * move for move in moves)
         changes = tuple(p - z - k * ds for p, z, k, ds in zip(pulls, duals, stiffness, moves, strict=True))
-        ratios = jax.tree.map(lambda v, dv: jnp.max(divide(-dv, v)), slacks + duals, moves + changes)
-        return _Point(a, b, moves, changes), 1 / jnp.maximum(jnp.stack(ratios).max(), 0.5)
+        return Point((a, b), moves, changes)
 
-    affine, reach = direction(tuple(jnp.zeros_like(s) for s in slacks))
-    gap = _gap(point)
-    centre = (_gap(tree.step(point, jnp.minimum(reach, 1), affine)) / gap) ** 3 * gap / (count * len(slacks))
-    move, reach = direction(tuple(centre - ds * dz for ds, dz in zip(affine.slacks, affine.duals, strict=True)))
-    length = jnp.minimum(0.995 * reach, 1)
-    return tree.step(point, length, move), length
+    return direction
 
 
 def fit_from_above(table: Array, mask: Array, norm: str) -> tuple[Array, Array]:
@@ -105,30 +85,22 @@ def fit_from_above(table: Array, mask: Array, norm: str) -> tuple[Array, Array]:
     slack = jnp.where(mask, lift[:, None] - excess, 1)
     slacks = (slack, slack.max() + 1 - slack) if norm == "linf" else (slack,)
     dual = observed * (slack if norm == "optimal" else 1)
-    start = _Point(a + lift, b, slacks, (dual,) * len(slacks))
+    start = Point((a + lift, b), slacks, (dual,) * len(slacks))
     count = jnp.maximum(observed.sum(), 1)
-    goal = tree.eps(table) ** 0.8 * count
-
-    def advance(carry: tuple[_Point, Array]) -> tuple[_Point, Array]:
-        point, length = _step(norm, observed, carry[0])
-        sound = jnp.isfinite(_gap(point) + point.b.sum()) & (length > 1e-8)
-        return tree.where(sound, point, carry[0]), jnp.where(sound, carry[1] + 1, _MOST_STEPS)
-
-    point, _ = jax.lax.while_loop(
-        lambda carry: (_gap(carry[0]) > goal) & (carry[1] < _MOST_STEPS), advance, (start, jnp.array(0))
-    )
-    return _with_derivative(norm, observed, point, table), _gap(point) / count
+    goal = tree.eps(table) ** _GOAL_POWER * count
+    point = follow_path(functools.partial(_direction, norm, observed), start, count * len(slacks), lambda _: goal)
+    return _with_derivative(norm, observed, point, table), point.gap / count
 
 
-def _with_derivative(norm: str, observed: Array, point: _Point, table: Array) -> Array:
+def _with_derivative(norm: str, observed: Array, point: Point, table: Array) -> Array:
     """Return b, with the derivative in the table that the linearized optimality conditions give."""
 
     @jax.custom_jvp
-    def effects(observed: Array, point: _Point, table: Array) -> Array:
-        return point.b
+    def effects(observed: Array, point: Point, table: Array) -> Array:
+        return point.free[1]
 
     @effects.defjvp
-    def _(primals: tuple[Array, _Point, Array], tangents: tuple[Array, _Point, Array]) -> tuple[Array, Array]:
+    def _(primals: tuple[Array, Point, Array], tangents: tuple[Array, Point, Array]) -> tuple[Array, Array]:
         (observed, point, _), change = primals, tangents[2]
         cap = tree.eps(observed) ** -0.5  # stiff enough to act as a constraint, soft enough to factor
         stiffness = tuple(jnp.minimum(z / s, cap) for s, z in zip(point.slacks, point.duals, strict=True))
@@ -138,6 +110,6 @@ def _with_derivative(norm: str, observed: Array, point: _Point, table: Array) ->
         )
         with jax.default_matmul_precision("highest"):
             solve = _newton(norm, observed, stiffness)
-            return point.b, solve(forces, 0 * jnp.sum(change))[1]
+            return point.free[1], solve(forces, 0 * jnp.sum(change))[1]
 
     return effects(observed, point, table)

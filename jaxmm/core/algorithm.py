@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmm._numerics import tree
+from jaxmm._numerics.fingerprints import ByIdentity
 from jaxmm._numerics.inputs import one_of
 from jaxmm._numerics.tree import PyTree
 
@@ -19,7 +20,7 @@ Map: TypeAlias = Callable[..., PyTree]
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Algorithm:
+class Algorithm(ByIdentity):
     """An objective ``f`` and a map ``A`` with ``f(A(x)) <= f(x)``.
 
     Attributes:
@@ -33,6 +34,7 @@ class Algorithm:
         surrogate: ``g(x, y, *args)``, the majorizer behind ``update``, for checks and plots.
         majorizes: What the surrogate claims: ``"everywhere"``, ``g(x, y) >= f(x)`` for all feasible ``x``;
             ``"step"``, the same at ``x = A(y)`` only; ``"descent"``, that lowering ``g`` lowers ``f``.
+        minimizes: Whether ``update`` claims to be the surrogate's argmin, and not only to lower it.
 
     Build an algorithm once and pass data as ``args``. As with ``jax.jit``, its compiled code is kept, and with
     that the values that its functions read from outside at the first call.
@@ -50,11 +52,13 @@ class Algorithm:
     project: Map | None = None
     surrogate: Surrogate | None = None
     majorizes: str = "everywhere"
+    minimizes: bool = False
 
     def __post_init__(self) -> None:
         one_of(self.majorizes, "majorizes", ("everywhere", "step", "descent"))
-        for name, fn in vars(self).items():
-            if name != "majorizes" and not callable(fn) and (fn is not None or name in ("objective", "update")):
+        for name in ("objective", "update", "symmetries", "project", "surrogate"):
+            fn = getattr(self, name)
+            if not callable(fn) and (fn is not None or name in ("objective", "update")):
                 raise TypeError(f"{name} is {fn!r}; it must be a function")
 
     def __repr__(self) -> str:

@@ -15,7 +15,9 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxmm._numerics import compiler, platforms
+from jaxmm._numerics.fingerprints import Fingerprints
 from jaxmm._numerics.inputs import require_positive
+from jaxmm._numerics.programs import Lent, WeakCache, holds_code, is_opaque
 from jaxmm._numerics.tracing import Closure, Static
 from jaxmm._numerics.tree import PyTree
 from jaxmm.core.progress import counter
@@ -28,30 +30,46 @@ _LAPACK = {"cholesky", "eig", "eigh", "lu", "qr", "svd", "triangular_solve"}
 class _Call(NamedTuple):
     """A function, and for each leaf of its arguments "mapped", "shared" or a ``Static`` value."""
 
-    fn: Static
+    fn: Callable[..., PyTree]
     structure: Any
     roles: tuple[Any, ...]
 
-
-@functools.partial(jax.jit, static_argnums=0)
-def _member(call: _Call, mapped: list[Array], shared: list[Array]) -> PyTree:
-    sources = {"mapped": iter(mapped), "shared": iter(shared)}
-    leaves = [role.value if isinstance(role, Static) else next(sources[role]) for role in call.roles]
-    args, kwargs = jax.tree.unflatten(call.structure, leaves)
-    return call.fn.value(*args, **kwargs)
+    def __call__(self, mapped: list[Array], shared: list[Array]) -> PyTree:
+        sources = {"mapped": iter(mapped), "shared": iter(shared)}
+        leaves = [role.value if isinstance(role, Static) else next(sources[role]) for role in self.roles]
+        args, kwargs = jax.tree.unflatten(self.structure, leaves)
+        return self.fn(*args, **kwargs)
 
 
-def _members(call: _Call, width: int, mapped: list[Array], shared: list[Array]) -> PyTree:
+class _Programs:
+    """What has been traced and compiled for one ``_Call``, which is lent to them for the tracing."""
+
+    def __init__(self) -> None:
+        self.lent = lent = Lent()
+        self.member = member = jax.jit(lambda mapped, shared: lent.value(mapped, shared))
+        self.footprint = functools.cache(_footprint)
+
+        @functools.cache
+        def chunk(*options: tuple[str, Any]) -> Any:
+            return jax.jit(functools.partial(_spread, member), static_argnums=(0, 1), compiler_options=dict(options))
+
+        self.chunk = chunk
+
+
+_PROGRAMS: WeakCache[_Programs] = WeakCache()
+
+
+def _members(member: Any, width: int, mapped: list[Array], shared: list[Array]) -> PyTree:
     """A CPU takes the members in turn, so that each stops when it is done. An accelerator takes ``width`` at once."""
 
     def route(size: int | None) -> Callable[[list[Array]], PyTree]:
-        return lambda stack: jax.lax.map(lambda one: _member(call, one, shared), stack, batch_size=size)
+        return lambda stack: jax.lax.map(lambda one: member(one, shared), stack, batch_size=size)
 
     return platforms.by_platform(mapped, serial=route(None), parallel=route(min(width, len(mapped[0]))))
 
 
-def _spread(call: _Call, width: int, mesh: Mesh | None, mapped: list[Array], shared: list[Array]) -> PyTree:
-    run = functools.partial(_members, call, width)
+def _spread(member: Any, width: int, mesh: Mesh | None, mapped: list[Array], shared: list[Array]) -> PyTree:
+    run = functools.partial(_members, member, width)
     if mesh is None:
         return run(mapped, shared)
     split = PartitionSpec("members")
@@ -60,13 +78,8 @@ def _spread(call: _Call, width: int, mesh: Mesh | None, mapped: list[Array], sha
     )
 
 
-@functools.cache
-def _chunk(*options: tuple[str, Any]) -> Any:
-    return jax.jit(_spread, static_argnums=(0, 1, 2), compiler_options=dict(options))
-
-
 @functools.partial(jax.jit, static_argnums=0)
-def _joined(count: int, chunks: list[PyTree]) -> PyTree:
+def _joined(count: int, chunks: list[list[Array]]) -> list[Array]:
     return jax.tree.map(lambda *parts: jnp.concatenate(parts)[:count], *chunks)
 
 
@@ -94,7 +107,6 @@ def _equations(jaxpr: Any, seen: set[int]) -> Iterator[Any]:
             yield from _equations(inner, seen)
 
 
-@functools.lru_cache(maxsize=64)
 def _footprint(jaxpr: Any) -> tuple[int, bool]:
     """Return an estimate of a member's bytes, and whether members may safely run in several threads.
 
@@ -115,20 +127,20 @@ def _split(fn: Callable[..., PyTree], in_axes: Any, args: Any, kwargs: Any) -> t
     try:
         prefix = (tuple(in_axes) if isinstance(in_axes, list) else in_axes, 0)
         axes = jax.tree.map(
-            lambda axis, part: [Static(axis)] * len(jax.tree.leaves(part)),
+            lambda axis, part: [Static(axis)] * len(jax.tree.leaves(part, is_leaf=is_opaque)),
             prefix,
             (args, kwargs),
             is_leaf=lambda a: a is None,
         )
     except ValueError as error:
         raise ValueError(f"in_axes is {in_axes!r}; it must be an axis, or have an entry for each argument") from error
-    leaves, structure = jax.tree.flatten((args, kwargs))
+    leaves, structure = jax.tree.flatten((args, kwargs), is_leaf=is_opaque)
     roles: list[Any] = []
     mapped, shared = [], []
     for leaf, axis in zip(leaves, jax.tree.leaves(axes, is_leaf=lambda a: isinstance(a, Static)), strict=True):
         if hasattr(leaf, "__array__") and not isinstance(leaf, Array):
             leaf = np.where(leaf.mask, np.nan, leaf.data) if isinstance(leaf, np.ma.MaskedArray) else np.asarray(leaf)
-        if axis.value is not None:
+        if axis.value is not None and not is_opaque(leaf):
             if not -np.ndim(leaf) <= axis.value < np.ndim(leaf):
                 raise ValueError(
                     f"an argument of shape {np.shape(leaf)} has no axis {axis.value}; give it in_axes None"
@@ -144,7 +156,7 @@ def _split(fn: Callable[..., PyTree], in_axes: Any, args: Any, kwargs: Any) -> t
             roles.append(Static(leaf))
     if len(sizes := {len(leaf) for leaf in mapped}) != 1:
         raise ValueError(f"the mapped axes have sizes {sorted(sizes)}; there must be at least one, and all must agree")
-    return _Call(Static(fn), structure, tuple(roles)), mapped, shared
+    return _Call(fn, structure, tuple(roles)), mapped, shared
 
 
 def batch(
@@ -173,18 +185,36 @@ def batch(
         call, mapped, shared = _split(fn, in_axes, args, kwargs)
         count = len(mapped[0])
         shapes = [jax.ShapeDtypeStruct(leaf.shape[1:], jax.dtypes.canonicalize_dtype(leaf.dtype)) for leaf in mapped]
-        member = Closure.trace(lambda one: _member(call, one, shared), shapes)
-        size, threadsafe = _footprint(next(iter(jax.extend.core.subjaxprs(member.program.value[0]))))
-        width = max(1, int(memory // size))
-        if count == 0 or not compiler.is_outermost():
-            return _members(call, width, mapped, shared) if count else jax.vmap(fn, in_axes)(*args, **kwargs)
-        return _joined(count, _run_chunks(call, mapped, shared, width, size, threadsafe, progress))
+        prints = Fingerprints()
+        key = (prints.identity(fn), call.structure, prints.of(call.roles))
+        programs = _PROGRAMS.get(key, prints.owners, _Programs)
+        with programs.lent(call):
+            member = Closure.trace(lambda one: programs.member(one, shared), shapes)
+            size, threadsafe = programs.footprint(next(iter(jax.extend.core.subjaxprs(member.program.value[0]))))
+            width = max(1, int(memory // size))
+            if count == 0:
+                result = jax.vmap(fn, in_axes)(*args, **kwargs)
+            elif not compiler.is_outermost():
+                result = _members(programs.member, width, mapped, shared)
+            else:
+                chunks = _run_chunks(programs, mapped, shared, width, size, threadsafe, progress)
+                leaves = _joined(count, [jax.tree.leaves(chunk) for chunk in chunks])
+                result = jax.tree.unflatten(jax.tree.structure(chunks[0]), leaves)
+        if holds_code(result):
+            _PROGRAMS.pin(key)
+        return result
 
     return batched
 
 
 def _run_chunks(
-    call: _Call, mapped: list[Any], shared: list[Any], width: int, footprint: int, threadsafe: bool, progress: bool
+    programs: _Programs,
+    mapped: list[Any],
+    shared: list[Any],
+    width: int,
+    footprint: int,
+    threadsafe: bool,
+    progress: bool,
 ) -> list[PyTree]:
     count, devices, x64 = len(mapped[0]), jax.local_devices(), bool(jax.config.read("jax_enable_x64"))
     on_cpu, mesh = devices[0].platform == "cpu", Mesh(np.array(devices), ("members",)) if len(devices) > 1 else None
@@ -201,7 +231,7 @@ def _run_chunks(
 
     # Where every core has a member, sharing out a member's work only costs time; so do library calls on tiny arrays.
     extras = [compiler.ONE_CORE] * (1 < workers <= count) + [compiler.NO_LIBRARY_CALLS] * (footprint < _TINY)
-    program = _chunk(*compiler.cpu_options(*extras).items()).lower(call, width, mesh, inputs(0), shared).compile()
+    program = programs.chunk(*compiler.cpu_options(*extras).items()).lower(width, mesh, inputs(0), shared).compile()
 
     def work(first: int) -> PyTree:
         with jax.enable_x64(x64):  # the setting may be local to the caller's thread

@@ -10,25 +10,32 @@ from jax import Array
 
 from jaxmm._numerics.checks import Checks, ConvergenceWarning, checked
 from jaxmm._numerics.inputs import as_arguments, as_iterate
-from jaxmm._numerics.tracing import Closure, compiled
+from jaxmm._numerics.programs import compiled
+from jaxmm._numerics.tracing import Closure
 from jaxmm._numerics.tree import PyTree
-from jaxmm.core import history
+from jaxmm._numerics.undefined import constant_if, undefined_if
+from jaxmm.core import history, implicit
 from jaxmm.core.acceleration import Accelerator
 from jaxmm.core.algorithm import Algorithm, require_algorithm, settle_dtypes
 from jaxmm.core.batching import batch, lowest
-from jaxmm.core.implicit import fixed_point, known_value
-from jaxmm.core.loop import Loop, State
+from jaxmm.core.loop import Loop
 from jaxmm.core.options import MAX_STEPS, Options, SolveOptions, as_options
 from jaxmm.core.solution import Solution, Status
+from jaxmm.core.state import State
 from jaxmm.core.symmetries import directions_at
 
 _FAILURES = {
     Status.MAX_STEPS: "no convergence in {steps} steps; raise max_steps, try accelerate='auto', or diagnose the run",
     Status.ASCENT: "the objective rose after {steps} steps, so the update does not descend or the start is not "
     "feasible; the last good iterate is returned",
-    Status.NONFINITE: "the objective or the update gave NaN or infinity after {steps} steps; the last good "
-    "iterate is returned",
+    Status.NONFINITE: "the objective or the update gave NaN or infinity after {steps} steps: the run diverged, left "
+    "the domain, or an inner solver failed; the last good iterate is returned, at an objective of {value}",
+    Status.STALLED: "the run stalled after {steps} steps, and x may not be a minimum: it cycles, its steps are lost in "
+    "rounding, or a numerical minimizer is stuck at a kink or on the domain's edge; diagnose the run",
+    Status.NO_MINIMUM: "the objective appears to have no minimum: after {steps} steps it is level at {value} while x "
+    "runs off; add a penalty or a constraint",
 }
+_WITHOUT_DERIVATIVE = (Status.ASCENT, Status.NONFINITE, Status.INVALID_INPUT, Status.NO_MINIMUM)
 
 
 def solve(
@@ -109,8 +116,9 @@ def check_options(checks: Checks, options: Options) -> None:
 
 
 def report(checks: Checks, solution: Solution) -> None:
+    details = {"steps": solution.steps, "value": solution.value}
     for status, message in _FAILURES.items():
-        checks.caution(solution.status == int(status), message, ConvergenceWarning, steps=solution.steps)
+        checks.caution(solution.status == int(status), message, ConvergenceWarning, **details)
 
 
 def run(
@@ -124,7 +132,7 @@ def run(
     """Solve inside a ``checked`` function. No step is taken if a check has rejected the input."""
     check_options(checks, options)
     loop = Loop(algorithm, options, x0, args)
-    return _finish(checks, loop, algorithm, loop.run(loop.start(x0, checks.valid)).solution, args, warn)
+    return _finish(checks, loop, algorithm, _outcome(loop, x0, checks.valid), args, warn)
 
 
 def run_best(
@@ -133,26 +141,50 @@ def run_best(
     """Like ``run``, from a stack of starts; return the lowest solution and the values of all."""
     check_options(checks, options)
     loop = Loop(algorithm, options, jax.tree.map(lambda a: a[0], starts), args)
-    solutions = batch(lambda x0: loop.run(loop.start(x0, checks.valid)).solution)(starts)
-    return _finish(checks, loop, algorithm, lowest(solutions, solutions.value), args, True), solutions.value
+    outcomes = batch(lambda x0: _outcome(loop, x0, checks.valid))(starts)
+    values = outcomes.solution.value
+    return _finish(checks, loop, algorithm, lowest(outcomes, values), args, True), values
+
+
+class _Outcome(NamedTuple):
+    solution: Solution
+    residual: Array
+    start_size: Array
+
+
+def _outcome(loop: Loop, x0: PyTree, valid: Array) -> _Outcome:
+    state = loop.run(loop.start(x0, valid))
+    return _Outcome(state.solution, state.residual, state._memory.watch.start_size)
 
 
 def _finish(
-    checks: Checks, loop: Loop, algorithm: Algorithm, solution: Solution, args: tuple[Any, ...], warn: bool
+    checks: Checks, loop: Loop, algorithm: Algorithm, outcome: _Outcome, args: tuple[Any, ...], warn: bool
 ) -> Solution:
     """Report a failure, and attach the derivatives."""
+    solution = outcome.solution
+    failed = jnp.isin(solution.status, jnp.array(_WITHOUT_DERIVATIVE, jnp.int32))
     if warn:
         report(checks, solution)
+        checks.failed |= failed
+
+    frozen_objective = jax.lax.stop_gradient(loop.objective)
+    known = implicit.accuracy(frozen_objective, solution.x, solution.value, outcome.residual, outcome.start_size)
     directions = Closure.trace(lambda z: directions_at(algorithm, z, args), solution.x)
-    x = fixed_point(loop.update, directions, solution.x)
-    return dataclasses.replace(solution, x=x, value=known_value(loop.objective, x, solution.value))
+    objective, update = constant_if(failed, (loop.objective, loop.update))
+    x = implicit.fixed_point(update, directions, solution.x, known)
+    value = implicit.known_value(objective, x, solution.value)
+    x, value = undefined_if(failed, (x, value), (loop.objective, loop.update, checks.inputs))
+    return dataclasses.replace(solution, x=x, value=value)
 
 
-def withhold(checks: Checks, solution: Solution, doubt: Array, message: str) -> Solution:
-    """Where a model has reason to ``doubt`` that a run found a minimum, warn, and do not call it converged."""
+def withhold(checks: Checks, solution: Solution, doubt: Array, status: Status, message: str) -> Solution:
+    """Where a model has reason to ``doubt`` that a run found a minimum, warn, and give it this ``status``."""
     checks.caution(doubt, message, ConvergenceWarning)
-    status = jnp.where(doubt & solution.converged, jnp.int32(Status.MAX_STEPS), solution.status)
-    return dataclasses.replace(solution, status=status)
+    if status in _WITHOUT_DERIVATIVE:
+        checks.failed |= doubt
+        x, value = undefined_if(doubt, (solution.x, solution.value), checks.inputs)
+        solution = dataclasses.replace(solution, x=x, value=value)
+    return dataclasses.replace(solution, status=jnp.where(doubt, jnp.int32(status), solution.status))
 
 
 class Stepper(NamedTuple):

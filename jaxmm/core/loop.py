@@ -9,66 +9,35 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmm._numerics import tree
+from jaxmm._numerics.minimize import frozen
 from jaxmm._numerics.tracing import Closure
 from jaxmm._numerics.tree import PyTree
-from jaxmm.core import history, progress, rounding, stopping
+from jaxmm.core import history, progress, rounding, saddles, stopping
 from jaxmm.core.acceleration.base import Pair, keep_inside
 from jaxmm.core.algorithm import Algorithm, objective_at, shaped_like, update_at
+from jaxmm.core.inner import InnerSolve
 from jaxmm.core.options import Options
-from jaxmm.core.solution import History, Solution, Status
+from jaxmm.core.solution import Status
+from jaxmm.core.state import Memory, State
 
-_RUNNING = int(Status.MAX_STEPS)
+# Near the limit the objective can no longer rank points. Within this share of its rounding, the residual decides.
+_TIE = 1 / 4
 
 
-class _Memory(NamedTuple):
+class _Trial(NamedTuple):
+    """A point that was given to the map: a plain step, an extrapolation, or else a probe of the noise."""
+
     pair: Pair
-    best: Array
-    plain_next: Array
-    noise: rounding.Noise
-    watch: stopping.Watch
-    accelerator: PyTree
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class State:
-    """A run in progress: what ``stop`` is given, and what ``stepper`` passes along.
-
-    Attributes:
-        value: The objective at ``x``.
-        decrease: How much the last step lowered it.
-        steps: The number of steps so far.
-        evaluations: The number of calls of the map so far.
-        status: A ``Status`` code; ``MAX_STEPS`` for as long as no rule is met.
-        done: Whether the run has ended.
-        history: The ``History`` so far, if one was asked for.
-    """
-
     value: Array
-    decrease: Array
-    steps: Array
-    evaluations: Array
-    status: Array
-    done: Array
-    history: History | None
-    _memory: _Memory = dataclasses.field(repr=False)
-    _at_image: bool = dataclasses.field(repr=False, metadata={"static": True})
+    plain: Array
+    bold: Array
+    daring: Array  # it could lead to a point that the map repels
 
-    @property
-    def x(self) -> PyTree:
-        """The current iterate."""
-        return self._memory.pair.image if self._at_image else self._memory.pair.point
 
-    @property
-    def residual(self) -> Array:
-        """The 2-norm of ``A(x) - x`` at the latest accepted point given to the map."""
-        return self._memory.pair.length
-
-    @property
-    def solution(self) -> Solution:
-        """The run so far as a ``Solution``."""
-        steps = jnp.maximum(self.steps, 0)
-        return Solution(self.x, self.value, steps, self.evaluations, self.status, self.history)
+class _Judgement(NamedTuple):
+    accepted: Array
+    nonfinite: Array  # a plain step gave NaN or infinity
+    rise: Array  # of a plain step, where it exceeds the noise known so far; else 0
 
 
 class Loop:
@@ -84,124 +53,243 @@ class Loop:
         self.objective = Closure.trace(lambda z: objective_at(algorithm, z, args), x)
         self.update = Closure.trace(lambda z: update_at(algorithm, z, args), x)
         # Derivatives are attached to the result afterwards; none pass through the iterations.
-        self._f, self._map = jax.lax.stop_gradient((self.objective, self.update))
-        self._options, self._args, self._project = options, args, algorithm.project
+        self._f = jax.lax.stop_gradient(self.objective)
+        self._map = jax.lax.stop_gradient(self.update)
+        self._options = options
+        self._args = args
+        self._project = algorithm.project
+        self._inner = algorithm.update if isinstance(algorithm.update, InnerSolve) else None
         self._at_image = options.accelerator is not None and algorithm.project is None
         self._zero = jnp.zeros((), jax.eval_shape(self._f, x).dtype)
         self._eps = tree.eps((x, self._zero))
 
     def start(self, x0: PyTree, valid: Array) -> State:
         """Return the state before any call of the map. Where y is the candidate, the first pass visits x0."""
-        x0, options = jax.lax.stop_gradient(x0), self._options
+        x0 = jax.lax.stop_gradient(x0)
+        options = self._options
         unknown = self._zero + jnp.inf
         value = jnp.where(valid, self._f(x0) if self._at_image else unknown, jnp.nan)
-        status = jnp.where(valid, jnp.where(value > -jnp.inf, _RUNNING, Status.NONFINITE), Status.INVALID_INPUT)
         steps = jnp.int32(0 if self._at_image else -1)
+        status = _first_that_holds(
+            (~valid, Status.INVALID_INPUT),
+            (~(value > -jnp.inf), Status.NONFINITE),
+            (steps >= options.max_steps, Status.MAX_STEPS),
+        )
         pair = Pair(x0, x0, jnp.array(jnp.inf, tree.dtype(x0)))
         record = None
         if options.history:
             first = history.entry(options, x0, value, pair.length * jnp.nan, self._args)
             record = history.write(history.blank(first, options.history_length), jnp.int32(0), first, valid)
-        learned = None if options.accelerator is None else options.accelerator._start(x0)
-        memory = _Memory(pair, value, jnp.asarray(True), rounding.quiet(value), stopping.watch(x0, value), learned)
-        done = (status != _RUNNING) | (steps >= options.max_steps)
-        return State(
-            value,
-            unknown,
-            steps,
-            jnp.int32(0),
-            status.astype(jnp.int32),
-            done,
-            record,
-            memory,
-            self._at_image,
+        memory = Memory(
+            pair=pair,
+            best=value,
+            plain_next=jnp.asarray(True),
+            daring=jnp.asarray(False),
+            noise=rounding.quiet(value),
+            watch=stopping.watch(x0, value),
+            accelerator=None if options.accelerator is None else options.accelerator._start(x0),
         )
+        done = status != Status.RUNNING.value
+        return State(value, unknown, steps, jnp.int32(0), status, done, record, memory, self._at_image)
 
     def run(self, state: State, until: Callable[[State], Array] | None = None) -> State:
         """Make passes until the run ends or ``until`` holds."""
-        going = (lambda s: ~s.done) if until is None else (lambda s: ~s.done & ~until(s))
-        state = jax.lax.while_loop(going, self._pass, state)
-        if self._options.progress:
-            progress.finish(state.steps)
-        return state
+        options = self._options
 
-    def _trial(self, state: State) -> tuple[PyTree, Array]:
-        """Return the next point to try, and whether it is an extrapolation."""
-        memory, accelerator = state._memory, self._options.accelerator
-        trial, bold = memory.pair.image, jnp.asarray(False)
+        def going(state: State) -> Array:
+            return ~state.done if until is None else ~state.done & ~until(state)
+
+        def passes(state: State) -> State:
+            return jax.lax.while_loop(going, self._pass, state)
+
+        if options.accelerator is not None and options.stop is None:
+            state = jax.lax.while_loop(going, lambda state: self._leave_saddle(passes(state)), state)
+        else:
+            state = passes(state)
+        if options.progress:
+            progress.finish(state.steps)
+        return self._confirm_inner_solve(state)
+
+    def _pass(self, state: State) -> State:
+        memory = state._memory
+        slack = rounding.allowance(memory.noise, state.value, self._eps)
+        trial = self._propose(state)
+        judgement = self._judge(state, trial, slack)
+        accepted = judgement.accepted
+
+        first = state.steps < 0
+        decrease = jnp.where(first, jnp.inf, state.value - trial.value)
+        step = stopping.Step(memory.pair, trial.pair, trial.plain, trial.value, decrease, slack)
+        watch, met = self._apply_rules(memory.watch, step, first)
+        small = stopping.small_decrease(self._options.tolerances, step)
+        memory = Memory(
+            pair=tree.where(accepted, trial.pair, memory.pair),
+            best=jnp.where(accepted, jnp.minimum(memory.best, trial.value), memory.best),
+            plain_next=~accepted | small | ~jnp.isfinite(trial.pair.length),
+            daring=memory.daring | (accepted & trial.daring),
+            noise=self._probe_noise(state, trial, judgement),
+            watch=tree.where(accepted, watch, memory.watch),
+            accelerator=self._learn(memory, trial, accepted),
+        )
+        state = dataclasses.replace(
+            state,
+            value=jnp.where(accepted | first, trial.value, state.value),
+            decrease=jnp.where(accepted, decrease, state.decrease),
+            steps=state.steps + accepted.astype(jnp.int32),
+            evaluations=state.evaluations + 1,
+            _memory=memory,
+        )
+        state = self._record(state, accepted | (state.steps < 0))
+        return self._conclude(state, step, judgement, met)
+
+    def _propose(self, state: State) -> _Trial:
+        """Choose the next point and try it."""
+        memory = state._memory
+        accelerator = self._options.accelerator
+        point = memory.pair.image
+        bold = daring = jnp.asarray(False)
         if accelerator is not None:
             proposal, bold = accelerator._propose(memory.accelerator, memory.pair)
             bold &= ~memory.plain_next
-            if self._project is None:
-                proposal = keep_inside(proposal, memory.pair)
-            else:
-                proposal = shaped_like(self._project(proposal, *self._args), trial, "project")
-            trial = tree.where(bold, jax.lax.stop_gradient(proposal), trial)
-        return tree.where(memory.noise.probing, rounding.nudge(memory.pair.point, memory.noise), trial), bold
+            feasible = self._feasible(proposal, memory.pair)
+            daring = accelerator._may_cancel(memory.accelerator, memory.pair)
+            daring |= saddles.is_daring(memory.pair, proposal, feasible)
+            point = tree.where(bold, feasible, point)
+        probing = memory.noise.probing
+        point = tree.where(probing, rounding.nudge(memory.pair.point, memory.noise), point)
+        return _Trial(*self._evaluate(point), plain=~bold & ~probing, bold=bold, daring=bold & daring)
 
-    def _pass(self, state: State) -> State:
-        options, memory, old = self._options, state._memory, state._memory.pair
-        trial, bold = self._trial(state)
-        image = self._map(trial)
-        new = Pair(trial, image, tree.norm(tree.sub(image, trial)))
-        candidate = image if self._at_image else trial
-        value = self._f(candidate)
+    def _feasible(self, proposal: PyTree, near: Pair) -> PyTree:
+        if self._project is None:
+            return keep_inside(proposal, near)
+        return jax.lax.stop_gradient(shaped_like(self._project(proposal, *self._args), proposal, "project"))
 
-        # Rises are measured from the best value, so that many small ones cannot add up unnoticed.
-        first, plain = state.steps < 0, ~bold & ~memory.noise.probing
-        rise, slack = value - memory.best, rounding.allowance(memory.noise, state.value, self._eps)
+    def _evaluate(self, point: PyTree) -> tuple[Pair, Array]:
+        image = self._map(point)
+        pair = Pair(point, image, tree.norm(tree.sub(image, point)))
+        return pair, self._f(self._candidate(pair))
+
+    def _candidate(self, pair: Pair) -> PyTree:
+        return pair.image if self._at_image else pair.point
+
+    def _judge(self, state: State, trial: _Trial, slack: Array) -> _Judgement:
+        """Accept a plain step unless it rises by more than ``slack``, and an extrapolation only if it is better."""
+        memory, value = state._memory, trial.value
         # A line search can stall just short of overflow, so a value that far down counts as infinite.
         finite = (value > jnp.finfo(value.dtype).min * self._eps) & (value < jnp.inf)
-        finite &= jnp.isfinite(tree.norm(candidate))
-        finite |= first & (value == jnp.inf)  # a start outside the domain, which the first step may mend
-        # Near the limit the objective can no longer rank points, and the residual decides.
-        better = (rise <= 0) | ((rise <= slack / 4) & (new.length < old.length))
-        accept = finite & jnp.where(bold, better & jnp.isfinite(new.length), plain & ~(rise > slack))
-        suspect = jnp.where(plain & finite & ~accept, rise, 0)
-        noise = rounding.observe(memory.noise, suspect, jnp.abs(value - state.value), state.value, self._eps)
+        finite &= jnp.isfinite(tree.norm(self._candidate(trial.pair)))
+        finite |= (state.steps < 0) & (value == jnp.inf)  # a start outside the domain, which the first step may mend
 
-        decrease = jnp.where(first, jnp.inf, state.value - value)
-        watch, met = memory.watch, jnp.asarray(False)
-        if not options.tolerances and options.stop is None:
-            watch, met = stopping.near_limit(watch, old, new, value, decrease, slack)
-            watch, met = tree.where(accept, watch, memory.watch), met & ~first
-        if "xtol" in options.tolerances:
-            met |= new.length <= options.tolerances["xtol"]
+        # Rises are measured from the best value, so that many small ones cannot add up unnoticed.
+        rise = value - memory.best
+        tied_and_closer = (rise <= _TIE * slack) & (trial.pair.length < memory.pair.length)
+        better = ((rise <= 0) | tied_and_closer) & jnp.isfinite(trial.pair.length)
+        accepted = finite & jnp.where(trial.bold, better, trial.plain & ~(rise > slack))
+        suspect = trial.plain & finite & ~accepted
+        return _Judgement(accepted, trial.plain & ~finite, jnp.where(suspect, rise, 0))
+
+    def _probe_noise(self, state: State, trial: _Trial, judgement: _Judgement) -> rounding.Noise:
+        spread = jnp.abs(trial.value - state.value)
+        return rounding.observe(state._memory.noise, judgement.rise, spread, state.value, self._eps)
+
+    def _learn(self, memory: Memory, trial: _Trial, accepted: Array) -> PyTree:
+        if self._options.accelerator is None:
+            return None
+        usable = accepted & jnp.isfinite(memory.pair.length)
+        return self._options.accelerator._observe(memory.accelerator, memory.pair, trial.pair, trial.bold, usable)
+
+    def _apply_rules(self, watch: stopping.Watch, step: stopping.Step, first: Array) -> tuple[stopping.Watch, Array]:
+        """Would this step, if accepted, meet a tolerance or the default rule?"""
+        tolerances = self._options.tolerances
+        watch = stopping.follow(watch, step)
+        if self._options.default_rule:
+            watch, met = stopping.near_limit(watch, step)
+            return watch, met & ~first
         # A poor extrapolation also gains little, so only a plain step can meet atol or rtol.
-        small = stopping.small_decrease(options.tolerances, value, decrease) & ~first
-        met |= small & plain
+        met = stopping.small_decrease(tolerances, step) & step.plain & ~first
+        if "xtol" in tolerances:
+            met |= step.new.length <= tolerances["xtol"]
+        return watch, met
 
-        learned = memory.accelerator
-        if options.accelerator is not None:
-            learned = options.accelerator._observe(learned, old, new, bold, accept & jnp.isfinite(old.length))
-        plain_next = ~accept | small | ~jnp.isfinite(new.length)
-        best = jnp.where(accept, jnp.minimum(memory.best, value), memory.best)
-        state = dataclasses.replace(
-            state,
-            value=jnp.where(accept | first, value, state.value),
-            decrease=jnp.where(accept, decrease, state.decrease),
-            steps=state.steps + accept,
-            evaluations=state.evaluations + 1,
-            _memory=_Memory(tree.where(accept, new, old), best, plain_next, noise, watch, learned),
-        )
-        return self._conclude(state, accept, met, plain & ~finite)
+    def _record(self, state: State, wanted: Array) -> State:
+        if self._options.progress:
+            progress.show(state.steps, state.value)
+        if state.history is None:
+            return state
+        entry = history.entry(self._options, state.x, state.value, state.residual, self._args)
+        record = history.write(state.history, jnp.maximum(state.steps, 0), entry, wanted)
+        return dataclasses.replace(state, history=record)
 
-    def _conclude(self, state: State, accepted: Array, met: Array, nonfinite: Array) -> State:
-        """Record the pass and decide whether the run goes on."""
-        options, record = self._options, state.history
-        if record is not None:
-            entry = history.entry(options, state.x, state.value, state.residual, self._args)
-            record = history.write(record, jnp.maximum(state.steps, 0), entry, accepted | (state.steps < 0))
-            state = dataclasses.replace(state, history=record)
+    def _conclude(self, state: State, step: stopping.Step, judgement: _Judgement, met: Array) -> State:
+        """Decide whether the run goes on."""
+        options, watch = self._options, state._memory.watch
         if options.stop is not None:
             verdict = jnp.asarray(options.stop(state, *self._args))
             if verdict.shape != () or verdict.dtype != bool:
                 raise ValueError(f"stop returned {verdict.dtype}{list(verdict.shape)}; it must return one boolean")
             met |= verdict & (state.steps > 0)
-        if options.progress:
-            progress.show(state.steps, state.value)
-        status = jnp.where(accepted & met & jnp.isfinite(state.value), Status.CONVERGED, _RUNNING)
-        status = jnp.where(state._memory.noise.exhausted, Status.ASCENT, status)
-        status = jnp.where(nonfinite, Status.NONFINITE, status).astype(jnp.int32)
-        done = (status != _RUNNING) | (state.steps >= options.max_steps)
-        return dataclasses.replace(state, status=status, done=done)
+        met &= judgement.accepted & jnp.isfinite(state.value)
+        stalled = judgement.accepted & stopping.has_stalled(watch, step) & options.may_stall & ~met
+        stalled |= met & watch.contraction.adrift
+        status = _first_that_holds(
+            (judgement.nonfinite, Status.NONFINITE),
+            (state._memory.noise.exhausted, Status.ASCENT),
+            (stalled & stopping.is_running_away(watch, step.new.point), Status.NO_MINIMUM),
+            (stalled, Status.STALLED),
+            (met, Status.CONVERGED),
+            (state.steps >= options.max_steps, Status.MAX_STEPS),
+        )
+        return _with_status(state, status)
+
+    def _leave_saddle(self, state: State) -> State:
+        """If extrapolation has converged to a point that the map would leave, end the last step lower instead."""
+        memory, accelerator = state._memory, self._options.accelerator
+        assert accelerator is not None
+        # A lower point must gain more than one more step would.
+        margin = rounding.allowance(memory.noise, state.value, self._eps) + 2 * jnp.abs(state.decrease)
+
+        def evaluate(point: PyTree, guarded: Array) -> tuple[Pair, Array]:
+            feasible = self._feasible(point, memory.pair)
+            return self._evaluate(tree.where(guarded, feasible, point) if self._project is None else feasible)
+
+        escape = saddles.search(
+            evaluate,
+            memory.pair,
+            size=jnp.maximum(tree.norm(memory.pair.point), memory.watch.start_size),
+            below=memory.best - margin,
+            wanted=memory.daring & (state.status == Status.CONVERGED.value),
+        )
+        found = escape.found
+        memory = memory._replace(
+            pair=tree.where(found, escape.pair, memory.pair),
+            best=jnp.where(found, escape.value, memory.best),
+            watch=tree.where(found, stopping.watch(escape.pair.point, escape.value), memory.watch),
+            accelerator=accelerator._forget(memory.accelerator, found),
+        )
+        state = dataclasses.replace(
+            state,
+            value=jnp.where(found, escape.value, state.value),
+            evaluations=state.evaluations + escape.evaluations,
+            _memory=memory,
+        )
+        resumed = _first_that_holds((state.steps >= self._options.max_steps, Status.MAX_STEPS))
+        return _with_status(self._record(state, found), jnp.where(found, resumed, state.status))
+
+    def _confirm_inner_solve(self, state: State) -> State:
+        if self._inner is None:
+            return state
+        inner = self._inner
+        is_stuck = frozen(lambda x, residual: inner.is_stuck(x, self._args, residual), state.x, state.residual)
+        stuck = (state.status == Status.CONVERGED.value) & is_stuck(state.x, state.residual)
+        return _with_status(state, jnp.where(stuck, jnp.int32(Status.STALLED), state.status))
+
+
+def _first_that_holds(*cases: tuple[Array, Status]) -> Array:
+    status = jnp.int32(Status.RUNNING)
+    for holds, code in reversed(cases):
+        status = jnp.where(holds, jnp.int32(code), status)
+    return status
+
+
+def _with_status(state: State, status: Array) -> State:
+    return dataclasses.replace(state, status=status, done=status != Status.RUNNING.value)

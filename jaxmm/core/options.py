@@ -1,7 +1,9 @@
 """The options of ``solve``, checked and split into what is traced and what is compiled in."""
 
 import dataclasses
+import functools
 import numbers
+import operator
 from collections.abc import Callable
 from typing import Any, TypedDict
 
@@ -43,6 +45,17 @@ class Options:
     accelerator: Accelerator | None = dataclasses.field(metadata=_STATIC)
     history_length: int = dataclasses.field(metadata=_STATIC)
     progress: bool = dataclasses.field(metadata=_STATIC)
+
+    @property
+    def default_rule(self) -> bool:
+        return not self.tolerances and self.stop is None
+
+    @property
+    def may_stall(self) -> Any:
+        """Whether a run without progress ends early. Tolerances of 0, or a ``stop``, ask for all the steps."""
+        if self.stop is not None:
+            return False
+        return not self.tolerances or functools.reduce(operator.or_, (t > 0 for t in self.tolerances.values()))
 
 
 def _as_tolerance(value: Any, name: str) -> Any:

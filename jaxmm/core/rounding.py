@@ -14,8 +14,11 @@ from jax import Array
 from jaxmm._numerics import tree
 from jaxmm._numerics.tree import PyTree
 
-_PROBES = 8
-_NUDGE = 64  # in units of the last place
+_PROBES = 8  # enough that one of them lands far out in the noise
+_NUDGE_ULPS = 64  # enough to change the rounding of every term
+_SUM_ULPS = 16  # the rounding of a sum of terms of one sign
+_LEAST_RELATIVE_NOISE = 1e-13  # in float64, a margin that spares most runs the probes
+_NOISE_MARGIN = 8  # the largest of many rises exceeds the largest of a few probes
 
 
 class Noise(NamedTuple):
@@ -40,13 +43,14 @@ def quiet(value: Array) -> Noise:
 
 def allowance(noise: Noise, value: Array, eps: float) -> Array:
     """Return the largest rise from ``value`` that is put down to rounding."""
-    return max(16 * eps, 1e-13) * jnp.where(jnp.isfinite(value), jnp.abs(value), 0) + 8 * noise.level
+    size = jnp.where(jnp.isfinite(value), jnp.abs(value), 0)
+    return max(_SUM_ULPS * eps, _LEAST_RELATIVE_NOISE) * size + _NOISE_MARGIN * noise.level
 
 
 def nudge(x: PyTree, noise: Noise) -> PyTree:
     """Return the next probe near ``x``, with the same zeros and signs."""
-    size = _NUDGE * tree.eps(x)
-    return jax.tree.map(lambda a, s: a + size * s * a, x, tree.scatter(x, noise.probes))
+    size = _NUDGE_ULPS * tree.eps(x)
+    return jax.tree.map(lambda a, s: a + size * s * a, x, tree.pseudo_random(x, noise.probes))
 
 
 def observe(noise: Noise, rise: Array, spread: Array, value: Array, eps: float) -> Noise:

@@ -16,10 +16,14 @@ class Status(enum.IntEnum):
 
     Attributes:
         CONVERGED: A stopping rule was met.
-        MAX_STEPS: No rule was met in the steps taken.
+        MAX_STEPS: The steps allowed were used up before a rule was met.
         ASCENT: The objective rose by more than rounding; ``x`` is the last good iterate.
         NONFINITE: The map or the objective gave NaN or infinity; ``x`` is the last good iterate.
         INVALID_INPUT: Traced input failed a check that raises ``ValueError`` for concrete input.
+        STALLED: More steps would not help, but ``x`` is not known to be a solution: the run cycles, its steps are
+            lost in rounding, or an inner solver is stuck.
+        NO_MINIMUM: The objective appears to approach its infimum only as ``x`` runs off to infinity.
+        RUNNING: The run has not ended. Only a ``State`` has this status.
     """
 
     CONVERGED = 0
@@ -27,6 +31,9 @@ class Status(enum.IntEnum):
     ASCENT = 2
     NONFINITE = 3
     INVALID_INPUT = 4
+    STALLED = 5
+    NO_MINIMUM = 6
+    RUNNING = 7
 
 
 @jax.tree_util.register_dataclass

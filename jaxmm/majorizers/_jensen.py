@@ -70,5 +70,5 @@ def em(log_joint: Callable[..., Array], m_step: Map | None = None, *, weights: A
     if m_step is None:
         return algorithm
     return dataclasses.replace(
-        algorithm, update=lambda y, *args: m_step(expectation(y, args)[1], y, *args), project=None
+        algorithm, update=lambda y, *args: m_step(expectation(y, args)[1], y, *args), project=None, minimizes=True
     )

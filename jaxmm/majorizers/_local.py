@@ -10,10 +10,11 @@ from jax.flatten_util import ravel_pytree
 
 from jaxmm._numerics import tree
 from jaxmm._numerics.linalg import divide
-from jaxmm._numerics.minimize import Scalar, frozen, is_short
+from jaxmm._numerics.minimize import Scalar, frozen, is_short, step_left
 from jaxmm._numerics.tree import PyTree
 from jaxmm.core.algorithm import Algorithm, Objective, unconstrained
-from jaxmm.majorizers._majorize import taylor
+from jaxmm.core.inner import InnerSolve
+from jaxmm.majorizers._majorize import descending, taylor
 
 _LEVELS = 64
 
@@ -60,7 +61,7 @@ def local_quadratic(f: Objective, projection: Callable[[PyTree], PyTree] | None 
             return f(unravel(u), *args)
 
         gradient, product = jax.linearize(jax.grad(flat), z)
-        grown = jax.lax.fori_loop(0, 6, lambda _, v: product(divide(v, tree.norm(v))), tree.scatter(z, 0))
+        grown = jax.lax.fori_loop(0, 6, lambda _, v: product(divide(v, tree.norm(v))), tree.pseudo_random(z, 0))
         floor = 1e-3 * tree.norm(gradient) / jnp.maximum(tree.norm(z), 1)
         guess = jax.lax.stop_gradient(jnp.fmax(1.1 * tree.norm(grown), floor))
         guess = jnp.where((guess > 0) & (guess < jnp.inf), guess, 1)
@@ -76,5 +77,16 @@ def local_quadratic(f: Objective, projection: Callable[[PyTree], PyTree] | None 
         move = tree.sub(x, y)
         return taylor(f, x, y, args) + search(y, args)[1] * tree.dot(move, move) / 2
 
-    project = unconstrained if projection is None else lambda x, *args: projection(x)
-    return Algorithm(f, lambda y, *args: search(y, args)[0], surrogate=surrogate, project=project, majorizes="step")
+    def update(y: PyTree, *args: Any) -> PyTree:
+        return search(y, args)[0]
+
+    if projection is None:
+        return Algorithm(f, descending(f, update), surrogate=surrogate, project=unconstrained, majorizes="step")
+
+    def projected_step_left(y: PyTree, *args: Any) -> Array:
+        gradient = jax.grad(f)(y, *args)
+        length = divide(step_left(lambda x: f(x, *args), y), tree.norm(gradient))
+        return tree.norm(tree.sub(projection(tree.step(y, -length, gradient)), projection(y)))
+
+    guarded = InnerSolve(update, projected_step_left)
+    return Algorithm(f, guarded, surrogate=surrogate, project=lambda x, *args: projection(x), majorizes="step")

@@ -10,9 +10,10 @@ from jax.flatten_util import ravel_pytree
 
 from jaxmm._numerics import tree
 from jaxmm._numerics.inputs import as_count, one_of
-from jaxmm._numerics.minimize import Optimizer, argmin, constrained_argmin, optimizer_steps
+from jaxmm._numerics.minimize import Optimizer, argmin, constrained_argmin, optimizer_steps, step_left
 from jaxmm._numerics.tree import PyTree
 from jaxmm.core.algorithm import Algorithm, Map, Objective, Surrogate, unconstrained
+from jaxmm.core.inner import InnerSolve
 
 Minimizer: TypeAlias = Map | Optimizer | str | None
 
@@ -33,7 +34,8 @@ def majorize(
         minimize: ``minimize(y, *args)`` gives the surrogate's argmin. With ``None`` it is found numerically:
             by ``"newton"`` for up to 64 variables and by ``"lbfgs"`` beyond, either of which may be named. An
             optax optimizer takes ``inner_steps`` steps instead. No numerical step raises the surrogate or
-            leaves the domain, so a minimum on the domain's edge needs ``constraints``.
+            leaves the domain, so a minimum on the domain's edge needs ``constraints``. A run in which
+            it is stuck there, or at a kink, ends as ``STALLED``.
         constraints: ``constraints(x, y, *args)`` gives convex majorizers of functions that must be ``<= 0``.
             From a feasible start every iterate is feasible. Meant for small problems.
         inner_steps: The steps of an optax optimizer in each step of the algorithm.
@@ -49,7 +51,7 @@ def majorize(
     if constraints is not None and minimize is not None:
         raise ValueError("constraints are handled by the built-in minimizer; pass either them or minimize")
     if callable(minimize):
-        return Algorithm(f, minimize, surrogate=g)
+        return Algorithm(f, minimize, surrogate=g, minimizes=True)
     if not (minimize is None or isinstance(minimize, Optimizer)):
         one_of(minimize, "minimize", ("newton", "lbfgs"))
     steps = as_count(inner_steps, "inner_steps")
@@ -70,7 +72,19 @@ def majorize(
             return unravel(optimizer_steps(surrogate, start, minimize, steps))
         return unravel(argmin(surrogate, start, minimize))
 
-    return Algorithm(f, update, surrogate=g, project=unconstrained if constraints is None else None)
+    if constraints is not None:
+        return Algorithm(f, update, surrogate=g)
+    return Algorithm(f, minimizing(g, update), surrogate=g, project=unconstrained)
+
+
+def minimizing(g: Surrogate, update: Map) -> InnerSolve:
+    """Mark ``update`` as a numerical search for a lower point of ``g(., y)``, which can get stuck."""
+    return InnerSolve(update, lambda y, *args: step_left(lambda x: g(x, y, *args), y))
+
+
+def descending(f: Objective, update: Map) -> InnerSolve:
+    """Mark ``update`` as a line search on ``f`` itself, which can get stuck."""
+    return minimizing(lambda x, y, *args: f(x, *args), update)
 
 
 def at_point(value: Any, *args: Any) -> Any:

@@ -14,7 +14,7 @@ from jaxmm._numerics.minimize import step_length
 from jaxmm._numerics.tree import PyTree
 from jaxmm.core.algorithm import Algorithm, unconstrained
 from jaxmm.majorizers._local import backtrack
-from jaxmm.majorizers._majorize import Minimizer, majorize, taylor
+from jaxmm.majorizers._majorize import Minimizer, descending, majorize, minimizing, taylor
 from jaxmm.majorizers.losses import Loss, even
 
 
@@ -53,7 +53,7 @@ def half_quadratic(
 
     if minimize is not None:
         return majorize(objective, surrogate, minimize)
-    return Algorithm(objective, update, surrogate=surrogate, project=unconstrained)
+    return Algorithm(objective, minimizing(surrogate, update), surrogate=surrogate, project=unconstrained)
 
 
 def gauss_newton(residuals: Callable[..., Array]) -> Algorithm:
@@ -85,6 +85,5 @@ def gauss_newton(residuals: Callable[..., Array]) -> Algorithm:
         move = ravel_pytree(tree.sub(x, y))[0]
         return taylor(objective, x, y, args) + move @ search(y, args)[1] @ move / 2
 
-    return Algorithm(
-        objective, lambda y, *args: search(y, args)[0], surrogate=surrogate, project=unconstrained, majorizes="step"
-    )
+    update = descending(objective, lambda y, *args: search(y, args)[0])
+    return Algorithm(objective, update, surrogate=surrogate, project=unconstrained, majorizes="step")

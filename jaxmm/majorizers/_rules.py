@@ -13,6 +13,7 @@ from jaxmm._numerics import tree
 from jaxmm._numerics.inputs import as_array, require_positive
 from jaxmm._numerics.tree import PyTree
 from jaxmm.core.algorithm import Algorithm, Objective, Surrogate, require_algorithm, update_at
+from jaxmm.core.inner import InnerSolve, combined
 from jaxmm.majorizers._majorize import Minimizer, majorize
 
 
@@ -69,4 +70,8 @@ def minimum(parts: Sequence[Algorithm]) -> Algorithm:
     def surrogate(x: PyTree, y: PyTree, *args: Any) -> Array:
         return jnp.stack([g(x, y, *args) for g in surrogates])[jnp.argmin(values(y, args))]
 
-    return Algorithm(lambda x, *args: values(x, args).min(), update, surrogate=surrogate)
+    def step_left_in(k: int, inner: InnerSolve) -> Callable[..., Array]:
+        return lambda y, *args: jnp.where(jnp.argmin(values(y, args)) == k, inner.step_left(y, *args), 0)
+
+    inner = [step_left_in(k, part.update) for k, part in enumerate(parts) if isinstance(part.update, InnerSolve)]
+    return Algorithm(lambda x, *args: values(x, args).min(), combined(update, inner), surrogate=surrogate)

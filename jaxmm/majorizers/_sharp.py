@@ -15,8 +15,9 @@ from jax.typing import ArrayLike
 from jaxmm._numerics import tree
 from jaxmm._numerics.inputs import as_array, as_square
 from jaxmm._numerics.minimize import frozen, newton
+from jaxmm._numerics.programs import compiled
 from jaxmm._numerics.spectral import descending_eigh
-from jaxmm._numerics.tracing import compiled, is_traced
+from jaxmm._numerics.tracing import is_traced
 from jaxmm._numerics.tree import PyTree
 from jaxmm.core.algorithm import Algorithm, Objective
 from jaxmm.majorizers._majorize import taylor
@@ -72,7 +73,7 @@ def _space_curvature(f: Callable[[Array], Array], y: Array) -> Array:
         return jnp.where((tree.norm(d) > tree.eps(y) ** 0.25 * unit) & jnp.isfinite(quotient), quotient, -jnp.inf)
 
     still = frozen(ratio, y)
-    others = tree.scatter(jnp.zeros((32, y.size), y.dtype), 0)
+    others = tree.pseudo_random(jnp.zeros((32, y.size), y.dtype), 0)
     directions = jax.lax.stop_gradient(jnp.vstack([vectors[:, 0], y / unit, others]))
     lengths = unit * jnp.logspace(-2, 3, 21, dtype=y.dtype)
     trials = jnp.vstack([directions, -directions])[:, None] * lengths[:, None]

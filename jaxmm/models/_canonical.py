@@ -86,7 +86,7 @@ def _canonical(checks: Checks, x: Array, y: Array, options: Options, *, ndim: in
         checks,
         _ALTERNATING,
         options,
-        polar(tree.scatter(cross.T[:, :ndim], 0) * bases[1].any(axis=0)[:, None]),
+        polar(tree.pseudo_random(cross.T[:, :ndim], 0) * bases[1].any(axis=0)[:, None]),
         (cross,),
     )
     return assemble(

@@ -107,7 +107,7 @@ def _rayleigh(
         whitened = -basis.T @ args[0] @ basis
         shift = jax.lax.stop_gradient(jnp.where(is_semidefinite(whitened), 0, jnp.abs(whitened).sum(axis=1).max()))
         args += (shift * jnp.eye(len(a), dtype=a.dtype) - basis @ basis.T @ args[0],)
-    start = basis @ tree.scatter(a[0], 0) if init is None else init
+    start = basis @ tree.pseudo_random(a[0], 0) if init is None else init
     checks.reject(~start.any(), "init is 0; it must be a direction")
     algorithm = _POWER if power else _COORDINATES
     solution = run(checks, algorithm, options, _normalized(start, *args), args)

@@ -142,7 +142,8 @@ def _scored(checks: Checks, y: Array, options: Options, *, factors: int) -> Fact
     checks.varying(lengths, jnp.abs(y).max(axis=0) * n**0.5, "y")
     # The basis spans the constant, the data, and as many further directions as there are factors.
     standard = checks.zeroed(centred / lengths)
-    basis = jnp.linalg.qr(jnp.hstack([jnp.ones_like(y[:, :1]), standard, tree.scatter(y[:, :factors], 0)]))[0][:, 1:]
+    spanning = jnp.hstack([jnp.ones_like(y[:, :1]), standard, tree.pseudo_random(y[:, :factors], 0)])
+    basis = jnp.linalg.qr(spanning)[0][:, 1:]
     small = basis[:, :m].T @ standard
     solution = run(
         checks, _SCORED, options, (_principal(small.T @ small, factors), jnp.full_like(lengths, 0.5)), (small,)

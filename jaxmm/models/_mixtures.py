@@ -155,7 +155,7 @@ def _k_means(x: Array, weights: Array, k: int) -> Array:
 
     def seed(nearest: Array, i: Array) -> tuple[Array, Array]:
         mass = jnp.cumsum(weights * jnp.where(i == 0, 1, nearest))
-        trials = x.T[jnp.searchsorted(mass, mass[-1] * (tree.scatter(jnp.zeros(4, x.dtype), i) + 1) / 2)]
+        trials = x.T[jnp.searchsorted(mass, mass[-1] * (tree.pseudo_random(jnp.zeros(4, x.dtype), i) + 1) / 2)]
         reached = jnp.minimum(nearest, squares(trials))
         best = jnp.argmin(reached @ weights)
         return reached[best], trials[best]

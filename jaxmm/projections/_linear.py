@@ -64,7 +64,8 @@ def nearest_on_sphere(y: Array, weights: Array, cone: Projection | None) -> tupl
 
     def fallback(_: Array) -> Array:
         index = jnp.arange(len(y))
-        trials = jnp.stack([index == jnp.argmax(y), index == 0, index == len(y) - 1, index >= 0, tree.scatter(y, 0)])
+        simple = jnp.stack([index == jnp.argmax(y), index == 0, index == len(y) - 1, index >= 0])
+        trials = jnp.vstack([simple.astype(y.dtype), tree.pseudo_random(y, 0)])
         points, lost = jax.lax.map(lambda t: to_sphere(t, weights, cone), jnp.vstack([trials, -trials]))
         return points[jnp.argmax(jnp.where(lost, -jnp.inf, points @ (weights * y)))]
 

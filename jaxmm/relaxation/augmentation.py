@@ -1,5 +1,6 @@
 """Augmentation: a hard objective as the minimum of an easy one over extra variables."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -7,9 +8,10 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxmm._numerics.inputs import as_iterate
-from jaxmm._numerics.minimize import argmin
+from jaxmm._numerics.minimize import argmin, step_left
 from jaxmm._numerics.tree import PyTree
 from jaxmm.core.algorithm import Algorithm, Map
+from jaxmm.core.inner import InnerSolve, combined
 from jaxmm.majorizers._majorize import majorize
 
 
@@ -29,8 +31,14 @@ def augment(g: Callable[..., Array], best: Map | PyTree, minimize: Map | None = 
         start, unravel = ravel_pytree(guess)
         return unravel(argmin(lambda z: g(x, unravel(z), *args), start))
 
-    return majorize(
+    algorithm = majorize(
         lambda x, *args: g(x, extra(x, args), *args),
         lambda x, old, *args: g(x, extra(old, args), *args),
         None if minimize is None else lambda old, *args: minimize(extra(old, args), *args),
     )
+    if callable(best):
+        return algorithm
+    inner = [lambda x, *args: step_left(lambda y: g(x, y, *args), extra(x, args))]
+    if isinstance(algorithm.update, InnerSolve):
+        inner.append(algorithm.update.step_left)
+    return dataclasses.replace(algorithm, update=combined(algorithm.update, inner))

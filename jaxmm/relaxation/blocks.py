@@ -10,9 +10,10 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxmm._numerics.inputs import one_of
-from jaxmm._numerics.minimize import argmin, newton_step
+from jaxmm._numerics.minimize import argmin, newton_step, step_left
 from jaxmm._numerics.tree import PyTree
 from jaxmm.core.algorithm import Algorithm, Map, Objective, shaped_like, unconstrained
+from jaxmm.core.inner import InnerSolve, combined
 from jaxmm.relaxation.orders import check_order, fixed_order, sweep
 from jaxmm.relaxation.partition import Block, as_blocks
 
@@ -84,7 +85,17 @@ def blocks(
             return functools.reduce(lambda z, k: moves[k](z), visits, x)
         return sweep(lambda k, z: jax.lax.switch(k, moves, z), len(moves), order, key, lambda z: f(z, *args), x)
 
-    return Algorithm(f, update, project=unconstrained if all(numerical) else None)
+    def step_left_in(rule: Rule, block: Block, x: PyTree, *args: Any) -> Array:
+        if isinstance(rule, Algorithm) and isinstance(rule.update, InnerSolve):
+            return rule.update.step_left(block.get(x), x, *args)
+        return step_left(lambda value: f(block.put(x, value), *args), block.get(x))
+
+    inner = [
+        functools.partial(step_left_in, rule, block)
+        for rule, block, is_numerical in zip(rules.values(), parts, numerical, strict=True)
+        if is_numerical or (isinstance(rule, Algorithm) and isinstance(rule.update, InnerSolve))
+    ]
+    return Algorithm(f, combined(update, inner), project=unconstrained if all(numerical) else None)
 
 
 def coordinates(

@@ -32,7 +32,14 @@ def test_rates_match_numpy_under_vmap(method):
 @pytest.mark.parametrize("method", ["dense", "arnoldi"])
 def test_declared_symmetries_are_left_out(method):
     declared = Algorithm(SUM.objective, SUM.update, symmetries=lambda x: jnp.eye(3) - 1 / 3)
-    assert_allclose([rate(a, np.full(3, 1 / 3), method=method) for a in (SUM, declared)], [1, 0.7])
+    assert_allclose(rate(declared, np.full(3, 1 / 3), method=method), 0.7)
+    with pytest.warns(jaxmm.ConvergenceWarning, match="rate is 1.*symmetries.*diagnose"):
+        assert_allclose(rate(SUM, np.full(3, 1 / 3), method=method), 1)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_slow_rate_is_not_taken_for_one(dtype):
+    assert_allclose(rate(CONTRACTION, dtype(1), dtype(0.9999), dtype(1)), 0.9999)
 
 
 def test_a_large_map_needs_no_matrix():
@@ -105,3 +112,27 @@ def test_diagnosis_without_a_matrix():
     found = diagnose(CONTRACTION, np.ones(1000), rates, 1.0)
     assert found.kind == "linear"
     assert_allclose([found.rate, abs(found.slowest_direction[-1]), found.relaxation], [0.9, 1, 2 / 1.1], rtol=1e-6)
+
+
+CHANNEL = np.array([[0.9, 0.05, 0.05], [0.05, 0.9, 0.05], [0.45, 0.45, 0.1], [0.5, 0.45, 0.05]])
+
+
+def _divergences(p):
+    return jnp.sum(CHANNEL * jnp.log(CHANNEL / (p @ CHANNEL)), axis=1)
+
+
+BLAHUT_ARIMOTO = Algorithm(
+    lambda p: -p @ _divergences(p), lambda p: p * jnp.exp(_divergences(p)) / (p @ jnp.exp(_divergences(p)))
+)
+
+
+@pytest.mark.parametrize("domain", [None, lambda p: jnp.all(p >= 0)])
+def test_a_minimum_on_the_boundary_has_no_lower_point(domain):
+    assert diagnose(BLAHUT_ARIMOTO, solve(BLAHUT_ARIMOTO, np.full(4, 0.25)), domain=domain).lower_point is None
+
+
+def test_a_lower_point_lies_in_the_domain_whatever_the_constant():
+    cubic = Algorithm(lambda x, c: c + (x - 2) ** 3, lambda x, c: x - 0.1 * (x - 2) ** 2)
+    for constant in (0.0, 1e9):
+        assert diagnose(cubic, 2.0, constant).lower_point < 2
+    assert diagnose(cubic, 2.0, 0.0, domain=lambda x, c: x >= 2).lower_point is None

@@ -13,6 +13,13 @@ from jaxmm._numerics.linalg import solve_positive
 from jaxmm._numerics.tree import PyTree
 from jaxmm.core.acceleration.base import Accelerator, Pair
 
+_FIRST_DAMPING = 1e-2
+_LEAST_DAMPING = 1e-8  # from which it grows again after a rejection
+_DAMPING_FACTOR = 10
+_RIDGE_ULPS = 16  # keeps dependent secants solvable
+# A direction that the map makes grow can be cancelled only by taking back earlier steps. Less than this many is safe.
+_HARMLESS_RETREAT = 0.25
+
 
 class _Memory(NamedTuple):
     """The latest changes of residual and image, stacked, each divided by the length of the former."""
@@ -47,20 +54,23 @@ class Anderson(Accelerator):
         depth = min(self.depth, tree.size(x))
         empty = jax.tree.map(lambda a: jnp.zeros((depth, *a.shape), a.dtype), x)
         dtype = tree.dtype(x)
-        return _Memory(empty, empty, jnp.ones(depth, dtype), jnp.int32(0), jnp.array(1e-2, dtype))
+        damping = jnp.array(_FIRST_DAMPING, dtype)
+        return _Memory(empty, empty, jnp.ones(depth, dtype), jnp.int32(0), damping)
 
-    def _correction(self, memory: _Memory, pair: Pair) -> PyTree:
-        gram = _inner(memory.residuals, memory.residuals)
+    def _weights(self, memory: _Memory, pair: Pair) -> Array:
+        """Regress the residual on its stored changes."""
+        stored = jnp.arange(len(memory.lengths), dtype=jnp.int32) < memory.stored
+        gram = jnp.where(stored & stored[:, None], _inner(memory.residuals, memory.residuals), 0)
         target = _inner(memory.residuals, jax.tree.map(lambda r: r[None], pair.residual))[:, 0]
-        ridge = memory.damping * (pair.length / memory.lengths) ** 2 + 16 * tree.eps(pair.point)
-        weights = solve_positive(gram + jnp.diag(ridge), target)
-        return jax.tree.map(lambda rows: -jnp.tensordot(weights.astype(rows.dtype), rows, 1), memory.images)
+        ridge = memory.damping * (pair.length / memory.lengths) ** 2 + _RIDGE_ULPS * tree.eps(pair.point)
+        return solve_positive(gram + jnp.diag(ridge), jnp.where(stored, target, 0))
 
     def _propose(self, memory: _Memory, pair: Pair) -> tuple[PyTree, Array]:
-        correction = self._correction(memory, pair)
-        # A fixed point that lies behind the map's own step repels: head away from it instead.
-        behind = tree.dot(correction, pair.residual) < -(pair.length**2)
-        return tree.step(pair.image, jnp.where(behind, -1, 1), correction), memory.stored > 0
+        weights = self._weights(memory, pair)
+        correction = jax.tree.map(lambda rows: -jnp.tensordot(weights.astype(rows.dtype), rows, 1), memory.images)
+        # A fixed point that lies less than half way along the map's own step repels: head away from it instead.
+        repels = tree.dot(correction, pair.residual) < -(pair.length**2) / 2
+        return tree.step(pair.image, jnp.where(repels, -1, 1), correction), memory.stored > 0
 
     def _observe(self, memory: _Memory, old: Pair, new: Pair, bold: Array, accepted: Array) -> _Memory:
         change = tree.sub(new.residual, old.residual)
@@ -71,11 +81,19 @@ class Anderson(Accelerator):
         def store(rows: Array, row: Array) -> Array:
             return rows.at[slot].set((row / length).astype(rows.dtype), mode="drop")
 
-        damping = jnp.where(accepted, memory.damping / 10, jnp.maximum(memory.damping, 1e-8) * 10)
+        loosened = memory.damping / _DAMPING_FACTOR
+        tightened = jnp.minimum(jnp.maximum(memory.damping, _LEAST_DAMPING) * _DAMPING_FACTOR, 1)
         return _Memory(
-            jax.tree.map(store, memory.residuals, change),
-            jax.tree.map(store, memory.images, tree.sub(new.image, old.image)),
-            memory.lengths.at[slot].set(length, mode="drop"),
-            memory.stored + usable,
-            jnp.where(bold, jnp.minimum(damping, 1), memory.damping),
+            residuals=jax.tree.map(store, memory.residuals, change),
+            images=jax.tree.map(store, memory.images, tree.sub(new.image, old.image)),
+            lengths=memory.lengths.at[slot].set(length, mode="drop"),
+            stored=memory.stored + usable.astype(jnp.int32),
+            damping=jnp.where(bold, jnp.where(accepted, loosened, tightened), memory.damping),
         )
+
+    def _may_cancel(self, memory: _Memory, pair: Pair) -> Array:
+        steps_taken_back = jnp.maximum(self._weights(memory, pair) / memory.lengths, 0)
+        return steps_taken_back.sum() > _HARMLESS_RETREAT
+
+    def _forget(self, memory: _Memory, wanted: Array) -> _Memory:
+        return memory._replace(stored=jnp.where(wanted, 0, memory.stored))

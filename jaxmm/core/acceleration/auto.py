@@ -12,9 +12,11 @@ from jaxmm.core.acceleration.anderson import Anderson
 from jaxmm.core.acceleration.base import Accelerator, Pair
 from jaxmm.core.acceleration.momentum import Momentum
 
-_SMALL = 16
-_SLOW = 0.2
-_ANDERSON, _MOMENTUM = Anderson(), Momentum()
+_SMALL = 16  # up to this many variables, Anderson's memory covers enough of them to do without momentum
+_SLOW = 0.2  # a plain step that shrinks the residual to less than this leaves little to gain
+_MOST_FAILURES = 7  # so that a rest lasts at most 32 steps
+_ANDERSON = Anderson()
+_MOMENTUM = Momentum()
 
 
 class _Memory(NamedTuple):
@@ -50,6 +52,13 @@ class Auto(Accelerator):
             coasting = jnp.where(coasting, ~(bold & (momentum.run == 0)), rejected)
         slow = jnp.where(accepted & ~bold, new.length > _SLOW * old.length, memory.slow)
         # Each rejection wastes an evaluation, so a series of them earns ever longer rests.
-        failures = jnp.where(bold, jnp.where(accepted, 0, jnp.minimum(memory.failures + 1, 7)), memory.failures)
+        failures = jnp.where(rejected, jnp.minimum(memory.failures + 1, _MOST_FAILURES), memory.failures)
+        failures = jnp.where(bold & accepted, 0, failures)
         rest = jnp.where(rejected, (1 << failures) // 4, jnp.maximum(memory.rest - 1, 0))
         return _Memory(anderson, momentum, coasting, slow, rest, failures)
+
+    def _may_cancel(self, memory: _Memory, pair: Pair) -> Array:
+        return _ANDERSON._may_cancel(memory.anderson, pair)
+
+    def _forget(self, memory: _Memory, wanted: Array) -> _Memory:
+        return memory._replace(anderson=_ANDERSON._forget(memory.anderson, wanted))

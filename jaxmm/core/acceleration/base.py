@@ -13,6 +13,10 @@ from jax import Array
 from jaxmm._numerics import tree
 from jaxmm._numerics.tree import PyTree
 
+# An entry that would cross a boundary keeps between these shares of its distance from it.
+_LEAST_KEPT = 1e-4
+_MOST_KEPT = 0.1
+
 
 class Pair(NamedTuple):
     """A point, its image under the map, and the distance between them."""
@@ -41,6 +45,14 @@ class Accelerator(abc.ABC):
     def _observe(self, memory: Any, old: Pair, new: Pair, bold: Array, accepted: Array) -> Any:
         """Learn from the pass that tried ``new`` after ``old``; ``bold`` if it was the proposed point."""
 
+    def _may_cancel(self, memory: Any, pair: Pair) -> Array:
+        """Could the proposal cancel a direction that the map makes grow? Going further along its steps cannot."""
+        return jnp.asarray(False)
+
+    def _forget(self, memory: Any, wanted: Array) -> Any:
+        """Where ``wanted``, drop what would lead back to the point that the run has just left."""
+        return memory
+
 
 def keep_inside(proposal: PyTree, pair: Pair) -> PyTree:
     """In any array that the map has left non-negative, let no entry jump below 0, or from below 1 to above it.
@@ -51,7 +63,7 @@ def keep_inside(proposal: PyTree, pair: Pair) -> PyTree:
 
     def short_of(bound: float, side: int, y: Array, point: Array, image: Array) -> Array:
         ahead, before, now = (side * (z - bound) for z in (y, point, image))
-        approach = jnp.where(now < before, jnp.clip(-ahead, now / 1e4, now / 10), now)
+        approach = jnp.where(now < before, jnp.clip(-ahead, _LEAST_KEPT * now, _MOST_KEPT * now), now)
         return jnp.where((before >= 0) & (now >= 0) & (ahead <= 0), bound + side * approach, y)
 
     def guard(y: Array, point: Array, image: Array) -> Array:

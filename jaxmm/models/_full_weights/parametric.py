@@ -14,11 +14,12 @@ from jaxmm._numerics import tree
 from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.inputs import as_array, as_design, as_iterate, as_square, one_of
 from jaxmm._numerics.linalg import divide, regression_matrix, solve_regular
-from jaxmm._numerics.minimize import argmin
+from jaxmm._numerics.minimize import argmin, step_left
 from jaxmm._numerics.tree import PyTree
 from jaxmm.bounds._diagonal import METHODS, diagonal_bound
 from jaxmm.core.algorithm import Algorithm, unconstrained
 from jaxmm.core.driver import run
+from jaxmm.core.inner import InnerSolve
 from jaxmm.core.options import Options, SolveOptions, as_options
 from jaxmm.models._fit import Fit, RegressionFit, assemble, result
 from jaxmm.models._full_weights.metric import Metric, as_metric_inputs, metric
@@ -83,12 +84,18 @@ def _update(model: Model, coef: PyTree, problem: Metric) -> PyTree:
     return unravel(argmin(lambda z: jnp.sum(problem.bound * (target - model(unravel(z))) ** 2), start))
 
 
+def _step_left(model: Model, coef: PyTree, problem: Metric) -> Array:
+    target = problem.target(model(coef))
+    return step_left(lambda moved: jnp.sum(problem.bound * (target - model(moved)) ** 2), coef)
+
+
 def _nonlinear(checks: Checks, model: Model, init: PyTree, problem: Metric) -> tuple[Algorithm, PyTree]:
     checks.finite(init, "init")
     start = jax.tree.map(lambda a: jnp.asarray(a, problem.y.dtype), init)
     if (shape := jax.eval_shape(model, start).shape) != problem.y.shape:
         raise ValueError(f"the model returned shape {shape}; it must return that of the data, {problem.y.shape}")
-    return Algorithm(functools.partial(_loss, model), functools.partial(_update, model), project=unconstrained), start
+    update = InnerSolve(functools.partial(_update, model), functools.partial(_step_left, model))
+    return Algorithm(functools.partial(_loss, model), update, project=unconstrained), start
 
 
 @checked

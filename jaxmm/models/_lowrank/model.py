@@ -11,11 +11,12 @@ from jax.typing import ArrayLike
 from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.inputs import as_array, as_count, as_parts, as_square, as_weights, one_of
 from jaxmm._numerics.linalg import divide, root
-from jaxmm._numerics.tracing import compiled, when
+from jaxmm._numerics.programs import compiled
+from jaxmm._numerics.tracing import when
 from jaxmm.bounds._rank_one import METHODS, rank_one_bound
 from jaxmm.core.driver import run, withhold
 from jaxmm.core.options import Options, SolveOptions, as_options
-from jaxmm.core.solution import Solution
+from jaxmm.core.solution import Solution, Status
 from jaxmm.models._fit import Fit, assemble, result
 from jaxmm.models._lowrank import alternating, majorization
 from jaxmm.models._lowrank.identify import (
@@ -235,7 +236,7 @@ def _confirmed(checks: Checks, solution: Solution, factors: Factors, problem: Pr
     better, eps = loss(alternating.criss_cross(factors, problem), problem), jnp.finfo(value.dtype).eps
     lost = solution.converged & (better < 0.999 * value - eps**1.5 * problem.total / 100)
     message = "the steps under this bound are lost in rounding; use method='als', a tighter bound or float64"
-    return withhold(checks, solution, lost, message)
+    return withhold(checks, solution, lost, Status.STALLED, message)
 
 
 def _fields(left: Array, right: Array | None, mean: Array) -> dict[str, Any]:

@@ -70,5 +70,5 @@ def off_saddles(factors: Factors, problem: Problem, split: Array | None) -> Fact
     typical = root(root(divide(problem.total, problem.weights.sum())))
     stuck = jnp.abs(factors.left).max(axis=0) <= tree.eps(typical) ** 0.4 * typical if split is None else split
     pair = (factors.left, factors.right)
-    left, right = tree.step(pair, 0.1 * typical * stuck, tree.scatter(pair, 0))
+    left, right = tree.step(pair, 0.1 * typical * stuck, tree.pseudo_random(pair, 0))
     return Factors(left, right, factors.shift)

@@ -16,9 +16,11 @@ from jaxmm._numerics.tracing import is_traced
 from jaxmm._numerics.whitening import whitening
 from jaxmm.core.driver import run, withhold
 from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.solution import Status
 from jaxmm.models._fit import RegressionFit, assemble
 from jaxmm.models._regression.terms import KINKED, SMOOTH, Term, no_finite_minimum, problem
 
+_STEPS_TO_TELL = 100  # before this many, a run that has not converged says nothing about separation
 _BINARY = ("logistic", "probit", "hinge")
 _SCALED = ("huber", "cauchy", "tukey")
 _LOSSES = ("squared", "absolute", "quantile", "power", "gini", *_SCALED, *_BINARY)
@@ -84,7 +86,7 @@ def regression(
         init: The first coefficients.
         **options: Keywords of ``jaxmm.solve``.
 
-    Separable binary data give a ``ConvergenceWarning`` and the status ``MAX_STEPS``.
+    Separable binary data give a ``ConvergenceWarning`` and the status ``NO_MINIMUM``.
 
     >>> import jaxmm
     >>> fit = jaxmm.models.regression([[1, 0], [1, 1], [1, 2], [1, 3], [1, 4]], [1, 3, 5, 70, 9], loss="absolute")
@@ -219,9 +221,10 @@ def _fit(
     args = (problem(local, settings.uniform, sparse),)
     solution = run(checks, algorithm, options, start, args)
     if settings.loss in ("logistic", "probit"):
-        doubt = no_finite_minimum(solution.x, local) & checks.valid & (solution.converged | (solution.steps >= 100))
+        cut_short = (solution.status == Status.MAX_STEPS.value) & (solution.steps < _STEPS_TO_TELL)
+        doubt = no_finite_minimum(solution.x, local) & checks.valid & ~cut_short
         message = "the classes appear to be separable, so no finite coefficients are best; add penalty='ridge'"
-        solution = withhold(checks, solution, doubt, message)
+        solution = withhold(checks, solution, doubt, Status.NO_MINIMUM, message)
     coef = basis @ solution.x
     return assemble(
         RegressionFit,

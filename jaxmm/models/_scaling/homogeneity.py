@@ -103,7 +103,7 @@ def _fit(checks: Checks, coded: Coded, options: Options, *, layout: Layout, ndim
     algorithm = Algorithm(
         _loss, _update, symmetries=lambda x, _: rotating_first(x), project=unconstrained if free else None
     )
-    guess = data.linear[..., None] + tree.scatter(jnp.zeros((*data.linear.shape, ndim), data.linear.dtype), 0)
+    guess = data.linear[..., None] + tree.pseudo_random(jnp.zeros((*data.linear.shape, ndim), data.linear.dtype), 0)
     solution = run(checks, algorithm, options, _update((guess, data.linear), data), (data,))
     scores, values, turn = _scores(solution.x[0], data)
     signs = positive_signs(scores)

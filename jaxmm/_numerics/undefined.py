@@ -1,0 +1,73 @@
+"""Derivatives that are NaN for a failed computation, and leave the other members of its batch alone."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from jaxmm._numerics.tree import PyTree
+
+
+def _is_inexact(leaf: Any) -> bool:
+    return isinstance(leaf, Array) and jnp.issubdtype(leaf.dtype, jnp.inexact)
+
+
+def _spoiled(failed: Array, tangents: list[Array]) -> list[Array]:
+    """Fill with NaN if ``failed``. In reverse mode a zero stays zero: what is not used does no harm."""
+
+    def forward(_: Any, values: list[Array]) -> list[Array]:
+        return [jnp.where(failed, jnp.nan, value) for value in values]
+
+    def backward(_: Any, values: list[Array]) -> list[Array]:
+        return [jnp.where(failed & (value != 0), jnp.nan, value) for value in values]
+
+    # This is the one public way to give a linear function a transpose of one's own.
+    return jax.lax.custom_linear_solve(lambda values: values, tangents, forward, backward)
+
+
+@jax.custom_jvp
+def _undefined(failed: Array, results: list[Array], sources: list[Array]) -> list[Array]:
+    return results
+
+
+def _undefined_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[list[Array], list[Array]]:
+    failed, results, _ = primals
+    _, changes, moves = tangents
+    moving = [jnp.sum(move.real) for move in moves if not isinstance(move, SymbolicZero)]
+
+    def rerouted(result: Array, change: Any) -> Array:
+        """Lead the derivative of a failure straight to the sources, past whatever might swallow a NaN."""
+        change = jnp.zeros_like(result) if isinstance(change, SymbolicZero) else change
+        return jnp.where(failed, sum(move.astype(result.dtype) for move in moving), change)
+
+    return _undefined(*primals), _spoiled(failed, list(map(rerouted, results, changes)))
+
+
+_undefined.defjvp(_undefined_jvp, symbolic_zeros=True)
+
+
+def undefined_if(failed: Array, result: PyTree, sources: PyTree) -> PyTree:
+    """Return ``result``, with NaN for its derivative in everything in ``sources`` if ``failed``."""
+    leaves, structure = jax.tree.flatten(result)
+    floats = list(filter(_is_inexact, leaves))
+    marked = iter(_undefined(failed, floats, list(filter(_is_inexact, jax.tree.leaves(sources)))) if floats else ())
+    return jax.tree.unflatten(structure, [next(marked) if _is_inexact(leaf) else leaf for leaf in leaves])
+
+
+def constant_if(failed: Array, x: PyTree) -> PyTree:
+    """Return ``x``. If ``failed``, no derivative reaches it, not even zero times NaN."""
+
+    def gated(leaf: Any) -> Any:
+        return _gate(failed, leaf) if _is_inexact(leaf) else leaf
+
+    return jax.tree.map(gated, x)
+
+
+@jax.custom_jvp
+def _gate(failed: Array, x: Array) -> Array:
+    return x
+
+
+_gate.defjvps(None, lambda change, _, failed, x: jnp.where(failed, 0, change))

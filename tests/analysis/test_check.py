@@ -1,0 +1,53 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxmm import Algorithm, check, majorize, majorizers
+
+# The curvature of the cosine is at most 1.
+COSINE = majorizers.quadratic(lambda x, constant, curvature: constant + jnp.cos(x), lambda y, _, curvature: curvature)
+
+
+@pytest.mark.parametrize(("dtype", "large", "huge"), [(np.float32, 1e3, 1e6), (np.float64, 1e8, 1e15)])
+def test_a_constant_changes_no_verdict_unless_the_verdict_says_so(dtype, large, huge):
+    def verdict(constant, curvature):
+        return check(COSINE, dtype(2), dtype(constant), dtype(curvature))
+
+    for constant in (0, large, -large):
+        assert verdict(constant, 1).ok
+        assert verdict(constant, 0.9).counterexample is not None
+    for curvature in (1, 0.9):
+        assert not verdict(huge, curvature).ok and "Inconclusive" in str(verdict(huge, curvature))
+    assert not any(verdict(constant, 0.98).ok for constant in np.geomspace(1, huge, 30))
+
+
+def square(x, *_):
+    return jnp.sum((x - 3) ** 2)
+
+
+def bound(x, y, *_):
+    return square(x) + jnp.sum((x - y) ** 2)
+
+
+def test_a_surrogate_that_is_not_a_number_fails():
+    def holed(x, y, everywhere):
+        return jnp.where(jnp.where(everywhere, jnp.any(x != y), x[0] < y[0]), jnp.nan, bound(x, y))
+
+    algorithm = majorize(square, holed, lambda y, _: (y + 3) / 2)
+    for everywhere in (np.True_, np.False_):
+        found = check(algorithm, np.array([2.0, 5]), everywhere).counterexample
+        assert np.isnan(found.bound) and np.isfinite(found.value)
+
+
+def test_a_minimizer_must_minimize():
+    algorithm = majorize(square, bound, lambda y, share: y + share * (3 - y) / 2)
+    assert check(algorithm, np.array([2.0, 5]), 1.0).ok
+    for share in (0.0, 0.5, 1.5):
+        found = check(algorithm, np.array([2.0, 5]), share).counterexample
+        assert found.test == "minimization"
+        assert bound(found.x, found.y) < bound(algorithm.update(found.y, share), found.y)
+
+
+def test_an_update_that_claims_less_must_still_move():
+    algorithm = Algorithm(square, lambda y, share: y + share * (3 - y) / 2, surrogate=bound)
+    assert [check(algorithm, np.array([2.0, 5]), share).ok for share in (0.5, 0.0)] == [True, False]

@@ -1,0 +1,79 @@
+"""What was written against a release, or stored with it, keeps working. ``record.py`` made the archives."""
+
+import json
+import pickle
+import zipfile
+from pathlib import Path
+
+import jax
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxmm
+from tests.compatibility.record import interface, public_arrays
+
+ARCHIVES = {path.stem: zipfile.Path(path) for path in sorted(Path(__file__).parent.glob("*.zip"))}
+POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD", "VAR_POSITIONAL")
+
+
+def stored(*kinds):
+    for release, archive in ARCHIVES.items():
+        for path in (path for kind in kinds for path in (archive / kind).iterdir()):
+            if path.suffix == ".pickle":
+                yield pytest.param(path.parent, path.stem, id=f"{release}-{path.stem}")
+
+
+def load(folder, name):
+    return (pickle.loads((folder / f"{name}.{suffix}").read_bytes()) for suffix in ("pickle", "expected"))
+
+
+def breaks(old, new):
+    """Return the ways in which a call that suited the ``old`` parameters could fail or change with the ``new``."""
+    names = {name for name, _, _ in old}
+    old_order, new_order = ([name for name, kind, _ in side if kind in POSITIONAL] for side in (old, new))
+    found = [] if new_order[: len(old_order)] == old_order else ["the order of the parameters"]
+    found += [name for name, kind, default in old if [name, kind, default] not in new]
+    return found + [name for name, kind, default in new if name not in names and not (default or "VAR" in kind)]
+
+
+def test_a_break_would_be_seen():
+    old = [["x", "POSITIONAL_OR_KEYWORD", None], ["rank", "KEYWORD_ONLY", "2"]]
+    assert breaks(old, [*old, ["key", "KEYWORD_ONLY", "None"]]) == []
+    assert breaks(old, [*old, ["key", "KEYWORD_ONLY", None]]) == ["key"]
+    assert breaks(old, [old[0], ["rank", "KEYWORD_ONLY", "3"]]) == ["rank"]
+    assert breaks(old, [["y", "POSITIONAL_OR_KEYWORD", "0"], *old]) == ["the order of the parameters"]
+
+
+@pytest.mark.parametrize("release", ARCHIVES)
+def test_public_names_signatures_and_status_codes(release):
+    old, new = json.loads((ARCHIVES[release] / "interface.json").read_text()), interface()
+    assert old["statuses"].items() <= new["statuses"].items()
+    assert old["signatures"].keys() <= new["signatures"].keys()
+    changed = {name: breaks(was, new["signatures"][name]) for name, was in old["signatures"].items() if was}
+    assert {name: found for name, found in changed.items() if found} == {}
+
+
+@pytest.mark.parametrize(("folder", "name"), list(stored("fit", "solution", "estimator")))
+def test_pickles_open_whole(folder, name):
+    result, expected = load(folder, name)
+    for copy in (result, pickle.loads(pickle.dumps(result))):
+        attributes = public_arrays(copy)
+        for attribute, leaves in expected["attributes"].items():
+            for found, wanted in zip(attributes[attribute], leaves, strict=True):
+                if wanted.dtype.kind == "f":
+                    assert_allclose(found, wanted, rtol=1e-12, err_msg=attribute)
+                else:
+                    assert_array_equal(found, wanted, err_msg=attribute)
+    assert type(result).__name__ in repr(result)
+    if "scores" in expected:
+        assert_allclose(result.transform(expected["new rows"]), expected["scores"], atol=1e-8)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(("folder", "name"), list(stored("fit")))
+def test_pickled_fits_resume_and_give_their_rate(folder, name):
+    fit, expected = load(folder, name)
+    rate, resumed = jax.jit(lambda f: (f.rate(), jaxmm.solve(f.algorithm, f.solution, *f.args)))(fit)
+    assert_allclose(rate, expected["rate"], atol=1e-6)
+    assert resumed.converged and resumed.steps >= fit.steps
+    assert_allclose(resumed.value, fit.loss, rtol=1e-7, atol=1e-10)
