@@ -116,7 +116,7 @@ class _Search:
         value, bound = self.flat.objective(z), self.surrogate(z, y)
         # Further out, NaN may only say that the surrogate's domain is smaller than the objective's.
         claimed = (tree.norm(z - y) <= _NEAR * self.scale) & jnp.all(self.inside(z, y) == z)
-        undefined = claimed & jnp.isfinite(value) & ~(bound > -jnp.inf)
+        undefined = claimed & jnp.isfinite(value + self.surrogate(y, y)) & ~(bound > -jnp.inf)
         if self.algorithm.majorizes == "descent":
             level = self.flat.objective(y)
             bound = jnp.where(undefined, bound, jnp.where(bound <= level, level, jnp.inf))
@@ -187,7 +187,7 @@ class _Search:
         found["tangency"] = first._replace(excess=jnp.where(sloped, first.excess, 0))
         found["minimization"] = self.minimization(y, step)
         at_step = self.domination(step, y)
-        undefined = jnp.isfinite(at_step.larger) & jnp.isnan(at_step.smaller)
+        undefined = jnp.isfinite(at_step.larger + touching.larger) & jnp.isnan(at_step.smaller)
         found["domination"] = at_step = at_step._replace(excess=jnp.where(undefined, jnp.inf, at_step.excess))
         if self.algorithm.majorizes == "step":
             return found, sloped

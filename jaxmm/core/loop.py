@@ -234,7 +234,7 @@ class Loop:
         status = _first_that_holds(
             (judgement.nonfinite, Status.NONFINITE),
             (state._memory.noise.exhausted, Status.ASCENT),
-            (stalled & stopping.is_running_away(watch, step.new.point), Status.NO_MINIMUM),
+            (stalled & stopping.is_running_away(watch, step.new.image), Status.NO_MINIMUM),
             (stalled, Status.STALLED),
             (met, Status.CONVERGED),
             (state.steps >= options.max_steps, Status.MAX_STEPS),

@@ -21,6 +21,7 @@ _SLOW_GAP = 0.02
 _CONFIRMATIONS = 2
 _RECOVERY = 1.1  # the growth of the estimated gap in a step, so that a slow direction is not soon forgotten
 _STEEP_RECOVERY = 2  # the same while the objective falls by much, and the map is still changing
+_CLEAR = 32  # a change of the residual within this many blurs is mostly rounding, and no reason to recover
 
 _PATIENCE = 10  # after this many steps without progress, rounding inside the map is what limits accuracy
 _NOISY_MAP = 100  # how far that may exceed the tolerance
@@ -89,7 +90,7 @@ def follow(seen: Watch, step: Step) -> Watch:
         jnp.where(advanced, 0, idle + 1),
     )
     start_value = jnp.where(jnp.isfinite(seen.start_value), seen.start_value, jnp.abs(step.value))
-    level_size = jnp.where(_is_steep(step, start_value), tree.norm(step.new.point), seen.level_size)
+    level_size = jnp.where(_is_steep(step, start_value), tree.norm(step.new.image), seen.level_size)
     return seen._replace(progress=progress, start_value=start_value, level_size=level_size)
 
 
@@ -104,7 +105,8 @@ def near_limit(seen: Watch, step: Step) -> tuple[Watch, Array]:
     moved = tree.norm(tree.sub(new.point, old.point))
     change = tree.norm(tree.sub(new.residual, old.residual))
     measured = (moved > 0) & jnp.isfinite(change) & jnp.isfinite(old.length)
-    recovered = known.gap * jnp.where(_is_steep(step, seen.start_value), _STEEP_RECOVERY, _RECOVERY)
+    recovery = jnp.where(_is_steep(step, seen.start_value), _STEEP_RECOVERY, _RECOVERY)
+    recovered = jnp.where(change > _CLEAR * blur, recovery * known.gap, known.gap)
     gap = jnp.where(measured, jnp.minimum(_secant(change, moved, blur), jnp.minimum(recovered, 1)), known.gap)
     wrong = max(_WRONG, _WRONG_ULPS * eps) * size
     adrift = jnp.where(measured & (moved > wrong), change * wrong < blur * moved, known.adrift)
