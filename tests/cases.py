@@ -125,7 +125,7 @@ CASES |= {
     "rayleigh_quotient": Case(models.rayleigh_quotient, WEIGHTS),
     "rayleigh_quotient-coordinates": Case(partial(models.rayleigh_quotient, method="coordinates"), WEIGHTS),
     "quadratic_on_sphere": Case(
-        partial(models.quadratic_on_sphere, b=RESPONSE, cone=jaxmm.projections.isotonic), WEIGHTS
+        partial(models.quadratic_on_sphere, b=-RESPONSE, cone=jaxmm.projections.isotonic), WEIGHTS
     ),
     "canonical_correlation": Case(partial(models.canonical_correlation, y=CODES[:, :2] ** 3), LATENT),
     "homogeneity": Case(partial(models.homogeneity, levels=_levels("nominal")), CODES),

@@ -35,18 +35,24 @@ BINARY = ("rasch",)  # such data cannot move; see the test of its own below
 
 
 def observed_contraction(fit):
-    """Disturb the solution, take plain steps until they are near rounding, and return their last pace."""
-    start, unravel = ravel_pytree(jax.tree.map(np.asarray, fit.solution.x))
+    """Disturb the solution and take plain steps back. Do so again along the last step, which is the slowest."""
+    solution, unravel = ravel_pytree(fit.solution.x)
+    solution = np.asarray(solution)
     step = jax.jit(lambda z, args: ravel_pytree(fit.algorithm.update(unravel(z), *args))[0])
-    z = start * (1 + 1e-4 * np.random.default_rng(0).standard_normal(start.size))
-    lengths = []
-    while len(lengths) < 5000:
-        z, old = np.asarray(step(z, fit.args)), z
-        if (length := np.linalg.norm(z - old)) < 1e-13 * np.linalg.norm(start):
-            break
-        lengths.append(length)
-    span = len(lengths) // 3
-    return (lengths[-1] / lengths[-1 - span]) ** (1 / span) if span else 0.0
+    size = np.linalg.norm(solution)
+    back = np.random.default_rng(0).random(solution.size)
+    for _ in range(8):
+        z, lengths = solution + 1e-5 * size * back / np.linalg.norm(back), []
+        while len(lengths) < 500:
+            z, old = np.asarray(step(z, fit.args)), z
+            if np.linalg.norm(z - old) < 1e-11 * size:
+                break
+            back = old - z
+            lengths.append(np.linalg.norm(back))
+        if len(lengths) < 3:
+            return 0.0
+    span = (len(lengths) - 1) // 2  # the last step may have been cut short by a constraint
+    return (lengths[-2] / lengths[-2 - span]) ** (1 / span)
 
 
 @pytest.mark.parametrize("name", EVERY_CASE)
@@ -93,7 +99,7 @@ def test_gradients_rate_and_cuda_lowering(name):
     assert_allclose(rate, observed_contraction(fit), atol=0.01 + 0.05 * (1 - rate))
     assert np.isnan(run(case.spoiled, np.ones(2))[1]).any()
     if name not in BINARY:
-        expected = slope(lambda data: np.asarray(run(data, np.ones(2))[0]), case.data, case.direction, h=1e-4)
+        expected = slope(lambda data: np.asarray(run(data, np.ones(2))[0]), case.data, case.direction, h=5e-4)
         found = [np.vdot(run(case.data, cotangent)[1], case.direction) for cotangent in np.eye(2)]
         assert abs(expected[1]) > 1e-4 * abs(values[1])
         assert_allclose(found, expected, rtol=1e-3, atol=1e-7)

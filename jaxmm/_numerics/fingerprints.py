@@ -40,7 +40,7 @@ class Fingerprints:
         self._visited: dict[int, tuple[int, object]] = {}
 
     def of(self, value: Any) -> Hashable:
-        kind = type(value)
+        kind: Any = type(value)
         if kind in _PLAIN:
             return kind, value
         if isinstance(value, _CODE):

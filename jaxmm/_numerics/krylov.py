@@ -37,7 +37,7 @@ def arnoldi(operator: Operator, start: Array, depth: int) -> tuple[Array, Array]
 class _Factorization(NamedTuple):
     """An Arnoldi basis, and the QR factors of its Hessenberg matrix."""
 
-    count: Array
+    filled: Array
     next: Array
     basis: Array
     triangle: Array
@@ -52,7 +52,7 @@ def _least_residual(operator: Operator, residual: Array, depth: int, goal: Array
     index = jnp.arange(depth + 1, dtype=jnp.int32)
 
     def grow(known: _Factorization) -> _Factorization:
-        k = known.count
+        k = known.filled
         basis = known.basis.at[k].set(known.next)
         image = operator(known.next)
         column = basis @ image
@@ -79,8 +79,8 @@ def _least_residual(operator: Operator, residual: Array, depth: int, goal: Array
     start = _Factorization(jnp.int32(0), residual / length, empty, identity[1:, 1:], identity, jnp.asarray(True))
     found = jax.lax.while_loop(lambda known: known.going, grow, start)
     rotated = length * found.turns[:, 0]
-    weights = jax.scipy.linalg.solve_triangular(found.triangle, jnp.where(index < found.count, rotated, 0)[:-1])
-    return weights @ found.basis, jnp.abs(rotated[found.count])
+    weights = jax.scipy.linalg.solve_triangular(found.triangle, jnp.where(index < found.filled, rotated, 0)[:-1])
+    return weights @ found.basis, jnp.abs(rotated[found.filled])
 
 
 class Solved(NamedTuple):
@@ -97,7 +97,7 @@ class _Cycles(NamedTuple):
     residual: Array
     singular: Array
     going: Array
-    count: Array
+    cycle: Array
 
 
 def shifted_gmres(operator: Operator, b: Array, shift: Array | float) -> Solved:
@@ -121,7 +121,7 @@ def shifted_gmres(operator: Operator, b: Array, shift: Array | float) -> Solved:
         singular = (after > _SINGULAR * before) & (missed < (1 - _SINGULAR) * before)
         going = ~singular & (after < _STAGNATION * before) & (after > goal * (1 + tree.norm(x)))
         x, residual = tree.where(after < before, (x, residual), (old.x, old.residual))
-        return _Cycles(x, residual, singular, going & (old.count < _SOLVE_CYCLES), old.count + 1)
+        return _Cycles(x, residual, singular, going & (old.cycle < _SOLVE_CYCLES), old.cycle + 1)
 
     start = _Cycles(jnp.zeros_like(b), b, jnp.asarray(False), unit > 0, jnp.int32(1))
     last = jax.lax.while_loop(lambda state: state.going, cycle, start)

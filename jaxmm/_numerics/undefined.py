@@ -14,17 +14,17 @@ def _is_inexact(leaf: Any) -> bool:
     return isinstance(leaf, Array) and jnp.issubdtype(leaf.dtype, jnp.inexact)
 
 
-def _spoiled(failed: Array, tangents: list[Array]) -> list[Array]:
-    """Fill with NaN if ``failed``. In reverse mode a zero stays zero: what is not used does no harm."""
+def _spoiled(failed: Array, tangent: Array) -> Array:
+    """Fill with NaN. In reverse mode a zero stays zero: what is not used does no harm."""
 
-    def forward(_: Any, values: list[Array]) -> list[Array]:
-        return [jnp.where(failed, jnp.nan, value) for value in values]
+    def forward(_: Any, value: Array) -> Array:
+        return jnp.where(failed, jnp.nan, value)
 
-    def backward(_: Any, values: list[Array]) -> list[Array]:
-        return [jnp.where(failed & (value != 0), jnp.nan, value) for value in values]
+    def backward(_: Any, value: Array) -> Array:
+        return jnp.where(failed & (value != 0), jnp.nan, value)
 
     # This is the one public way to give a linear function a transpose of one's own.
-    return jax.lax.custom_linear_solve(lambda values: values, tangents, forward, backward)
+    return jax.lax.custom_linear_solve(lambda value: value, tangent, forward, backward)
 
 
 @jax.custom_jvp
@@ -35,14 +35,16 @@ def _undefined(failed: Array, results: list[Array], sources: list[Array]) -> lis
 def _undefined_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[list[Array], list[Array]]:
     failed, results, _ = primals
     _, changes, moves = tangents
-    moving = [jnp.sum(move.real) for move in moves if not isinstance(move, SymbolicZero)]
+    moved = [jnp.sum(move.real) for move in moves if not isinstance(move, SymbolicZero)]
 
     def rerouted(result: Array, change: Any) -> Array:
         """Lead the derivative of a failure straight to the sources, past whatever might swallow a NaN."""
-        change = jnp.zeros_like(result) if isinstance(change, SymbolicZero) else change
-        return jnp.where(failed, sum(move.astype(result.dtype) for move in moving), change)
+        if isinstance(change, SymbolicZero):
+            return change
+        total = sum((move.astype(result.dtype) for move in moved), jnp.zeros((), result.dtype))
+        return jnp.where(failed, _spoiled(failed, jnp.broadcast_to(total, result.shape)), change)
 
-    return _undefined(*primals), _spoiled(failed, list(map(rerouted, results, changes)))
+    return _undefined(*primals), list(map(rerouted, results, changes))
 
 
 _undefined.defjvp(_undefined_jvp, symbolic_zeros=True)

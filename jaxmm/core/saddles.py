@@ -43,7 +43,7 @@ class _Krylov(NamedTuple):
     basis: Array  # orthonormal rows
     hessenberg: Array  # the Jacobian in that basis
     polynomials: Array  # those that make each row from the first, evaluated at 1 and at -1
-    count: Array
+    filled: Array
     next: Array  # the direction to try
 
 
@@ -84,14 +84,14 @@ def _fresh(first: Array) -> _Krylov:
         basis=jnp.zeros((depth, first.size), first.dtype),
         hessenberg=jnp.zeros((depth, depth), first.dtype),
         polynomials=jnp.zeros((2, depth), first.dtype).at[:, 0].set(1),
-        count=jnp.int32(0),
+        filled=jnp.int32(0),
         next=_unit(first),
     )
 
 
 def _extend(space: _Krylov, response: Array) -> tuple[_Krylov, Array]:
     """Take in the Jacobian's ``response`` to the next direction. Return too how much of it is new."""
-    k = space.count
+    k = space.filled
     index = jnp.arange(len(space.basis), dtype=k.dtype)
     basis = jnp.where(index[:, None] == k, space.next[None], space.basis)
     column = basis @ response
@@ -127,7 +127,7 @@ def search(
         # An eigenvalue beyond 1 or -1 that has not shown yet has at most 1 / |polynomials| of the first direction.
         unsettled = jnp.sum(space.polynomials**2, axis=1) * jnp.array(_SMALL_SHARES, point.dtype) ** 2 < 1
         growing = height > relative_step**0.5
-        deeper = growing & (space.count < len(space.basis)) & (unsettled.any() | (point.size <= _FEW))
+        deeper = growing & (space.filled < len(space.basis)) & (unsettled.any() | (point.size <= _FEW))
         growth, coordinates = _dominant(space.hessenberg)
         repels = ~deeper & (growth > relative_step)
         again = growing & ~deeper & ~repels & unsettled[1] & (last.evaluations < _MOST_ROUNDS * _DEPTH)
