@@ -12,10 +12,11 @@ from jaxmm.analysis.rates import rate
 from jaxmm.core.acceleration import Anderson, Momentum, OverRelaxation, Squarem
 from jaxmm.core.algorithm import Algorithm, unconstrained
 from jaxmm.core.batching import batch
-from jaxmm.core.driver import solve, stepper
+from jaxmm.core.driver import solve
 from jaxmm.core.multistart import Multistart, multistart
 from jaxmm.core.solution import History, Solution, Status
 from jaxmm.core.state import State
+from jaxmm.core.stepping import stepper
 from jaxmm.majorizers._majorize import majorize
 from jaxmm.relaxation.augmentation import augment
 from jaxmm.relaxation.blocks import blocks, coordinates

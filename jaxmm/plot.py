@@ -62,6 +62,8 @@ def _path(
     """Return the first iterates of a map of one number, and a grid around them."""
     if np.ndim(x0) != 0:
         raise ValueError("x0 must be one number: this plot is for a function of one variable")
+    if algorithm.has_aux:
+        raise ValueError("the algorithm has an aux, so its map is no function of one variable")
     path, update = [float(x0)], jax.jit(lambda x: algorithm.update(x, *args))
     for _ in range(as_count(steps, "steps")):
         path.append(float(update(path[-1])))
@@ -80,10 +82,10 @@ def majorization(
 ) -> Axes:
     """Plot an objective of one variable with its majorizers at the first ``steps`` iterates."""
     surrogate = algorithm.surrogate
-    if surrogate is None:
+    if surrogate is None or algorithm.objective is None:
         raise ValueError("algorithm has no surrogate; build it with jaxmm.majorize or jaxmm.majorizers")
     (path, grid), ax = _path(algorithm, x0, args, steps, interval), _axes(ax, "x", "objective")
-    objective = jax.vmap(lambda x: algorithm.objective(x, *args))
+    objective = jax.vmap(lambda x, f=algorithm.objective: f(x, *args))
     ax.plot(grid, objective(grid), "k", lw=2, label="objective")
     limits = ax.get_ylim()
     for k, y in enumerate(path[:-1]):

@@ -18,6 +18,7 @@ import numpy as np
 from jax import Array
 
 from jaxmm._numerics import tree
+from jaxmm._numerics.leaves import is_inexact
 from jaxmm._numerics.linalg import is_semidefinite
 from jaxmm._numerics.programs import compiled
 from jaxmm._numerics.rowwise import row_of
@@ -106,6 +107,8 @@ class Checks:
 
     def finite(self, x: tree.PyTree, name: str) -> None:
         for path, leaf in jax.tree.leaves_with_path(x):
+            if not is_inexact(leaf) and not isinstance(leaf, np.ndarray | float):
+                continue
             place = name + jax.tree_util.keystr(path).replace("{", "{{").replace("}", "}}")
             self.reject(~jnp.isfinite(leaf), f"{place}{{at}} is {{value}}; {name} must be finite", value=leaf)
 
@@ -161,7 +164,7 @@ class Checks:
         """Return data and weights with 0 in both wherever a cell is missing: NaN, or of weight 0."""
         missing = jnp.isnan(x)
         if weights is None:
-            weights = jnp.ones_like(x)
+            weights = jnp.ones_like(x.real)
         else:
             self.weights(weights, ignore=missing)
         present = ~missing & (weights > 0)
@@ -192,8 +195,7 @@ class Checks:
         """Fill the float leaves of ``result`` with NaN if the input was rejected; their derivatives too if failed."""
 
         def fill(leaf: Any) -> Any:
-            floating = isinstance(leaf, Array) and jnp.issubdtype(leaf.dtype, jnp.floating)
-            return jnp.where(self.valid, leaf, jnp.nan) if floating else leaf
+            return jnp.where(self.valid, leaf, jnp.nan) if is_inexact(leaf) else leaf
 
         return undefined_if(self.failed | ~self.valid, jax.tree.map(fill, result), self.inputs)
 

@@ -1,6 +1,7 @@
 """Options for XLA's CPU compiler. They change speed only, and JAX takes them only for an outermost program."""
 
 import functools
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.extend.core
@@ -11,13 +12,19 @@ _QUICK = {"xla_cpu_use_fusion_emitters": False}
 ONE_CORE = {"xla_cpu_multi_thread_eigen": False}
 NO_LIBRARY_CALLS = {"xla_cpu_experimental_ynn_fusion_type": ""}
 
-with jax.ensure_compile_time_eval():
-    _OUTERMOST = jax.extend.core.get_opaque_trace_state()
+trace_state = getattr(jax.extend.core, "get_opaque_trace_state", None) or vars(jax.core)["get_opaque_trace_state"]
+
+
+@functools.cache
+def _untraced_state() -> object:
+    """Ask in a new thread, since this one may be in the middle of a transformation."""
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(trace_state).result()
 
 
 def is_outermost() -> bool:
     """Is no transformation under way?"""
-    return jax.extend.core.get_opaque_trace_state() == _OUTERMOST
+    return trace_state() == _untraced_state()
 
 
 @functools.cache

@@ -12,8 +12,10 @@ from jax import Array
 from jaxmm._numerics.tracing import is_traced
 from jaxmm._numerics.tree import PyTree
 
+_LARGEST_LABEL = 2**31 - 1  # what JAX can hold without x64
 
-def _numeric(value: Any, name: str, masked: float) -> Any:
+
+def _numeric(value: Any, name: str, masked: float, kinds: str = "biuf") -> Any:
     if isinstance(value, Array) or type(value) is np.ndarray:
         array = value
     elif is_traced(value):
@@ -32,13 +34,15 @@ def _numeric(value: Any, name: str, masked: float) -> Any:
             array = array.astype(float)
         except (TypeError, ValueError) as error:
             raise ValueError(f"{name} must hold real numbers; {error}") from error
-    if array.dtype.kind not in "biuf" and array.dtype != jnp.bfloat16:
+    if array.dtype.kind not in kinds and array.dtype != jnp.bfloat16:
         raise ValueError(f"{name} has dtype {array.dtype}; it must hold real numbers")
     return array
 
 
 def float_dtype(dtype: Any) -> np.dtype:
     """Return the dtype to compute in: float32 for short floats, otherwise the widest that JAX allows."""
+    if jnp.issubdtype(dtype, jnp.complexfloating):
+        return jax.dtypes.canonicalize_dtype(dtype)
     short = jnp.issubdtype(dtype, jnp.floating) and np.dtype(dtype).itemsize <= 4
     return jax.dtypes.canonicalize_dtype(np.float32 if short else np.float64)
 
@@ -51,12 +55,14 @@ def as_array(
     shape: tuple[int, ...] | None = None,
     dtype: Any = None,
     masked: float = np.nan,
+    complex_too: bool = False,
 ) -> Array:
     """Convert anything array-like to a non-empty float array, with ``masked`` in its masked cells.
 
     Host data stays on the host, because a compiled call moves it faster than ``jnp.asarray`` does.
     """
-    array = _numeric(value, name, masked)
+    complex_too |= dtype is not None and jnp.issubdtype(dtype, jnp.complexfloating)
+    array = _numeric(value, name, masked, "biufc" if complex_too else "biuf")
     allowed = (ndim,) if isinstance(ndim, int) else ndim
     if allowed is not None and array.ndim not in allowed:
         expected = " or ".join(map(str, allowed))
@@ -81,31 +87,48 @@ def as_weights(weights: Any, like: Array) -> Array | None:
     """Convert optional weights, one for each entry of ``like``. A masked weight is 0."""
     if weights is None:
         return None
-    return as_array(weights, "weights", shape=like.shape, dtype=like.dtype, masked=0)
+    return as_array(weights, "weights", shape=like.shape, dtype=jnp.finfo(like.dtype).dtype, masked=0)
 
 
 def as_iterate(x: PyTree, name: str) -> PyTree:
-    """Convert each leaf to a float array; Python numbers stay so, to take on the precision of the data."""
+    """Convert the arrays of a start. Python numbers stay so, to take on the precision of the data.
+
+    Integers beside other leaves stay integers, until the map shows whether they are variables.
+    """
+    alone = len(jax.tree.leaves(x)) == 1
 
     def convert(leaf: Any) -> Any:
-        if type(leaf) in (int, float):
-            return float(leaf)
-        array = _numeric(leaf, name, np.nan)
+        if type(leaf) is int:
+            return float(leaf) if alone or abs(leaf) > _LARGEST_LABEL else leaf
+        if not hasattr(leaf, "__array__") or (isinstance(leaf, Array) and not isinstance(leaf.dtype, np.dtype)):
+            return leaf
+        array = _numeric(leaf, name, np.nan, "biufc")
+        if array.dtype.kind in "biu" and not alone and (isinstance(array, Array) or _fits(array)):
+            return array
         dtype = float_dtype(array.dtype)
         return array if array.dtype == dtype else array.astype(dtype)
 
     x = jax.tree.map(convert, x)
-    if not any(np.size(leaf) for leaf in jax.tree.leaves(x)):
+    if not any(getattr(leaf, "size", isinstance(leaf, numbers.Number)) for leaf in jax.tree.leaves(x)):
         raise ValueError(f"{name} is empty; it needs at least one number")
     return x
 
 
-def as_arguments(args: tuple[Any, ...]) -> tuple[Any, ...]:
+def _fits(integers: np.ndarray) -> bool:
+    return np.array_equal(integers, integers.astype(jax.dtypes.canonicalize_dtype(integers.dtype)))
+
+
+def as_parameters(x: PyTree, name: str) -> PyTree:
+    """Convert a pytree whose leaves are all real variables."""
+    return jax.tree.map(lambda a: float(a) if type(a) in (int, float) else as_array(a, name), as_iterate(x, name))
+
+
+def as_arguments(args: PyTree) -> PyTree:
     """Convert the masked arrays and data frames among an algorithm's arguments; leave the rest."""
 
     def convert(leaf: Any) -> Any:
         foreign = hasattr(leaf, "__array__") and not isinstance(leaf, Array | np.generic)
-        return _numeric(leaf, "args", np.nan) if foreign and type(leaf) is not np.ndarray else leaf
+        return _numeric(leaf, "args", np.nan, "biufc") if foreign and type(leaf) is not np.ndarray else leaf
 
     return jax.tree.map(convert, args)
 

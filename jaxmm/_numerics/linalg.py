@@ -22,6 +22,15 @@ def root(x: Array) -> Array:
     return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, x)))
 
 
+def adjoint(matrix: Array) -> Array:
+    return matrix.conj().mT
+
+
+def squared(x: Array) -> Array:
+    """Return the squared moduli."""
+    return x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else x**2
+
+
 def solve_positive(matrix: Array, rhs: Array) -> Array:
     """Solve positive definite systems of shape ``(p, p, ...)`` for right sides of shape ``(p, ...)``.
 
@@ -58,6 +67,8 @@ def normal_matrices(design: Array, weights: Array, axis: int) -> Array:
 
     One matrix product gives the upper triangles of them all.
     """
+    if jnp.iscomplexobj(design):
+        return jnp.tensordot(adjoint(design)[:, None] * design.T[None], weights, (2, axis))
     first, second = np.triu_indices(design.shape[1])
     position = np.zeros((design.shape[1],) * 2, dtype=np.int32)
     position[first, second] = position[second, first] = np.arange(len(first))

@@ -9,9 +9,9 @@ from typing import Any, Protocol, runtime_checkable
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from jaxmm._numerics import tree
+from jaxmm._numerics.leaves import ravel
 from jaxmm._numerics.linalg import divide
 from jaxmm._numerics.roots import DENSE_UP_TO, as_root
 from jaxmm._numerics.tracing import Closure
@@ -57,7 +57,7 @@ def step_left(fn: Callable[[PyTree], Array], x: PyTree) -> Array:
 
     It is large where a minimizer is stuck at a kink. In one variable a kink that stops descent is a minimum.
     """
-    z, unravel = ravel_pytree(x)
+    z, unravel = ravel(x)
     if z.size == 1:
         return jnp.zeros((), z.dtype)
     (value, gradient), product = jax.linearize(jax.value_and_grad(lambda u: fn(unravel(u))), z)

@@ -10,12 +10,12 @@ from typing import Any, Generic, ParamSpec, TypeVar
 import jax
 import numpy as np
 from jax import Array
-from jax.sharding import AxisType, Mesh, NamedSharding
 
+from jaxmm._numerics import interrupts, meshes
 from jaxmm._numerics.compiler import cpu_options, is_outermost
-from jaxmm._numerics.fingerprints import ByIdentity, Fingerprints
+from jaxmm._numerics.fingerprints import Fingerprints
+from jaxmm._numerics.leaves import Frozen, flatten
 from jaxmm._numerics.tracing import precise
-from jaxmm._numerics.tree import PyTree
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -64,31 +64,7 @@ class WeakCache(Generic[T]):
             self._entries.pop(oldest, None)
 
 
-def is_opaque(node: object) -> bool:
-    return isinstance(node, ByIdentity)
-
-
-def holds_code(result: PyTree) -> bool:
-    return any(map(is_opaque, jax.tree.leaves(result, is_leaf=is_opaque)))
-
-
-def _is_data(leaf: object) -> bool:
-    return isinstance(leaf, Array | np.ndarray | np.number | np.bool_ | float | complex) or type(leaf) is int
-
-
-def _automatic(array: Array) -> Array:
-    """Leave the shards where they are, but let the compiler choose the sharding of whatever is computed from them."""
-    sharding = array.sharding
-    if not isinstance(sharding, NamedSharding) or AxisType.Explicit not in sharding.mesh.axis_types:
-        return array
-    mesh = Mesh(np.asarray(sharding.mesh.devices), sharding.mesh.axis_names)
-    return jax.device_put(array, NamedSharding(mesh, sharding.spec))
-
-
-def _staged(leaf: Any) -> Any:
-    """Prepare one numeric argument."""
-    if isinstance(leaf, Array) and not isinstance(leaf, jax.core.Tracer):
-        return _automatic(leaf)
+def _aligned(leaf: Any) -> Any:
     if type(leaf) is not np.ndarray or leaf.nbytes < _ALIGN_FROM_BYTES or jax.default_backend() != "cpu":
         return leaf
     raw = np.empty(leaf.nbytes + _ALIGNMENT, np.uint8)
@@ -97,39 +73,50 @@ def _staged(leaf: Any) -> Any:
     return aligned
 
 
+@contextlib.contextmanager
+def nan_allowed() -> Iterator[None]:
+    """NaN pads a history and infinity starts a run, so JAX's search for those would find ours."""
+    with jax.debug_nans(False), jax.debug_infs(False):
+        yield
+
+
 class _Program:
     """The compilations of a function for one choice of its static arguments."""
 
     def __init__(self, name: str):
         self.lent = lent = Lent()
-        self.pinned = pinned = threading.Event()
 
-        def traced(data: list[Any]) -> PyTree:
-            result = lent.value(data)
-            if holds_code(result):
-                pinned.set()
-            return result
+        def traced(interrupt: Array | None, data: list[Any]) -> Frozen:
+            with interrupts.offering(interrupt):
+                return Frozen.of(lent.value(data))
 
         traced.__name__ = traced.__qualname__ = name
         self._traced = traced
 
     @functools.cached_property
-    def nested(self) -> Any:
+    def _nested(self) -> Any:
         return jax.jit(self._traced)
 
     @functools.cached_property
-    def outermost(self) -> Any:
+    def _outermost(self) -> Any:
         return jax.jit(self._traced, compiler_options=cpu_options())
+
+    def __call__(self, data: list[Any]) -> Frozen:
+        if not is_outermost():
+            return meshes.traced_call(lambda data: self._nested(interrupts.offered(), data), data)
+        with interrupts.watching() as interrupt:
+            result = meshes.untraced_call(functools.partial(self._outermost, interrupt), list(map(_aligned, data)))
+            jax.block_until_ready(result.data[:1])
+        return result
 
 
 def compiled(fn: Callable[P, T]) -> Callable[P, T]:
-    """Like ``jax.jit``, with keywords static, as well as whatever in a positional argument is not numeric."""
+    """Like ``jax.jit``, with keywords static, as well as whatever in an argument or the result is not numeric."""
     programs: WeakCache[_Program] = WeakCache()
 
     @functools.wraps(fn)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
-        leaves, structure = jax.tree.flatten(args, is_leaf=is_opaque)
-        numeric = tuple(map(_is_data, leaves))
+        leaves, structure, numeric = flatten(args)
         statics = tuple(leaf for leaf, is_data in zip(leaves, numeric, strict=True) if not is_data)
         prints = Fingerprints()
         key = (structure, numeric, prints.of((statics, tuple(kwargs.items()))))
@@ -140,11 +127,10 @@ def compiled(fn: Callable[P, T]) -> Callable[P, T]:
             return precise(fn)(*jax.tree.unflatten(structure, filled), **kwargs)
 
         program = programs.get(key, prints.owners, lambda: _Program(fn.__name__))
-        jitted = program.outermost if is_outermost() else program.nested
-        with program.lent(call):
-            result = jitted([_staged(leaf) for leaf, is_data in zip(leaves, numeric, strict=True) if is_data])
-        if program.pinned.is_set():
+        with program.lent(call), nan_allowed():
+            result = program([leaf for leaf, is_data in zip(leaves, numeric, strict=True) if is_data])
+        if result.holds_code:
             programs.pin(key)
-        return result
+        return result.value
 
     return wrapper

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmm._numerics import tree
+from jaxmm._numerics.linalg import adjoint
 from jaxmm._numerics.tracing import precise
 
 _BLOCK = 4096
@@ -16,7 +17,7 @@ _BLOCK = 4096
 def _finite(matrix: Array) -> tuple[Array, Array]:
     """Return a matrix that is safe to hand to LAPACK, and 1 or NaN to multiply the result by."""
     ok = jnp.isfinite(matrix).all()
-    return jnp.where(ok, matrix, 0), jnp.where(ok, 1, jnp.nan).astype(matrix.dtype)
+    return jnp.where(ok, matrix, 0), jnp.where(ok, 1, jnp.nan).astype(jnp.finfo(matrix.dtype).dtype)
 
 
 @jax.custom_jvp
@@ -59,15 +60,24 @@ def _divided_differences(values: Array, kept: Array, alive: Array) -> Array:
     return jnp.where(alive[:, None] * live > 0, 1, ratio)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def truncate(matrix: Array, rank: int, shrink: Array) -> Array:
     """Keep the ``rank`` largest singular values, each lowered by ``shrink`` but not below 0."""
+    if not jnp.iscomplexobj(matrix):
+        return _truncate(matrix, rank, shrink)
+    # The real form of a complex matrix has each of its singular values twice.
+    n, m = matrix.shape
+    real_form = _truncate(jnp.block([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]]), 2 * rank, shrink)
+    return jax.lax.complex(real_form[:n, :m], real_form[n:, :m])
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _truncate(matrix: Array, rank: int, shrink: Array) -> Array:
     matrix, flag = _finite(matrix)
     u, s, vt = jnp.linalg.svd(matrix, full_matrices=False)
     return flag * (u[:, :rank] * _shrunk(s, rank, shrink)[0]) @ vt[:rank]
 
 
-@truncate.defjvp
+@_truncate.defjvp
 @precise
 def _truncate_jvp(rank: int, primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     """In the singular bases, the symmetric part of dM scales by (g_i - g_j) / (s_i - s_j) and the skew part by
@@ -123,9 +133,9 @@ def descending_eigh(matrix: Array) -> tuple[Array, Array]:
 @precise
 def _descending_eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     values, vectors = descending_eigh(primals[0])
-    change = vectors.T @ ((tangents[0] + tangents[0].T) / 2) @ vectors
+    change = adjoint(vectors) @ ((tangents[0] + adjoint(tangents[0])) / 2) @ vectors
     turn = _over_gaps(change, values - values[:, None], jnp.max(jnp.abs(values)))
-    return (values, vectors), (jnp.diagonal(change), vectors @ turn)
+    return (values, vectors), (jnp.diagonal(change).real, vectors @ turn)
 
 
 @jax.custom_jvp
@@ -136,7 +146,7 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
     matrix, flag = _finite(matrix)
     if n <= 2 * height or height < 2 * width:
         u, s, vt = jnp.linalg.svd(matrix, full_matrices=False)
-        return flag * u, flag * s, flag * vt.T
+        return flag * u, flag * s, flag * adjoint(vt)
     # On a long matrix OpenBLAS starts threads that go on spinning against XLA's, so reduce it in blocks.
     # The rows left over join the triangular factors as they are.
     whole = n - n % height
@@ -155,15 +165,19 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
 def _svd_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     u, s, v = svd(primals[0])
     side = tangents[0] @ v
-    core = u.T @ side
-    even = _over_gaps((core + core.T) / 2, s - s[:, None], s[0])
-    odd = _over_gaps((core - core.T) / 2, s + s[:, None], s[0])
+    core = adjoint(u) @ side
+    even = _over_gaps((core + adjoint(core)) / 2, s - s[:, None], s[0])
+    odd = _over_gaps((core - adjoint(core)) / 2, s + s[:, None], s[0])
     outside = _over_gaps(side - u @ core, s, s[0])
-    return (u, s, v), (u @ (even + odd) + outside, jnp.diagonal(core), v @ (even - odd))
+    return (u, s, v), (u @ (even + odd) + outside, jnp.diagonal(core).real, v @ (even - odd))
 
 
 def positive_signs(vectors: Array) -> Array:
     """Return the signs that make the largest entry of each column positive."""
+    if jnp.iscomplexobj(vectors):
+        largest = jnp.take_along_axis(vectors, jnp.argmax(jnp.abs(vectors), axis=0)[None], axis=0)[0]
+        largest = jnp.where(largest == 0, 1, largest)
+        return largest.conj() / jnp.abs(largest)
     return jnp.where(jnp.max(vectors, axis=0) >= -jnp.min(vectors, axis=0), 1, -1).astype(vectors.dtype)
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmm._numerics import tree
-from jaxmm._numerics.linalg import divide
+from jaxmm._numerics.linalg import adjoint, divide
 from jaxmm._numerics.spectral import descending_eigh, svd
 
 _SPARE = 6
@@ -19,7 +19,7 @@ def _whitened(tall: Array) -> tuple[Array, Array, Array]:
     """Return a rough SVD from the small Gram matrix. Values lost to rounding get a floor, not a zero."""
     unit = jnp.maximum(jnp.max(jnp.abs(tall)), 1e-30)
     tall /= unit
-    values, vectors = jnp.linalg.eigh(tall.T @ tall)
+    values, vectors = jnp.linalg.eigh(adjoint(tall) @ tall)
     s = jnp.sqrt(jnp.maximum(values[::-1], tree.eps(tall) * jnp.maximum(values[-1], 1)))
     return tall @ (vectors[:, ::-1] / s), unit * s, vectors[:, ::-1]
 
@@ -31,7 +31,7 @@ def sketched_svd(tall: Array, rank: int) -> tuple[Array, Array, Array]:
         return svd(tall)
 
     def sweep(_: int, basis: Array) -> Array:
-        return _whitened((_whitened(tall @ basis)[0].T @ tall).T)[0]
+        return _whitened(adjoint(adjoint(_whitened(tall @ basis)[0]) @ tall))[0]
 
     basis = jax.lax.fori_loop(0, _SWEEPS, sweep, tree.pseudo_random(jnp.zeros((tall.shape[1], width), tall.dtype), 0))
     u, s, v = _whitened(tall @ basis)

@@ -20,11 +20,18 @@ def is_traced(x: PyTree) -> bool:
 
 
 def precise(fn: Callable[P, T]) -> Callable[P, T]:
-    """Trace ``fn`` with full-precision products: the noise of a GPU's TF32 default breaks descent."""
+    """Trace ``fn`` with full-precision products, as the noise of a GPU's TF32 default breaks descent.
+
+    JAX's usual promotion of dtypes and ranks holds inside, whatever the caller has set.
+    """
 
     @functools.wraps(fn)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
-        with jax.default_matmul_precision("highest"):
+        with (
+            jax.default_matmul_precision("highest"),
+            jax.numpy_dtype_promotion("standard"),
+            jax.numpy_rank_promotion("allow"),
+        ):
             return fn(*args, **kwargs)
 
     return wrapper
@@ -51,6 +58,11 @@ class Closure:
         # jax.closure_convert leaves integer tracers captured, and those would leak into a derivative rule.
         closed, shape = jax.make_jaxpr(fn, return_shape=True)(*example)
         return cls(list(closed.consts), Static((closed.jaxpr, jax.tree.structure(shape))))
+
+    @property
+    def outputs(self) -> list[Any]:
+        """The shapes and dtypes of the leaves that it returns."""
+        return [variable.aval for variable in self.program.value[0].outvars]
 
     def __call__(self, *args: PyTree) -> PyTree:
         jaxpr, structure = self.program.value

@@ -20,8 +20,14 @@ def step(x: PyTree, length: ArrayLike, direction: PyTree) -> PyTree:
     return jax.tree.map(lambda a, d: a + jnp.asarray(length, a.dtype) * d, x, direction)
 
 
+def _select(condition: ArrayLike, a: Any, b: Any) -> Array:
+    alike = isinstance(a, Array) and isinstance(b, Array) and (a.shape, a.dtype) == (b.shape, b.dtype)
+    # lax.select takes random keys too, and is quicker to trace.
+    return jax.lax.select(condition, a, b) if alike and jnp.ndim(condition) == 0 else jnp.where(condition, a, b)
+
+
 def where(condition: ArrayLike, x: PyTree, y: PyTree) -> PyTree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), x, y)
+    return jax.tree.map(lambda a, b: _select(condition, a, b), x, y)
 
 
 def total(x: PyTree) -> Array:

@@ -7,14 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from jaxmm._numerics.leaves import is_inexact
 from jaxmm._numerics.tree import PyTree
 
 
-def _is_inexact(leaf: Any) -> bool:
-    return isinstance(leaf, Array) and jnp.issubdtype(leaf.dtype, jnp.inexact)
-
-
-def _spoiled(failed: Array, tangent: Array) -> Array:
+def spoiled(failed: Array, tangent: Array) -> Array:
     """Fill with NaN. In reverse mode a zero stays zero: what is not used does no harm."""
 
     def forward(_: Any, value: Array) -> Array:
@@ -37,12 +34,12 @@ def _undefined_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple
     _, changes, moves = tangents
     moved = [jnp.sum(move.real) for move in moves if not isinstance(move, SymbolicZero)]
 
-    def rerouted(result: Array, change: Any) -> Array:
+    def rerouted(result: Array, change: Any) -> Any:
         """Lead the derivative of a failure straight to the sources, past whatever might swallow a NaN."""
         if isinstance(change, SymbolicZero):
             return change
         total = sum((move.astype(result.dtype) for move in moved), jnp.zeros((), result.dtype))
-        return jnp.where(failed, _spoiled(failed, jnp.broadcast_to(total, result.shape)), change)
+        return jnp.where(failed, spoiled(failed, jnp.broadcast_to(total, result.shape)), change)
 
     return _undefined(*primals), list(map(rerouted, results, changes))
 
@@ -53,16 +50,16 @@ _undefined.defjvp(_undefined_jvp, symbolic_zeros=True)
 def undefined_if(failed: Array, result: PyTree, sources: PyTree) -> PyTree:
     """Return ``result``, with NaN for its derivative in everything in ``sources`` if ``failed``."""
     leaves, structure = jax.tree.flatten(result)
-    floats = list(filter(_is_inexact, leaves))
-    marked = iter(_undefined(failed, floats, list(filter(_is_inexact, jax.tree.leaves(sources)))) if floats else ())
-    return jax.tree.unflatten(structure, [next(marked) if _is_inexact(leaf) else leaf for leaf in leaves])
+    floats = list(filter(is_inexact, leaves))
+    marked = iter(_undefined(failed, floats, list(filter(is_inexact, jax.tree.leaves(sources)))) if floats else ())
+    return jax.tree.unflatten(structure, [next(marked) if is_inexact(leaf) else leaf for leaf in leaves])
 
 
 def constant_if(failed: Array, x: PyTree) -> PyTree:
     """Return ``x``. If ``failed``, no derivative reaches it, not even zero times NaN."""
 
     def gated(leaf: Any) -> Any:
-        return _gate(failed, leaf) if _is_inexact(leaf) else leaf
+        return _gate(failed, leaf) if is_inexact(leaf) else leaf
 
     return jax.tree.map(gated, x)
 

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxmm._numerics.leaves import is_inexact
 from jaxmm._numerics.tracing import is_traced
 from jaxmm._numerics.tree import PyTree
 from jaxmm.analysis.counterexamples import SUPPORT_POINTS, worst_trials
@@ -46,6 +47,10 @@ class Counterexample:
     bound: float
 
 
+def _shown(leaf: Any) -> Any:
+    return np.array2string(np.asarray(leaf), precision=8, threshold=8) if is_inexact(leaf) else leaf
+
+
 @dataclasses.dataclass(frozen=True, repr=False)
 class Verdict:
     """What ``check`` found. It is true if ``ok``, and ``str`` gives it in a few lines.
@@ -78,17 +83,19 @@ class Verdict:
         if found is None:
             note = "" if "touching" in self.tests else " The algorithm has no surrogate to test."
             return f"Passed {', '.join(self.tests)} at {SUPPORT_POINTS} points. That is evidence, not proof.{note}"
-        x, y = (
-            jax.tree.map(lambda a: np.array2string(np.asarray(a), precision=8, threshold=8), p)
-            for p in (found.x, found.y)
-        )
+        x, y = (jax.tree.map(_shown, p) for p in (found.x, found.y))
         failed = ", ".join(name for name, passed in self.tests.items() if not passed)
         fault = _FAULTS[found.test].format(f"{found.value:.12g}", f"{found.bound:.12g}")
         return f"Failed {failed}: {fault}.\nx = {x}\ny = {y}"
 
 
 def check(
-    algorithm: Algorithm, x: PyTree, *args: Any, domain: Callable[..., Array] | None = None, key: Array | None = None
+    algorithm: Algorithm,
+    x: PyTree,
+    *args: Any,
+    domain: Callable[..., Array] | None = None,
+    key: Array | None = None,
+    aux: PyTree = None,
 ) -> Verdict:
     """Look for a counterexample to majorization or descent. Finding none is evidence, not proof.
 
@@ -104,13 +111,18 @@ def check(
         domain: ``domain(x, *args)`` tells whether the claims are meant to hold at a point. By default they are
             wherever the objective is finite, after the algorithm's ``project``.
         key: A random key, for other trial points than the default ones.
+        aux: For an algorithm that ``has_aux``, the value at which that is held.
+
+    For an algorithm that maximizes, the values reported are those of minus its objective and surrogate.
 
     >>> import jaxmm, jax.numpy as jnp
     >>> jaxmm.check(jaxmm.majorizers.quadratic(jnp.cos, 0.9), 2.0).ok
     False
     """
-    x, args = as_point(algorithm, x, args)
-    trials, blind = worst_trials(algorithm, x, args, domain, key)
+    at = as_point(algorithm, x, aux, args)
+    if algorithm.objective is None or not algorithm.descends:
+        raise ValueError("this algorithm promises no descent, so there is nothing to check; try jaxmm.diagnose")
+    trials, blind = worst_trials(algorithm, at, domain, key)
     if is_traced(trials):
         raise TypeError("check cannot be traced; call it outside jit and vmap")
     tests = {name: not trials[name].excess > 1 for name in _FAULTS if name in trials}

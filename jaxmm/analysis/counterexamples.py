@@ -6,15 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from jaxmm._numerics import tree
 from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.krylov import arnoldi
 from jaxmm._numerics.linalg import divide
 from jaxmm._numerics.tree import PyTree
-from jaxmm.analysis.linearization import Flattened
-from jaxmm.core.acceleration.base import Pair, keep_inside
+from jaxmm.analysis.linearization import Flattened, Point
 from jaxmm.core.algorithm import Algorithm
 
 SUPPORT_POINTS = 12
@@ -50,10 +48,11 @@ def _worst(trials: Trial) -> Trial:
 
 
 class _Search:
-    def __init__(self, flat: Flattened, algorithm: Algorithm, args: tuple[Any, ...], domain: Any, seed: Array):
+    def __init__(self, flat: Flattened, domain: Any, seed: Array):
         self.flat = flat
-        self.algorithm = algorithm
-        self.args = args
+        self.algorithm = flat.algorithm
+        self.surrogate = flat.surrogate
+        self.inside = flat.inside
         self.domain = domain
         self.seed = seed
         size = tree.norm(flat.x)
@@ -76,11 +75,7 @@ class _Search:
 
     def feasible(self, z: Array) -> Array:
         z = self.flat.project(z)
-        return z if self.domain is None else jnp.where(self.domain(self.flat.unravel(z), *self.args), z, jnp.nan)
-
-    def surrogate(self, z: Array, y: Array) -> Array:
-        assert self.algorithm.surrogate is not None
-        return self.algorithm.surrogate(self.flat.unravel(z), self.flat.unravel(y), *self.args)
+        return jnp.where(self.flat.lies_in(self.domain, z), z, jnp.nan)
 
     def trial(self, z: Array, y: Array, larger: Array, smaller: Array, strict: Array | bool = False) -> Trial:
         """Compare two values. A comparison with NaN or infinity fails if ``strict``, and else does not count."""
@@ -89,11 +84,6 @@ class _Search:
         excess = divide(larger - smaller, tolerance).astype(z.dtype)
         excess = jnp.where(jnp.isfinite(excess), excess, jnp.where(strict, jnp.inf, -jnp.inf))
         return Trial(excess, z, y, larger, smaller)
-
-    def inside(self, z: Array, near: Array) -> Array:
-        """Keep ``z`` on the side of 0 and 1 that ``near`` is on, where those may be boundaries."""
-        point = self.flat.unravel(near)
-        return ravel_pytree(keep_inside(self.flat.unravel(z), Pair(point, point, self.scale)))[0]
 
     def supports(self) -> Array:
         """Return x, three iterates from it, and feasible points around it."""
@@ -208,17 +198,14 @@ class _Search:
 def worst_trials(
     checks: Checks,
     algorithm: Algorithm,
-    x: PyTree,
-    args: tuple[Any, ...],
+    at: Point,
     domain: Callable[..., Array] | None,
     key: Any,
 ) -> Findings:
     """Return, for each test that applies, the trial that came closest to failing or failed by most."""
-    flat = Flattened(checks, algorithm, x, args)
+    flat = Flattened(checks, algorithm, at)
     checks.reject(~jnp.isfinite(flat.objective(flat.x)), "the objective is not finite at x; start inside its domain")
-    search = _Search(
-        flat, algorithm, args, domain, jnp.uint32(0) if key is None else jax.random.bits(key, (), "uint32")
-    )
+    search = _Search(flat, domain, jnp.uint32(0) if key is None else jax.random.bits(key, (), "uint32"))
     found, suspicious = jax.lax.map(search.around, search.supports())
     worst = {name: _worst(trials) for name, trials in found.items()}
     trials = {name: t._replace(x=flat.unravel(t.x), y=flat.unravel(t.y)) for name, t in worst.items()}

@@ -35,7 +35,7 @@ class Diagnosis:
         relaxed_rate: The rate with that factor.
         residual: The 2-norm of ``A(x) - x``.
         lower_point: A nearby output of the map whose objective is clearly lower, if one was found. It shows
-            that ``x`` is no local minimum; its absence proves nothing.
+            that ``x`` is no local minimum; its absence proves nothing. When maximizing, it is a higher one.
     """
 
     kind: str
@@ -84,10 +84,11 @@ def diagnose(
     *args: Any,
     history: History | None = None,
     domain: Callable[..., Array] | None = None,
+    aux: PyTree = None,
 ) -> Diagnosis:
     """Examine the map near ``x``: how fast it converges there, why, and whether to a minimum.
 
-    ``x`` may be a ``Solution``, whose history is then used. ``domain(x, *args)`` tells whether a point is
+    ``x`` may be a ``Solution``, whose history and aux are then used. ``domain(x, *args)`` tells whether a point is
     feasible; without it, a lower point is an output of the map that has crossed no boundary which the map itself
     cannot cross. This is a report for people, so it cannot be traced; ``rate`` can.
 
@@ -101,11 +102,10 @@ def diagnose(
     """
     if history is None and isinstance(x, Solution):
         history = x.history
-    x, args = as_point(algorithm, x, args)
-    evidence = gather_evidence(algorithm, x, args, domain)
+    evidence = gather_evidence(algorithm, as_point(algorithm, x, aux, args), domain)
     if is_traced(evidence):
         raise TypeError("diagnose cannot be traced; call it outside jit and vmap, or use jaxmm.rate")
-    found = jax.tree.map(np.asarray, evidence)
+    found = jax.tree.map(np.asarray, evidence._replace(direction=None, lower_point=None))
     values = found.values[~np.isnan(found.values)]
     kind, rate = _kind(found), float(found.rate)
     relaxation, relaxed_rate = _best_relaxation(found.live_values) if kind == "linear" else (None, None)

@@ -1,6 +1,8 @@
 """The Jacobian of an algorithm's map."""
 
-from typing import Any
+from collections.abc import Callable
+from numbers import Number
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,24 +14,45 @@ from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.inputs import as_arguments, as_iterate
 from jaxmm._numerics.krylov import Operator
 from jaxmm._numerics.tree import PyTree
-from jaxmm.core.algorithm import Algorithm, objective_at, require_algorithm, settle_dtypes, update_at
+from jaxmm.core.acceleration.base import Pair, keep_inside
+from jaxmm.core.algorithm import Algorithm, require_algorithm
+from jaxmm.core.problem import Problem
 from jaxmm.core.solution import Solution
-from jaxmm.core.symmetries import deflation, directions_at
+from jaxmm.core.symmetries import deflation
 
 MOST_DENSE = 5000
 NONFINITE_JACOBIAN = "the Jacobian at x is not finite: the update is not differentiable there, or gives NaN"
 
 
-def as_point(algorithm: Algorithm, x: PyTree, args: tuple[Any, ...]) -> tuple[PyTree, tuple[Any, ...]]:
+class Point(NamedTuple):
+    """Where an analysis is made. ``aux`` is held as it is there."""
+
+    x: PyTree
+    aux: PyTree
+    args: tuple[Any, ...]
+
+    @property
+    def size(self) -> int:
+        """The most real variables that ``x`` can have."""
+        leaves = [leaf for leaf in jax.tree.leaves(self.x) if hasattr(leaf, "shape") or isinstance(leaf, Number)]
+        sizes = [
+            (jnp.size(a) * (1 + jnp.iscomplexobj(a)), jnp.issubdtype(jnp.result_type(a), jnp.inexact)) for a in leaves
+        ]
+        return sum(size for size, inexact in sizes if inexact) or sum(size for size, _ in sizes)
+
+
+def as_point(algorithm: Algorithm, x: PyTree, aux: PyTree, args: tuple[Any, ...]) -> Point:
     """Convert the leading arguments of every analysis. ``x`` may be a ``Solution``."""
     require_algorithm(algorithm)
-    return as_iterate(x.x if isinstance(x, Solution) else x, "x"), as_arguments(args)
+    if isinstance(x, Solution):
+        x, aux = x.x, x.aux if aux is None else aux
+    return Point(as_iterate(x, "x"), as_arguments(aux), as_arguments(args))
 
 
-def require_dense_size(x: PyTree) -> None:
-    if tree.size(x) > MOST_DENSE:
+def require_dense_size(at: Point) -> None:
+    if at.size > MOST_DENSE:
         raise ValueError(
-            f"x has {tree.size(x):,} entries, and a dense Jacobian is limited to {MOST_DENSE:,}; "
+            f"x has {at.size:,} entries, and a dense Jacobian is limited to {MOST_DENSE:,}; "
             "jaxmm.rate and jaxmm.diagnose need no matrix and work at any size"
         )
 
@@ -37,25 +60,39 @@ def require_dense_size(x: PyTree) -> None:
 class Flattened:
     """An algorithm near ``x``, as functions of one vector."""
 
-    def __init__(self, checks: Checks, algorithm: Algorithm, x: PyTree, args: tuple[Any, ...]):
-        checks.finite(x, "x")
-        self.x, self.unravel = ravel_pytree(settle_dtypes(algorithm, x, args))
+    def __init__(self, checks: Checks, algorithm: Algorithm, at: Point):
+        checks.finite(at.x, "x")
         self.algorithm = algorithm
-        self._args = args
+        self._problem = problem = Problem(algorithm, *at)
+        self._given = (problem.side, at.args)
+        self.x, self.variables = ravel_pytree(problem.start)
+
+    def unravel(self, z: Array) -> PyTree:
+        """Return the user's ``x`` for these variables."""
+        return self._problem.x(self.variables(z), self._problem.side)
 
     def objective(self, z: Array) -> Array:
-        return objective_at(self.algorithm, self.unravel(z), self._args)
+        return self._problem.objective(self.variables(z), *self._given)
+
+    def surrogate(self, z: Array, support: Array) -> Array:
+        return self._problem.surrogate(self.variables(z), self.variables(support), *self._given)
 
     def update(self, z: Array) -> Array:
-        return ravel_pytree(update_at(self.algorithm, self.unravel(z), self._args))[0]
+        return ravel_pytree(self._problem.update(self.variables(z), *self._given)[0])[0]
 
     def project(self, z: Array) -> Array:
-        if self.algorithm.project is None:
-            return z
-        return ravel_pytree(self.algorithm.project(self.unravel(z), *self._args))[0].astype(z.dtype)
+        return ravel_pytree(self._problem.project(self.variables(z), *self._given))[0]
+
+    def inside(self, z: Array, near: Array) -> Array:
+        """Keep ``z`` on the side of 0 and 1 that ``near`` is on, where those may be boundaries."""
+        point = self.variables(near)
+        return ravel_pytree(keep_inside(self.variables(z), Pair(point, point, tree.norm(near))))[0]
+
+    def lies_in(self, domain: Callable[..., Array] | None, z: Array) -> Array:
+        return jnp.asarray(domain is None or jnp.all(domain(self.unravel(z), *self._problem.rest(*self._given))))
 
     def deflation(self, z: Array) -> Operator:
-        return deflation(directions_at(self.algorithm, self.unravel(z), self._args))
+        return deflation(self._problem.directions(self.variables(z), *self._given))
 
     def deflated_operator(self, z: Array) -> Operator:
         """Return v -> P J P v, where the projector P removes the declared symmetries."""
@@ -67,24 +104,25 @@ class Flattened:
         return jax.jacfwd(lambda v: deflate(self.update(z + deflate(v))))(jnp.zeros_like(z))
 
 
-def jacobian(algorithm: Algorithm, x: PyTree, *args: Any) -> Array:
+def jacobian(algorithm: Algorithm, x: PyTree, *args: Any, aux: PyTree = None) -> Array:
     """Return the Jacobian of the map at ``x``, by ``jax.jacfwd``.
 
-    Rows and columns follow ``jax.flatten_util.ravel_pytree(x)``. Declared symmetries are not removed. ``x`` may
+    Rows and columns follow ``jax.flatten_util.ravel_pytree`` of the variables; a complex array counts as its real
+    part followed by its imaginary part. Declared symmetries are not removed, and ``aux`` is held fixed. ``x`` may
     have up to 5,000 entries; beyond that use ``rate``.
 
     >>> import jaxmm
     >>> print(jaxmm.jacobian(jaxmm.Algorithm(lambda x: x**2, lambda x: x / 2), 1.0))
     [[0.5]]
     """
-    x, args = as_point(algorithm, x, args)
-    require_dense_size(x)
-    return _jacobian(algorithm, x, args)
+    at = as_point(algorithm, x, aux, args)
+    require_dense_size(at)
+    return _jacobian(algorithm, at)
 
 
 @checked
-def _jacobian(checks: Checks, algorithm: Algorithm, x: PyTree, args: tuple[Any, ...]) -> Array:
-    flat = Flattened(checks, algorithm, x, args)
+def _jacobian(checks: Checks, algorithm: Algorithm, at: Point) -> Array:
+    flat = Flattened(checks, algorithm, at)
     matrix = jax.jacfwd(flat.update)(flat.x)
     checks.caution(~jnp.isfinite(matrix).all(), NONFINITE_JACOBIAN, RuntimeWarning)
     return checks.blank(matrix)

@@ -1,20 +1,18 @@
 """The measurements near a point on which ``diagnose`` rests."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from jaxmm._numerics import tree
 from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.krylov import Spectrum
 from jaxmm._numerics.tree import PyTree
-from jaxmm.analysis.linearization import NONFINITE_JACOBIAN, Flattened
+from jaxmm.analysis.linearization import NONFINITE_JACOBIAN, Flattened, Point
 from jaxmm.analysis.rates import DENSE_UP_TO, RESTARTS, arnoldi_spectrum, default_tolerance
-from jaxmm.core.acceleration.base import Pair, keep_inside
 from jaxmm.core.algorithm import Algorithm
 
 _BOUNDARY_ULPS = 1e3  # a map may keep an entry this far off a boundary, to guard a logarithm
@@ -93,8 +91,7 @@ def _feasible_start(flat: Flattened, z: Array) -> Array:
     """
     if flat.algorithm.project is not None:
         return flat.project(z)
-    here = flat.unravel(flat.x)
-    inside = ravel_pytree(keep_inside(flat.unravel(z), Pair(here, here, tree.norm(z))))[0]
+    inside = flat.inside(z, flat.x)
     crossed = inside != z
     on_boundary = jnp.where(crossed, jnp.where(z <= 0, 0, 1), z)
     leaves = jnp.abs(flat.update(on_boundary) - on_boundary) > _BOUNDARY_ULPS * tree.eps(z)
@@ -102,7 +99,7 @@ def _feasible_start(flat: Flattened, z: Array) -> Array:
 
 
 def _lower_point(
-    flat: Flattened, direction: Array, scale: Array, gap: Array, in_domain: Callable[[Array], Array]
+    flat: Flattened, direction: Array, scale: Array, gap: Array, domain: Callable[..., Array] | None
 ) -> tuple[Array, Array]:
     """Look for a point nearby that is lower than the run would get by itself. Only the map's outputs count."""
     x, eps = flat.x, tree.eps(flat.x)
@@ -115,7 +112,7 @@ def _lower_point(
         displaced = x + length.astype(x.dtype) * heading / tree.norm(heading)
         z, _ = _settle(flat, jnp.where(k == tries, x, _feasible_start(flat, displaced)))
         value = flat.objective(z)
-        better = (value < best[1]) & (tree.norm(z - x) <= 0.5 * scale) & in_domain(z)
+        better = (value < best[1]) & (tree.norm(z - x) <= 0.5 * scale) & flat.lies_in(domain, z)
         return (jnp.where(better, z, best[0]), jnp.where(better, value, best[1]), value), None
 
     here = flat.objective(x)
@@ -127,10 +124,8 @@ def _lower_point(
 
 
 @checked
-def gather_evidence(
-    checks: Checks, algorithm: Algorithm, x: PyTree, args: tuple[Any, ...], domain: Callable[..., Array] | None
-) -> Evidence:
-    flat = Flattened(checks, algorithm, x, args)
+def gather_evidence(checks: Checks, algorithm: Algorithm, at: Point, domain: Callable[..., Array] | None) -> Evidence:
+    flat = Flattened(checks, algorithm, at)
     x, eps = flat.x, tree.eps(flat.x)
     size, step = tree.norm(x), flat.update(x) - x
     residual = tree.norm(step)
@@ -151,11 +146,7 @@ def gather_evidence(
     limit = x + (step @ direction) / jnp.maximum(1 - value.real, eps) * direction
     pushed = jax.lax.map(lambda z: jax.jvp(flat.update, (z,), (direction,))[1], jnp.stack([x, limit, x + step]))
     gaps = 1 - pushed @ direction
-
-    def in_domain(z: Array) -> Array:
-        return jnp.asarray(True) if domain is None else jnp.all(domain(flat.unravel(z), *args))
-
-    point, lower = _lower_point(flat, direction, scale, jnp.abs(1 - jnp.abs(value)), in_domain)
+    point, lower = _lower_point(flat, direction, scale, jnp.abs(1 - jnp.abs(value)), domain)
     return Evidence(
         values=values,
         flat=is_flat,

@@ -14,7 +14,7 @@ from jaxmm._numerics.krylov import Spectrum, leading_eigenpairs
 from jaxmm._numerics.spectral import spectral_radius
 from jaxmm._numerics.tracing import Closure, is_traced
 from jaxmm._numerics.tree import PyTree
-from jaxmm.analysis.linearization import NONFINITE_JACOBIAN, Flattened, as_point, require_dense_size
+from jaxmm.analysis.linearization import NONFINITE_JACOBIAN, Flattened, Point, as_point, require_dense_size
 from jaxmm.core.algorithm import Algorithm
 
 DENSE_UP_TO = 200
@@ -30,6 +30,7 @@ def rate(
     method: str = "auto",
     tolerance: float | None = None,
     max_restarts: int = RESTARTS,
+    aux: PyTree = None,
 ) -> Array:
     """Return the spectral radius of the map's Jacobian at ``x``, without the declared symmetries.
 
@@ -38,12 +39,13 @@ def rate(
     Args:
         algorithm: The algorithm.
         x: The point, or a ``Solution``.
-        *args: As for ``solve``.
+        *args: As for ``solve``; after a schedule, those of its last step.
         method: ``"dense"`` takes all eigenvalues of the ``jax.jacfwd`` matrix and is differentiable.
             ``"arnoldi"`` uses Jacobian-vector products and memory for about 100 copies of ``x``. ``"auto"`` is
             dense for up to 200 entries.
         tolerance: The residual that Arnoldi's eigenpair must reach; 1e-7 by default, 1e-4 in float32.
         max_restarts: The most Arnoldi cycles, of 40 products each.
+        aux: For an algorithm that ``has_aux``, the value at which that is held; by default the solution's.
 
     If Arnoldi does not converge, the result is NaN; an untraced call also warns, and gives the estimate there.
     It warns too of a rate of 1, which mostly belongs to a symmetry that was not declared.
@@ -53,13 +55,13 @@ def rate(
     >>> print(f"{jaxmm.rate(quartic, 5**0.5):.4f}")
     0.3333
     """
-    x, args = as_point(algorithm, x, args)
+    at = as_point(algorithm, x, aux, args)
     if one_of(method, "method", ("auto", "dense", "arnoldi")) == "dense":
-        require_dense_size(x)
-    dense = method == "dense" or (method == "auto" and tree.size(x) <= DENSE_UP_TO)
+        require_dense_size(at)
+    dense = method == "dense" or (method == "auto" and at.size <= DENSE_UP_TO)
     if tolerance is not None and not is_traced(tolerance) and not tolerance > 0:
         raise ValueError(f"tolerance is {tolerance}; it must be positive")
-    return _rate(algorithm, x, args, tolerance, as_count(max_restarts, "max_restarts"), dense=dense)
+    return _rate(algorithm, at, tolerance, as_count(max_restarts, "max_restarts"), dense=dense)
 
 
 def default_tolerance(x: Array) -> float:
@@ -70,14 +72,13 @@ def default_tolerance(x: Array) -> float:
 def _rate(
     checks: Checks,
     algorithm: Algorithm,
-    x: PyTree,
-    args: tuple[Any, ...],
+    at: Point,
     tolerance: Any,
     restarts: Any,
     *,
     dense: bool,
 ) -> Array:
-    flat = Flattened(checks, algorithm, x, args)
+    flat = Flattened(checks, algorithm, at)
     if dense:
         radius = spectral_radius(flat.deflated_matrix(flat.x))
         checks.caution(jnp.isnan(radius), NONFINITE_JACOBIAN, RuntimeWarning)

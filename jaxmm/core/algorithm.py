@@ -24,8 +24,9 @@ class Algorithm(ByIdentity):
     """An objective ``f`` and a map ``A`` with ``f(A(x)) <= f(x)``.
 
     Attributes:
-        objective: ``f(x, *args)``, a scalar. ``x`` is any pytree of real arrays.
-        update: ``A(x, *args)``, shaped like ``x``.
+        objective: ``f(x, *args)``, a scalar. ``None`` makes ``update`` a bare fixed-point map.
+        update: ``A(x, *args)``, shaped like ``x``. That is any pytree. Its real and complex arrays are the
+            variables; labels, counters and keys in it are only carried, and leaves that are not arrays are static.
         symmetries: ``symmetries(x, *args)`` gives the directions at ``x`` in which a solution can move and
             remain one: a pytree like ``x`` with one more, leading axis. Rates and derivatives leave them out.
         project: ``project(x, *args)`` maps any point to a feasible one; pass ``jaxmm.unconstrained`` if all
@@ -35,6 +36,10 @@ class Algorithm(ByIdentity):
         majorizes: What the surrogate claims: ``"everywhere"``, ``g(x, y) >= f(x)`` for all feasible ``x``;
             ``"step"``, the same at ``x = A(y)`` only; ``"descent"``, that lowering ``g`` lowers ``f``.
         minimizes: Whether ``update`` claims to be the surrogate's argmin, and not only to lower it.
+        has_aux: Carry state that is not optimized. Each of the functions then takes ``aux`` before ``args``, and
+            ``update`` returns ``(x, aux)``.
+        maximize: The update raises the objective, and the surrogate lies below it.
+        descends: False if single steps may go the wrong way, as on mini-batches. The objective is then only reported.
 
     Build an algorithm once and pass data as ``args``. As with ``jax.jit``, its compiled code is kept, and with
     that the values that its functions read from outside at the first call.
@@ -45,7 +50,7 @@ class Algorithm(ByIdentity):
     0.2500
     """
 
-    objective: Objective
+    objective: Objective | None
     update: Map
     _: dataclasses.KW_ONLY
     symmetries: Map | None = None
@@ -53,13 +58,18 @@ class Algorithm(ByIdentity):
     surrogate: Surrogate | None = None
     majorizes: str = "everywhere"
     minimizes: bool = False
+    has_aux: bool = False
+    maximize: bool = False
+    descends: bool = True
 
     def __post_init__(self) -> None:
         one_of(self.majorizes, "majorizes", ("everywhere", "step", "descent"))
         for name in ("objective", "update", "symmetries", "project", "surrogate"):
             fn = getattr(self, name)
-            if not callable(fn) and (fn is not None or name in ("objective", "update")):
+            if not callable(fn) and (fn is not None or name == "update"):
                 raise TypeError(f"{name} is {fn!r}; it must be a function")
+        if self.objective is None and (self.maximize or self.surrogate is not None):
+            raise ValueError("objective is None, so there is nothing to maximize or for a surrogate to bound")
 
     def __repr__(self) -> str:
         named = (f"{k}={getattr(f, '__name__', type(f).__name__)}" for k, f in vars(self).items() if callable(f))
@@ -76,36 +86,25 @@ def require_algorithm(algorithm: object) -> None:
         raise TypeError(f"algorithm is {algorithm!r}; build one with jaxmm.Algorithm(objective, update)")
 
 
+def objective_of(part: Algorithm, name: str) -> Objective:
+    """Return the objective of an algorithm that is to become part of another."""
+    require_algorithm(part)
+    if part.objective is None or part.has_aux or part.maximize or not part.descends:
+        raise ValueError(f"{name} must have an objective that each step lowers, and no aux, to be combined with others")
+    return part.objective
+
+
 def shaped_like(result: PyTree, x: PyTree, name: str) -> PyTree:
     """Check that a user's function returned something shaped like ``x``, and give it the dtypes of ``x``."""
-    got, expected = jax.tree.map(jnp.shape, result), jax.tree.map(jnp.shape, x)
+    got, expected = (jax.tree.map(lambda leaf: getattr(leaf, "shape", ()), side) for side in (result, x))
     if not tree.same_structure(result, x) or got != expected:
         raise ValueError(f"{name} returned shapes {got}; it must return the structure and shapes of x, {expected}")
-    return tree.cast_like(result, x)
 
+    def cast(new: Any, old: Any) -> Any:
+        if not isinstance(old, Array) or not jnp.issubdtype(old.dtype, jnp.number):
+            return new
+        if not jnp.issubdtype(old.dtype, jnp.inexact) and jnp.issubdtype(jnp.result_type(new), jnp.inexact):
+            raise ValueError(f"{name} returned floats for integers; give the start as floats")
+        return jnp.asarray(new, old.dtype)
 
-def objective_at(algorithm: Algorithm, x: PyTree, args: tuple[Any, ...]) -> Array:
-    value = algorithm.objective(x, *args)
-    if not jax.tree_util.all_leaves([value]) or jnp.shape(value) != () or jnp.iscomplexobj(value):
-        raise ValueError(f"objective returned {value!r}; it must return a real scalar")
-    dtype = jnp.result_type(value)
-    return jnp.asarray(value, dtype if jnp.issubdtype(dtype, jnp.floating) else tree.dtype(x))
-
-
-def update_at(algorithm: Algorithm, x: PyTree, args: tuple[Any, ...]) -> PyTree:
-    return shaped_like(algorithm.update(x, *args), x, "update")
-
-
-def settle_dtypes(algorithm: Algorithm, x: PyTree, args: tuple[Any, ...]) -> PyTree:
-    """Give the Python numbers in ``x`` the precision that the map returns for them."""
-    x = jax.tree.map(jnp.asarray, x)
-    if not any(leaf.weak_type for leaf in jax.tree.leaves(x)):
-        return x
-    image = jax.eval_shape(lambda z: algorithm.update(z, *args), x)
-    if not tree.same_structure(image, x):
-        image = x  # update_at reports the mismatch
-    return jax.tree.map(
-        lambda a, b: a.astype(b.dtype if a.weak_type and jnp.issubdtype(b.dtype, jnp.floating) else a.dtype),
-        x,
-        image,
-    )
+    return jax.tree.map(cast, result, x)

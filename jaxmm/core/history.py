@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxmm._numerics import tree
 from jaxmm._numerics.inputs import float_dtype
+from jaxmm._numerics.leaves import is_inexact
 from jaxmm._numerics.tree import PyTree
 from jaxmm.core.options import Options
 from jaxmm.core.solution import History
@@ -18,7 +19,7 @@ def entry(options: Options, x: PyTree, value: Array, residual: Array, args: tupl
     """Return what one step adds to the history."""
     record = jax.tree.map(jnp.asarray, options.history(x, *args)) if callable(options.history) else None
     record = jax.tree.map(lambda a: jax.lax.stop_gradient(a).astype(float_dtype(a.dtype)), record)
-    iterate = x if options.history == "iterates" else None
+    iterate = jax.tree.map(lambda a: a if is_inexact(a) else None, x) if options.history == "iterates" else None
     return History(value, residual, iterate, record, options.accelerator is not None)
 
 

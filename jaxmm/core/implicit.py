@@ -8,18 +8,21 @@ inverting the difference would blow up the error of x. So eigenvalues that the r
 uninverted. If the derivative needs one of them after all, it is NaN.
 """
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from jaxmm._numerics import tree
+from jaxmm._numerics.dependence import moved_outputs
 from jaxmm._numerics.krylov import Operator, shifted_gmres
+from jaxmm._numerics.leaves import is_inexact, ravel
 from jaxmm._numerics.tracing import Closure, jvp_perturbed, precise
 from jaxmm._numerics.tree import PyTree
+from jaxmm._numerics.undefined import spoiled
 from jaxmm.core.symmetries import deflation
 
 _LEAST_SHIFT = 1e-12  # the rounding of J in float64, with room to spare
@@ -31,22 +34,30 @@ _PROBE = 0.01  # of x, to see how large the terms of the objective's gradient ar
 _GRADIENT_ULPS = 100  # the rounding of that gradient
 
 
-class Accuracy(NamedTuple):
-    """How well the fixed point is known."""
+class System(NamedTuple):
+    """What is known of a fixed point."""
 
+    update: Closure  # of the variables and the floats in aux
+    objective: Closure  # this and the next of the variables
+    directions: Closure
+    residual: Array
+    start_size: Array
+
+
+class _Accuracy(NamedTuple):
     residual: Array  # relative to the size of x
     gradient_noise: Array  # the rounding of the objective's gradient, which at a minimum is all there is to it
 
 
-def accuracy(objective: Closure, x: PyTree, value: Array, residual: Array, start_size: Array) -> Accuracy:
-    size = tree.norm(x) + tree.eps(x) ** 0.5 * start_size  # a limit of zero has no size of its own
-    nearby = jax.tree.map(lambda a, s: a + _PROBE * s * a, x, tree.pseudo_random(x, 0))
-    terms = jnp.abs(objective(nearby) - value) / (_PROBE**2 * size)
-    noise = _GRADIENT_ULPS * tree.eps(x) * jnp.where(jnp.isfinite(terms), terms, 0)
-    return Accuracy(jnp.where(size > 0, residual / size, 0), noise.astype(size.dtype))
+def _accuracy(system: System, z: list[Array]) -> _Accuracy:
+    size = tree.norm(z) + tree.eps(z) ** 0.5 * system.start_size  # a limit of zero has no size of its own
+    nearby = jax.tree.map(lambda a, s: a + _PROBE * s * a, z, tree.pseudo_random(z, 0))
+    terms = jnp.abs(system.objective(nearby) - system.objective(z)) / (_PROBE**2 * size)
+    noise = _GRADIENT_ULPS * tree.eps(z) * jnp.where(jnp.isfinite(terms), terms, 0)
+    return _Accuracy(jnp.where(size > 0, system.residual / size, 0), noise.astype(size.dtype))
 
 
-def _solve(known: Accuracy, operator: Operator, b: Array, *, reverse: bool) -> Array:
+def _solve(known: _Accuracy, operator: Operator, b: Array, *, reverse: bool) -> Array:
     eps = tree.eps(b)
     shift = jnp.clip(known.residual, max(_LEAST_SHIFT, _LEAST_SHIFT_ULPS * eps), _MOST_SHIFT)
     found = shifted_gmres(operator, b, shift)
@@ -56,42 +67,81 @@ def _solve(known: Accuracy, operator: Operator, b: Array, *, reverse: bool) -> A
     return jnp.where(found.remainder <= allowed, found.x, jnp.nan)
 
 
+def _roles_in_aux(update: Closure, z: list[Array], floats: list[Array]) -> tuple[list[int], list[int]]:
+    """Return the floats of aux that have a fixed point with x, such as caches, and those that only accumulate.
+
+    The rest move with nothing.
+    """
+    if not floats:
+        return [], []
+    inputs = [*floats, *z, *update.captured]
+    count, state = len(floats), len(floats) + len(z)
+
+    def flat(inputs: list[Array]) -> list[Array]:
+        image, new = dataclasses.replace(update, captured=inputs[state:])(inputs[count:state], inputs[:count])
+        return [*new, *image]
+
+    def reached(moved: set[int]) -> set[int]:
+        while further := {j for k in moved if k < count for j in feeds[k]} - moved:
+            moved = moved | further
+        return moved
+
+    feeds = [moved_outputs(flat, inputs, [k]) for k in range(count)]
+    fed = reached(moved_outputs(flat, inputs, [k for k in range(count, len(inputs)) if is_inexact(inputs[k])]))
+    totals = [k for k in range(count) if k in fed & reached(feeds[k]) and max(reached(feeds[k])) < count]
+    totals = sorted(reached(set(totals)))
+    return [k for k in range(count) if k in fed and k not in totals], totals
+
+
 @jax.custom_jvp
-def fixed_point(update: Closure, directions: Closure, x: PyTree, known: Accuracy) -> PyTree:
-    """Return ``x``, differentiable as the fixed point of ``update`` in whatever that captures."""
-    return x
+def fixed_point(system: System, z: list[Array], floats: list[Array]) -> tuple[list[Array], list[Array]]:
+    """Return the variables and the floats of aux, differentiable in whatever the map captures."""
+    return z, floats
 
 
 @precise
 def _fixed_point_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[PyTree, PyTree]:
-    update, directions, _, known = primals
-    x = fixed_point(*primals)  # through the rule again, which is what gives higher derivatives
-    flat, unravel = ravel_pytree(x)
-    # Any fixed complement of the symmetries serves, so the projector needs no derivative.
-    deflate = deflation(jax.lax.stop_gradient(directions)(jax.lax.stop_gradient(x)))
-    _, jacobian = jax.linearize(lambda z: ravel_pytree(update(unravel(z)))[0], flat)
-    pushed = ravel_pytree(jvp_perturbed(lambda moved: moved(x), (update,), (tangents[0],)))[0]
+    system = primals[0]
+    z, floats = fixed_point(*primals)  # through the rule again, which is what gives higher derivatives
+    coupled, totals = _roles_in_aux(system.update, z, floats)
+    flat, unravel = ravel((z, {k: floats[k] for k in coupled}))
+
+    def update(mapping: Closure, point: Array) -> Array:
+        z, moving = unravel(point)
+        image, new = mapping(z, [moving.get(k, value) for k, value in enumerate(floats)])
+        return ravel((image, {k: new[k] for k in coupled}))[0]
+
+    # Any fixed complement of the symmetries serves, so the projector needs no derivative. How they move aux is not
+    # declared, so with aux they are found like any others.
+    still, point = jax.lax.stop_gradient((system, z))
+    deflate = deflation(None if coupled else still.directions(point))
+    known = _accuracy(still, point)
+    _, jacobian = jax.linearize(functools.partial(update, system.update), flat)
+    pushed = jvp_perturbed(lambda moved: update(moved, flat), (system.update,), (tangents[0].update,))
     tangent = jax.lax.custom_linear_solve(
         lambda v: v - deflate(jacobian(v)),
         deflate(pushed),
         functools.partial(_solve, known, reverse=False),
         functools.partial(_solve, known, reverse=True),
     )
-    return x, unravel(tangent)
+    change, changes = unravel(tangent)
+    for k in totals:  # a sum over the steps has no derivative as a fixed point
+        changes[k] = spoiled(jnp.asarray(True), jnp.broadcast_to(pushed.sum().astype(floats[k].dtype), floats[k].shape))
+    return (z, floats), (change, [changes.get(k, jnp.zeros_like(value)) for k, value in enumerate(floats)])
 
 
 fixed_point.defjvp(_fixed_point_jvp, symbolic_zeros=True)
 
 
 @jax.custom_jvp
-def known_value(objective: Closure, x: PyTree, value: Array) -> Array:
-    """Return ``value``, which is ``objective(x)``, with the derivative of the latter but not its cost."""
+def known_value(objective: Closure, inputs: tuple[PyTree, ...], value: Array) -> Array:
+    """Return ``value``, which is ``objective(*inputs)``, with the derivative of the latter but not its cost."""
     return value
 
 
 @precise
 def _known_value_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    return known_value(*primals), jvp_perturbed(lambda f, x: f(x), primals[:2], tangents[:2])
+    return known_value(*primals), jvp_perturbed(lambda f, inputs: f(*inputs), primals[:2], tangents[:2])
 
 
 known_value.defjvp(_known_value_jvp, symbolic_zeros=True)

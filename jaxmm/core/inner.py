@@ -28,8 +28,8 @@ class InnerSolve:
     def __call__(self, x: PyTree, *args: Any) -> PyTree:
         return self.update(x, *args)
 
-    def is_stuck(self, x: PyTree, args: tuple[Any, ...], residual: Array) -> Array:
-        negligible = tree.eps(x) ** _NEGLIGIBLE_POWER * tree.norm(x)
+    def is_stuck(self, x: PyTree, args: tuple[Any, ...], residual: Array, size: Array) -> Array:
+        negligible = tree.eps(size) ** _NEGLIGIBLE_POWER * size
         return self.step_left(x, *args) > _INEXACT * residual + negligible
 
 

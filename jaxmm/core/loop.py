@@ -2,209 +2,218 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics import tree
+from jaxmm._numerics import control, interrupts, tree
 from jaxmm._numerics.minimize import frozen
-from jaxmm._numerics.tracing import Closure
-from jaxmm._numerics.tree import PyTree
-from jaxmm.core import history, progress, rounding, saddles, stopping
-from jaxmm.core.acceleration.base import Pair, keep_inside
-from jaxmm.core.algorithm import Algorithm, objective_at, shaped_like, update_at
+from jaxmm._numerics.undefined import constant_if
+from jaxmm.core import acceptance, history, progress, rounding, saddles, schedule, stopping, unrolled
+from jaxmm.core.acceleration.base import Pair
+from jaxmm.core.acceptance import Judgement, Trial
+from jaxmm.core.evaluation import Evaluator, Functions, Now, Visit
 from jaxmm.core.inner import InnerSolve
-from jaxmm.core.options import Options
+from jaxmm.core.options import MAX_STEPS, Options
+from jaxmm.core.problem import Args, Problem, Side, Variables
 from jaxmm.core.solution import Status
-from jaxmm.core.state import Memory, State
-
-# Near the limit the objective can no longer rank points. Within this share of its rounding, the residual decides.
-_TIE = 1 / 4
-
-
-class _Trial(NamedTuple):
-    """A point that was given to the map: a plain step, an extrapolation, or else a probe of the noise."""
-
-    pair: Pair
-    value: Array
-    plain: Array
-    bold: Array
-    daring: Array  # it could lead to a point that the map repels
-
-
-class _Judgement(NamedTuple):
-    accepted: Array
-    nonfinite: Array  # a plain step gave NaN or infinity
-    rise: Array  # of a plain step, where it exceeds the noise known so far; else 0
+from jaxmm.core.state import Memory, State, first_that_holds, with_status
 
 
 class Loop:
-    """An algorithm bound to its arguments and options, while it is being traced.
+    """A problem bound to its arguments and options, while it is being traced.
 
-    A pass turns a trial point y into the pair (y, A(y)). If y is known to be feasible it is the candidate
-    iterate, so that f and A are evaluated together and share their terms. An extrapolated y may not be
-    feasible; without ``Algorithm.project`` the candidate is therefore A(y). Either way the plain step is to
-    try the image of the last accepted pair.
+    The plain step is to try the image of the last accepted pair. No derivatives pass through a run; they are attached
+    to its result afterwards.
     """
 
-    def __init__(self, algorithm: Algorithm, options: Options, x: PyTree, args: tuple[Any, ...]):
-        self.objective = Closure.trace(lambda z: objective_at(algorithm, z, args), x)
-        self.update = Closure.trace(lambda z: update_at(algorithm, z, args), x)
-        # Derivatives are attached to the result afterwards; none pass through the iterations.
-        self._f = jax.lax.stop_gradient(self.objective)
-        self._map = jax.lax.stop_gradient(self.update)
-        self._options = options
-        self._args = args
-        self._project = algorithm.project
-        self._inner = algorithm.update if isinstance(algorithm.update, InnerSolve) else None
-        self._at_image = options.accelerator is not None and algorithm.project is None
-        self._zero = jnp.zeros((), jax.eval_shape(self._f, x).dtype)
-        self._eps = tree.eps((x, self._zero))
+    def __init__(self, problem: Problem, functions: Functions, options: Options, args: Args):
+        algorithm = problem.algorithm
+        if algorithm.objective is None and options.tolerances.keys() - {"xtol"}:
+            raise ValueError("atol and rtol need an objective, and this algorithm has none; use xtol")
+        if not algorithm.descends and options.accelerator is not None:
+            raise ValueError("the steps of this algorithm need not descend, so nothing could guard an acceleration")
+        self.problem = problem
+        self.functions = functions
+        self.options = options
+        self.args = args
+        self.evaluator = Evaluator(problem, jax.lax.stop_gradient(functions), options.accelerator is not None)
+        self._descends = algorithm.descends and algorithm.objective is not None
+        self._zero = jnp.zeros((), functions.objective.outputs[0].dtype)
+        self._eps = tree.eps((problem.start, self._zero))
+        if (arguments := self.evaluator.functions.arguments) is not None:
+            horizon = jnp.maximum(options.max_steps, MAX_STEPS).astype(jnp.int32)
+            self._settling_step = schedule.settling_step(arguments, horizon)
 
-    def start(self, x0: PyTree, valid: Array) -> State:
-        """Return the state before any call of the map. Where y is the candidate, the first pass visits x0."""
-        x0 = jax.lax.stop_gradient(x0)
-        options = self._options
-        unknown = self._zero + jnp.inf
-        value = jnp.where(valid, self._f(x0) if self._at_image else unknown, jnp.nan)
-        steps = jnp.int32(0 if self._at_image else -1)
-        status = _first_that_holds(
+    def start(self, z: Variables, side: Side, valid: Array) -> State:
+        """Return the state before any call of the map. Where y is the candidate, the first pass visits the start."""
+        z, side = jax.lax.stop_gradient((z, side))
+        evaluator, options = self.evaluator, self.options
+        unknown = value = self._zero + jnp.inf
+        if evaluator.at_image and evaluator.has_objective:
+            value = evaluator.objective(z, side, evaluator.functions.now(jnp.int32(0)))
+        value = jnp.where(valid, value, jnp.nan)
+        steps = jnp.int32(0 if evaluator.at_image else -1)
+        status = first_that_holds(
             (~valid, Status.INVALID_INPUT),
             (~(value > -jnp.inf), Status.NONFINITE),
             (steps >= options.max_steps, Status.MAX_STEPS),
         )
-        pair = Pair(x0, x0, jnp.array(jnp.inf, tree.dtype(x0)))
-        record = None
-        if options.history:
-            first = history.entry(options, x0, value, pair.length * jnp.nan, self._args)
-            record = history.write(history.blank(first, options.history_length), jnp.int32(0), first, valid)
         memory = Memory(
-            pair=pair,
+            pair=Pair(z, z, jnp.array(jnp.inf, tree.dtype(z))),
+            sides=(side, side),
             best=value,
             plain_next=jnp.asarray(True),
             daring=jnp.asarray(False),
+            diverted=jnp.asarray(False),
             noise=rounding.quiet(value),
-            watch=stopping.watch(x0, value),
-            accelerator=None if options.accelerator is None else options.accelerator._start(x0),
+            watch=stopping.watch(z, value),
+            accelerator=None if options.accelerator is None else options.accelerator._start(z),
         )
         done = status != Status.RUNNING.value
-        return State(value, unknown, steps, jnp.int32(0), status, done, record, memory, self._at_image)
+        reported = self.problem.signed(value)
+        layout = self.problem.layout
+        state = State(reported, unknown, steps, jnp.int32(0), status, done, None, memory, evaluator.at_image, layout)
+        if not options.history:
+            return state
+        first = history.entry(options, state.x, reported, state.residual * jnp.nan, self.args)
+        record = history.write(history.blank(first, options.history_length), jnp.int32(0), first, valid)
+        return dataclasses.replace(state, history=record)
 
     def run(self, state: State, until: Callable[[State], Array] | None = None) -> State:
         """Make passes until the run ends or ``until`` holds."""
-        options = self._options
+        options = self.options
+        interrupt = interrupts.offered()
 
         def going(state: State) -> Array:
-            return ~state.done if until is None else ~state.done & ~until(state)
+            onward = ~state.done & ~interrupts.is_set(interrupt, state.evaluations)
+            return onward if until is None else onward & ~until(state)
 
         def passes(state: State) -> State:
-            return jax.lax.while_loop(going, self._pass, state)
+            return control.while_loop(going, self._pass, state)
 
-        if options.accelerator is not None and options.stop is None:
-            state = jax.lax.while_loop(going, lambda state: self._leave_saddle(passes(state)), state)
+        if options.accelerator is not None and options.stop is None and self._descends:
+            state = control.while_loop(going, lambda state: self._leave_saddle(passes(state)), state)
         else:
             state = passes(state)
         if options.progress:
             progress.finish(state.steps)
         return self._confirm_inner_solve(state)
 
+    def last_step(self, state: State) -> Array:
+        """Return the number of the step whose arguments the iterate was made for."""
+        return jnp.maximum(state.steps - 1, 0)
+
     def _pass(self, state: State) -> State:
+        now = self.evaluator.functions.now(state.steps)
+        state, changed, settled = self._reschedule(state, now)
         memory = state._memory
-        slack = rounding.allowance(memory.noise, state.value, self._eps)
-        trial = self._propose(state)
+        value = self.problem.signed(state.value)
+        slack = rounding.allowance(memory.noise, value, self._eps)
+        trial = self._propose(self.evaluator, memory, now)
         judgement = self._judge(state, trial, slack)
         accepted = judgement.accepted
 
         first = state.steps < 0
-        decrease = jnp.where(first, jnp.inf, state.value - trial.value)
-        step = stopping.Step(memory.pair, trial.pair, trial.plain, trial.value, decrease, slack)
-        watch, met = self._apply_rules(memory.watch, step, first)
-        small = stopping.small_decrease(self._options.tolerances, step)
+        visit = trial.visit
+        decrease = jnp.where(first, jnp.inf, value - visit.value)
+        step = stopping.Step(memory.pair, visit.pair, trial.plain, visit.value, decrease, slack)
+        watch, met = self._apply_rules(memory.watch, step, first, settled)
+        small = stopping.small_decrease(self.options.tolerances, step)
         memory = Memory(
-            pair=tree.where(accepted, trial.pair, memory.pair),
-            best=jnp.where(accepted, jnp.minimum(memory.best, trial.value), memory.best),
-            plain_next=~accepted | small | ~jnp.isfinite(trial.pair.length),
+            pair=tree.where(accepted, visit.pair, memory.pair),
+            sides=tree.where(accepted, visit.sides, memory.sides),
+            best=jnp.where(accepted, jnp.minimum(memory.best, visit.value), memory.best),
+            plain_next=~accepted | small | ~jnp.isfinite(visit.pair.length),
             daring=memory.daring | (accepted & trial.daring),
-            noise=self._probe_noise(state, trial, judgement),
+            diverted=memory.diverted,
+            noise=rounding.observe(memory.noise, judgement.rise, jnp.abs(decrease), value, self._eps),
             watch=tree.where(accepted, watch, memory.watch),
             accelerator=self._learn(memory, trial, accepted),
         )
         state = dataclasses.replace(
             state,
-            value=jnp.where(accepted | first, trial.value, state.value),
+            value=self.problem.signed(jnp.where(accepted | first, visit.value, value)),
             decrease=jnp.where(accepted, decrease, state.decrease),
             steps=state.steps + accepted.astype(jnp.int32),
             evaluations=state.evaluations + 1,
-            _memory=memory,
+            _memory=memory if changed is None else self._forget(memory, changed),
         )
         state = self._record(state, accepted | (state.steps < 0))
-        return self._conclude(state, step, judgement, met)
+        return self._conclude(state, step, judgement, met, settled)
 
-    def _propose(self, state: State) -> _Trial:
+    def _reschedule(self, state: State, now: Now) -> tuple[State, Array | None, Array | bool]:
+        """Value the iterate under this step's arguments. Tell whether they have changed, and whether they are final."""
+        before = self.evaluator.functions.now(self.last_step(state))
+        if now is None or before is None:
+            return state, None, True
+        changed = schedule.differ(now, before)
+        settled = ~changed & (state.steps >= self._settling_step)
+        memory, value = self._forget(state._memory, changed), state.value
+        if self._descends:
+            anew = self.evaluator.objective(memory.pair.image, memory.sides[1], now)
+            anew = jnp.where(jnp.isnan(anew), jnp.inf, anew)
+            value = jnp.where(changed, self.problem.signed(anew), value)
+            memory = memory._replace(best=jnp.where(changed, anew, memory.best))
+        else:  # a residual cannot be compared with one under other arguments
+            memory = memory._replace(plain_next=memory.plain_next | changed)
+        return dataclasses.replace(state, value=value, _memory=memory), changed, settled
+
+    def _forget(self, memory: Memory, wanted: Array) -> Memory:
+        """Where ``wanted``, drop what was learned of the map: the run has other arguments, or is somewhere else."""
+        accelerator = self.options.accelerator
+        return memory._replace(
+            watch=stopping.afresh(memory.watch, wanted),
+            accelerator=None if accelerator is None else accelerator._forget(memory.accelerator, wanted),
+        )
+
+    def _propose(self, evaluator: Evaluator, memory: Memory, now: Now) -> Trial:
         """Choose the next point and try it."""
-        memory = state._memory
-        accelerator = self._options.accelerator
-        point = memory.pair.image
+        accelerator = self.options.accelerator
+        point, side = memory.pair.image, memory.sides[1]
         bold = daring = jnp.asarray(False)
         if accelerator is not None:
             proposal, bold = accelerator._propose(memory.accelerator, memory.pair)
             bold &= ~memory.plain_next
-            feasible = self._feasible(proposal, memory.pair)
+            feasible = evaluator.feasible(proposal, memory.pair, side, now)
             daring = accelerator._may_cancel(memory.accelerator, memory.pair)
             daring |= saddles.is_daring(memory.pair, proposal, feasible)
             point = tree.where(bold, feasible, point)
         probing = memory.noise.probing
-        point = tree.where(probing, rounding.nudge(memory.pair.point, memory.noise), point)
-        return _Trial(*self._evaluate(point), plain=~bold & ~probing, bold=bold, daring=bold & daring)
+        if now is None:
+            probe = (rounding.nudge(memory.pair.point, memory.noise), memory.sides[0])
+            point, side = tree.where(probing, probe, (point, side))
+            visit = evaluator.visit(point, side, now)
+        else:  # the iterate is not the image of any point under these arguments, so the objective is probed directly
+            visit = evaluator.visit(point, side, now, instead=(probing, rounding.nudge(point, memory.noise), side))
+        return Trial(visit, ~bold & ~probing, bold, bold & daring)
 
-    def _feasible(self, proposal: PyTree, near: Pair) -> PyTree:
-        if self._project is None:
-            return keep_inside(proposal, near)
-        return jax.lax.stop_gradient(shaped_like(self._project(proposal, *self._args), proposal, "project"))
-
-    def _evaluate(self, point: PyTree) -> tuple[Pair, Array]:
-        image = self._map(point)
-        pair = Pair(point, image, tree.norm(tree.sub(image, point)))
-        return pair, self._f(self._candidate(pair))
-
-    def _candidate(self, pair: Pair) -> PyTree:
-        return pair.image if self._at_image else pair.point
-
-    def _judge(self, state: State, trial: _Trial, slack: Array) -> _Judgement:
-        """Accept a plain step unless it rises by more than ``slack``, and an extrapolation only if it is better."""
-        memory, value = state._memory, trial.value
-        # A line search can stall just short of overflow, so a value that far down counts as infinite.
-        finite = (value > jnp.finfo(value.dtype).min * self._eps) & (value < jnp.inf)
-        finite &= jnp.isfinite(tree.norm(self._candidate(trial.pair)))
+    def _judge(self, state: State, trial: Trial, slack: Array) -> Judgement:
+        memory, value = state._memory, trial.visit.value
+        finite = acceptance.is_finite(value, tree.norm(self.evaluator.candidate(trial.visit)[0]), self._eps)
+        if not self._descends:
+            return acceptance.by_residual(trial, finite, memory.pair.length)
         finite |= (state.steps < 0) & (value == jnp.inf)  # a start outside the domain, which the first step may mend
+        return acceptance.by_descent(trial, finite, memory.best, memory.pair.length, slack)
 
-        # Rises are measured from the best value, so that many small ones cannot add up unnoticed.
-        rise = value - memory.best
-        tied_and_closer = (rise <= _TIE * slack) & (trial.pair.length < memory.pair.length)
-        better = ((rise <= 0) | tied_and_closer) & jnp.isfinite(trial.pair.length)
-        accepted = finite & jnp.where(trial.bold, better, trial.plain & ~(rise > slack))
-        suspect = trial.plain & finite & ~accepted
-        return _Judgement(accepted, trial.plain & ~finite, jnp.where(suspect, rise, 0))
-
-    def _probe_noise(self, state: State, trial: _Trial, judgement: _Judgement) -> rounding.Noise:
-        spread = jnp.abs(trial.value - state.value)
-        return rounding.observe(state._memory.noise, judgement.rise, spread, state.value, self._eps)
-
-    def _learn(self, memory: Memory, trial: _Trial, accepted: Array) -> PyTree:
-        if self._options.accelerator is None:
+    def _learn(self, memory: Memory, trial: Trial, accepted: Array) -> object:
+        if self.options.accelerator is None:
             return None
         usable = accepted & jnp.isfinite(memory.pair.length)
-        return self._options.accelerator._observe(memory.accelerator, memory.pair, trial.pair, trial.bold, usable)
+        return self.options.accelerator._observe(memory.accelerator, memory.pair, trial.visit.pair, trial.bold, usable)
 
-    def _apply_rules(self, watch: stopping.Watch, step: stopping.Step, first: Array) -> tuple[stopping.Watch, Array]:
+    def _apply_rules(
+        self, watch: stopping.Watch, step: stopping.Step, first: Array, settled: Array | bool
+    ) -> tuple[stopping.Watch, Array]:
         """Would this step, if accepted, meet a tolerance or the default rule?"""
-        tolerances = self._options.tolerances
-        watch = stopping.follow(watch, step)
-        if self._options.default_rule:
-            watch, met = stopping.near_limit(watch, step)
-            return watch, met & ~first
+        tolerances = self.options.tolerances
+        # Where steps need not descend, the objective says nothing of progress.
+        seen = step if self._descends else step._replace(value=self._zero, decrease=self._zero, rounding=self._zero)
+        watch = stopping.follow(watch, seen)
+        if self.options.default_rule:
+            watch, met = stopping.near_limit(watch, seen)
+            return watch, met & ~first & settled
         # A poor extrapolation also gains little, so only a plain step can meet atol or rtol.
         met = stopping.small_decrease(tolerances, step) & step.plain & ~first
         if "xtol" in tolerances:
@@ -212,84 +221,99 @@ class Loop:
         return watch, met
 
     def _record(self, state: State, wanted: Array) -> State:
-        if self._options.progress:
+        if self.options.progress:
             progress.show(state.steps, state.value)
         if state.history is None:
             return state
-        entry = history.entry(self._options, state.x, state.value, state.residual, self._args)
+        entry = history.entry(self.options, state.x, state.value, state.residual, self.args)
         record = history.write(state.history, jnp.maximum(state.steps, 0), entry, wanted)
         return dataclasses.replace(state, history=record)
 
-    def _conclude(self, state: State, step: stopping.Step, judgement: _Judgement, met: Array) -> State:
+    def _conclude(
+        self, state: State, step: stopping.Step, judgement: Judgement, met: Array, settled: Array | bool
+    ) -> State:
         """Decide whether the run goes on."""
-        options, watch = self._options, state._memory.watch
+        options, watch = self.options, state._memory.watch
         if options.stop is not None:
-            verdict = jnp.asarray(options.stop(state, *self._args))
+            verdict = jnp.asarray(options.stop(state, *self.args))
             if verdict.shape != () or verdict.dtype != bool:
                 raise ValueError(f"stop returned {verdict.dtype}{list(verdict.shape)}; it must return one boolean")
             met |= verdict & (state.steps > 0)
         met &= judgement.accepted & jnp.isfinite(state.value)
-        stalled = judgement.accepted & stopping.has_stalled(watch, step) & options.may_stall & ~met
+        stalled = judgement.accepted & stopping.has_stalled(watch) & options.may_stall & settled & ~met
         stalled |= met & watch.contraction.adrift
-        status = _first_that_holds(
+        status = first_that_holds(
             (judgement.nonfinite, Status.NONFINITE),
             (state._memory.noise.exhausted, Status.ASCENT),
-            (stalled & stopping.is_running_away(watch, step.new.image), Status.NO_MINIMUM),
+            (stalled & stopping.is_running_away(watch, step.new.image) & self._descends, Status.NO_MINIMUM),
             (stalled, Status.STALLED),
             (met, Status.CONVERGED),
             (state.steps >= options.max_steps, Status.MAX_STEPS),
         )
-        return _with_status(state, status)
+        return with_status(state, status)
 
     def _leave_saddle(self, state: State) -> State:
         """If extrapolation has converged to a point that the map would leave, end the last step lower instead."""
-        memory, accelerator = state._memory, self._options.accelerator
-        assert accelerator is not None
+        evaluator, memory = self.evaluator, state._memory
+        now = evaluator.functions.now(self.last_step(state))
+        value = self.problem.signed(state.value)
         # A lower point must gain more than one more step would.
-        margin = rounding.allowance(memory.noise, state.value, self._eps) + 2 * jnp.abs(state.decrease)
+        margin = rounding.allowance(memory.noise, value, self._eps) + 2 * jnp.abs(state.decrease)
 
-        def evaluate(point: PyTree, guarded: Array) -> tuple[Pair, Array]:
-            feasible = self._feasible(point, memory.pair)
-            return self._evaluate(tree.where(guarded, feasible, point) if self._project is None else feasible)
+        def visit(point: Variables, guarded: Array) -> Visit:
+            feasible = evaluator.feasible(point, memory.pair, memory.sides[0], now)
+            if evaluator.functions.project is None:
+                feasible = tree.where(guarded, feasible, point)
+            return evaluator.visit(feasible, memory.sides[0], now)
 
+        here = Visit(memory.pair, memory.sides, value)
         escape = saddles.search(
-            evaluate,
-            memory.pair,
+            visit,
+            here,
             size=jnp.maximum(tree.norm(memory.pair.point), memory.watch.start_size),
             below=memory.best - margin,
             wanted=memory.daring & (state.status == Status.CONVERGED.value),
         )
         found = escape.found
-        memory = memory._replace(
-            pair=tree.where(found, escape.pair, memory.pair),
-            best=jnp.where(found, escape.value, memory.best),
-            watch=tree.where(found, stopping.watch(escape.pair.point, escape.value), memory.watch),
-            accelerator=accelerator._forget(memory.accelerator, found),
-        )
+        pair, sides, value = tree.where(found, escape.visit, here)
+        best = jnp.where(found, value, memory.best)
+        memory = memory._replace(pair=pair, sides=sides, best=best, diverted=memory.diverted | found)
         state = dataclasses.replace(
             state,
-            value=jnp.where(found, escape.value, state.value),
+            value=self.problem.signed(value),
             evaluations=state.evaluations + escape.evaluations,
-            _memory=memory,
+            _memory=self._forget(memory, found),
         )
-        resumed = _first_that_holds((state.steps >= self._options.max_steps, Status.MAX_STEPS))
-        return _with_status(self._record(state, found), jnp.where(found, resumed, state.status))
+        resumed = first_that_holds((state.steps >= self.options.max_steps, Status.MAX_STEPS))
+        return with_status(self._record(state, found), jnp.where(found, resumed, state.status))
 
     def _confirm_inner_solve(self, state: State) -> State:
-        if self._inner is None:
+        inner = self.problem.algorithm.update
+        if not isinstance(inner, InnerSolve) or self.problem.algorithm.has_aux:
             return state
-        inner = self._inner
-        is_stuck = frozen(lambda x, residual: inner.is_stuck(x, self._args, residual), state.x, state.residual)
-        stuck = (state.status == Status.CONVERGED.value) & is_stuck(state.x, state.residual)
-        return _with_status(state, jnp.where(stuck, jnp.int32(Status.STALLED), state.status))
 
+        def is_stuck(z: Variables, side: Side, now: Now, residual: Array) -> Array:
+            args = self.args if now is None else now.value
+            return inner.is_stuck(self.problem.x(z, side), args, residual, tree.norm(z))
 
-def _first_that_holds(*cases: tuple[Array, Status]) -> Array:
-    status = jnp.int32(Status.RUNNING)
-    for holds, code in reversed(cases):
-        status = jnp.where(holds, jnp.int32(code), status)
-    return status
+        inputs = (*state._iterate, self.evaluator.functions.now(self.last_step(state)), state.residual)
+        stuck = (state.status == Status.CONVERGED.value) & frozen(is_stuck, *inputs)(*inputs)
+        return with_status(state, jnp.where(stuck, jnp.int32(Status.STALLED), state.status))
 
+    def differentiable_step(self, state: State, wanted: Array) -> State:
+        """Take one step, through which derivatives pass. Rejected trials come first, and take no part in them."""
+        still = with_status(jax.lax.stop_gradient(state), jnp.int32(Status.RUNNING))
 
-def _with_status(state: State, status: Array) -> State:
-    return dataclasses.replace(state, status=status, done=status != Status.RUNNING.value)
+        def rejected(last_two: tuple[State, State]) -> Array:
+            return wanted & (last_two[1].steps == still.steps) & ~last_two[1].done
+
+        before, after = control.while_loop(rejected, lambda two: (two[1], self._pass(two[1])), (still, still))
+        memory = unrolled.moving_with(before._memory, state._memory)
+        memory, functions = constant_if(~wanted, (memory, self.functions))
+        # The first pass has no residual to extrapolate from, and zero times that infinity would be NaN.
+        memory = memory._replace(pair=memory.pair._replace(length=jnp.nan_to_num(memory.pair.length, posinf=1)))
+        evaluator = Evaluator(self.problem, functions, self.options.accelerator is not None)
+        trial = self._propose(evaluator, memory, functions.now(still.steps))
+        learned = self._learn(memory, trial, jnp.isfinite(before.residual))
+        moved = after._memory._replace(pair=trial.visit.pair, sides=trial.visit.sides, accelerator=learned)
+        return dataclasses.replace(after, _memory=unrolled.moving_with(after._memory, moved))

@@ -9,8 +9,10 @@ from jaxmm._numerics.inputs import as_arguments, as_iterate
 from jaxmm._numerics.tree import PyTree
 from jaxmm.core.algorithm import Algorithm, require_algorithm
 from jaxmm.core.batching import batch, lowest
-from jaxmm.core.driver import check_options, report, run
+from jaxmm.core.driver import check_options, run
 from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.reports import report
+from jaxmm.core.schedule import Schedule
 from jaxmm.core.solution import Solution, Status
 
 
@@ -18,7 +20,7 @@ class Multistart(NamedTuple):
     """The result of ``multistart``.
 
     Attributes:
-        best: The ``Solution`` with the lowest objective.
+        best: The ``Solution`` with the best objective.
         solutions: Those of all starts, as one batch.
     """
 
@@ -31,8 +33,15 @@ class Multistart(NamedTuple):
         return self.solutions.value
 
 
-def multistart(algorithm: Algorithm, starts: PyTree, *args: Any, **options: Unpack[SolveOptions]) -> Multistart:
-    """Solve from each of the ``starts``, which are stacked along a leading axis, as one ``batch``.
+def multistart(
+    algorithm: Algorithm,
+    starts: PyTree,
+    *args: Any,
+    aux: PyTree = None,
+    schedule: Schedule | None = None,
+    **options: Unpack[SolveOptions],
+) -> Multistart:
+    """Solve from each of the ``starts``, which are stacked along a leading axis, as one ``batch``. All share ``aux``.
 
     >>> import jaxmm, numpy as np
     >>> tilted = jaxmm.majorizers.local_quadratic(lambda x: (x**2 - 1) ** 2 + x / 2)
@@ -41,21 +50,24 @@ def multistart(algorithm: Algorithm, starts: PyTree, *args: Any, **options: Unpa
     """
     require_algorithm(algorithm)
     progress = options.pop("progress", False)
-    settings = as_options(options, accelerate=None)
-    run_all = batch(_one_start, (None, None, 0, None), progress=progress)
-    return _choose(settings, run_all(algorithm, settings, as_iterate(starts, "starts"), as_arguments(args)))
+    settings = as_options(options, accelerate=None, schedule=schedule)
+    run_all = batch(_one_start, (None, None, 0, None, None), progress=progress)
+    solutions = run_all(algorithm, settings, as_iterate(starts, "starts"), as_arguments(aux), as_arguments(args))
+    return _choose(algorithm, settings, solutions)
 
 
 @checked
-def _one_start(checks: Checks, algorithm: Algorithm, options: Options, x0: PyTree, args: tuple[Any, ...]) -> Solution:
+def _one_start(
+    checks: Checks, algorithm: Algorithm, options: Options, x0: PyTree, aux: PyTree, args: tuple[Any, ...]
+) -> Solution:
     checks.finite(x0, "starts")
-    return run(checks, algorithm, options, x0, args)
+    return run(checks, algorithm, options, x0, args, aux=aux)
 
 
 @checked
-def _choose(checks: Checks, options: Options, solutions: Solution) -> Multistart:
+def _choose(checks: Checks, algorithm: Algorithm, options: Options, solutions: Solution) -> Multistart:
     check_options(checks, options)
-    best = lowest(solutions, solutions.value)
+    best = lowest(solutions, -solutions.value if algorithm.maximize else solutions.value)
     checks.reject((solutions.status == int(Status.INVALID_INPUT)).all(), "starts has no member that is finite")
-    report(checks, best)
+    report(checks, algorithm, best)
     return Multistart(best, solutions)

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxmm._numerics.inputs import as_count
+from jaxmm._numerics.inputs import as_count, one_of
 from jaxmm._numerics.tracing import is_traced
 from jaxmm.core.acceleration import Accelerator, as_accelerator
 
@@ -31,6 +31,7 @@ class SolveOptions(TypedDict, total=False):
     accelerate: str | Accelerator | None
     history: bool | str | Callable[..., Any]
     progress: bool
+    derivatives: str
 
 
 @jax.tree_util.register_dataclass
@@ -42,6 +43,8 @@ class Options:
     tolerances: dict[str, Any]
     stop: Callable[..., Array] | None
     history: bool | str | Callable[..., Any]
+    schedule: Callable[..., Any] | None
+    unrolled_steps: int | None = dataclasses.field(metadata=_STATIC)  # None for implicit derivatives
     accelerator: Accelerator | None = dataclasses.field(metadata=_STATIC)
     history_length: int = dataclasses.field(metadata=_STATIC)
     progress: bool = dataclasses.field(metadata=_STATIC)
@@ -66,8 +69,8 @@ def _as_tolerance(value: Any, name: str) -> Any:
     return value
 
 
-def as_options(given: SolveOptions, *, accelerate: str | None) -> Options:
-    """Check the keywords of ``solve``; ``accelerate`` is the caller's default."""
+def as_options(given: SolveOptions, *, accelerate: str | None, schedule: Callable[..., Any] | None = None) -> Options:
+    """Check the keywords of ``solve``; ``accelerate`` is the caller's default, unless the steps are unrolled."""
     for name in given.keys() - SolveOptions.__optional_keys__:
         known = ", ".join(SolveOptions.__annotations__)
         raise TypeError(f"unexpected keyword {name!r}; the options of a solve are {known}")
@@ -76,16 +79,21 @@ def as_options(given: SolveOptions, *, accelerate: str | None) -> Options:
         raise ValueError(f"history is {history!r}; pass True, 'iterates' or a function of (x, *args)")
     if stop is not None and not callable(stop):
         raise ValueError(f"stop is {stop!r}; pass a function of (state, *args) that returns a boolean")
-    max_steps = given.get("max_steps", MAX_STEPS)
-    if history or not is_traced(max_steps):
-        max_steps = as_count(max_steps, "max_steps", 0, _MOST_STEPS)
+    if schedule is not None and not callable(schedule):
+        raise ValueError(f"schedule is {schedule!r}; pass a function of (step, *args) that returns that step's args")
+    unrolled = one_of(given.get("derivatives", "implicit"), "derivatives", ("implicit", "unrolled")) == "unrolled"
+    max_steps: Any = given.get("max_steps", MAX_STEPS)
+    if history or unrolled or not is_traced(max_steps):
+        max_steps = np.int32(as_count(max_steps, "max_steps", 0, _MOST_STEPS))
     tolerances = {name: given.get(name) for name in ("atol", "rtol", "xtol")}
     return Options(
-        max_steps,
-        {name: _as_tolerance(value, name) for name, value in tolerances.items() if value is not None},
-        stop,
-        history,
-        as_accelerator(given.get("accelerate", accelerate)),
-        int(max_steps) + 1 if history else 0,
-        bool(given.get("progress")),
+        max_steps=max_steps,
+        tolerances={name: _as_tolerance(value, name) for name, value in tolerances.items() if value is not None},
+        stop=stop,
+        history=history,
+        schedule=schedule,
+        unrolled_steps=int(max_steps) if unrolled else None,
+        accelerator=as_accelerator(given.get("accelerate", None if unrolled else accelerate)),
+        history_length=int(max_steps) + 1 if history else 0,
+        progress=bool(given.get("progress")),
     )

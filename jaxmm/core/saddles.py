@@ -17,6 +17,7 @@ from jaxmm._numerics import tree
 from jaxmm._numerics.linalg import divide
 from jaxmm._numerics.tree import PyTree
 from jaxmm.core.acceleration.base import Pair
+from jaxmm.core.evaluation import Visit
 
 _PRESSED = 0.01  # of the step's length; less is the rounding or curvature of a projection
 _DEPTH = 8  # the most probes
@@ -33,8 +34,7 @@ _ESCAPES = (0.03, -0.03, 1e-3, -1e-3)  # moves along a growing direction, for th
 class Escape(NamedTuple):
     """The last point tried, whether it is lower, and the calls of the map that the search took."""
 
-    pair: Pair
-    value: Array
+    visit: Visit
     found: Array
     evaluations: Array
 
@@ -104,14 +104,12 @@ def _extend(space: _Krylov, response: Array) -> tuple[_Krylov, Array]:
     return _Krylov(basis, hessenberg, polynomials, k + 1, fresh / height), height
 
 
-def search(
-    evaluate: Callable[[PyTree, Array], tuple[Pair, Array]], at: Pair, size: Array, below: Array, wanted: Array
-) -> Escape:
-    """Search near the pair ``at``, if ``wanted``, for a point whose objective is under ``below``.
+def search(visit: Callable[[PyTree, Array], Visit], here: Visit, size: Array, below: Array, wanted: Array) -> Escape:
+    """Search near ``here``, if ``wanted``, for a point whose objective is under ``below``.
 
-    ``evaluate(point, guarded)`` returns a pair and its objective, which is that of a feasible point if ``guarded``.
-    ``size`` is the scale of ``x``.
+    ``visit(point, guarded)`` tries a point, and makes it feasible first if ``guarded``. ``size`` is the scale of ``x``.
     """
+    at = here.pair
     point, unravel = ravel_pytree(at.point)
     image = ravel_pytree(at.image)[0]
     relative_step = tree.eps(at.point) ** _PROBE_POWER
@@ -119,9 +117,9 @@ def search(
     def advance(old: _Search) -> _Search:
         probing = old.escapes == 0
         reach = size * jnp.where(probing, relative_step, jnp.array(_ESCAPES, point.dtype)[-old.escapes])
-        pair, value = evaluate(unravel(point + reach * old.space.next), old.guarded | ~probing)
+        tried = pair, _, value = visit(unravel(point + reach * old.space.next), old.guarded | ~probing)
         found = ~probing & (value < below) & jnp.isfinite(value) & jnp.isfinite(pair.length)
-        last = Escape(pair, value, found, old.last.evaluations + 1)
+        last = Escape(tried, found, old.last.evaluations + 1)
 
         space, height = _extend(old.space, (ravel_pytree(pair.image)[0] - image) / reach)
         # An eigenvalue beyond 1 or -1 that has not shown yet has at most 1 / |polynomials| of the first direction.
@@ -143,5 +141,5 @@ def search(
     # The residual is rich in the slow directions, among which a repelling one hides.
     first = _unit(image - point) + _unit(tree.pseudo_random(point, 0)) / 2
     no = jnp.asarray(False)
-    start = _Search(_fresh(first), no, jnp.int32(0), wanted, Escape(at, below, no, jnp.int32(0)))
+    start = _Search(_fresh(first), no, jnp.int32(0), wanted, Escape(here, no, jnp.int32(0)))
     return jax.lax.while_loop(lambda state: state.going, advance, start).last

@@ -17,7 +17,7 @@ class Status(enum.IntEnum):
     Attributes:
         CONVERGED: A stopping rule was met.
         MAX_STEPS: The steps allowed were used up before a rule was met.
-        ASCENT: The objective rose by more than rounding; ``x`` is the last good iterate.
+        ASCENT: The objective went the wrong way by more than rounding; ``x`` is the last good iterate.
         NONFINITE: The map or the objective gave NaN or infinity; ``x`` is the last good iterate.
         INVALID_INPUT: Traced input failed a check that raises ``ValueError`` for concrete input.
         STALLED: More steps would not help, but ``x`` is not known to be a solution: the run cycles, its steps are
@@ -44,7 +44,7 @@ class History:
     Attributes:
         value: The objective.
         residual: The 2-norm of ``A(x) - x`` at the latest point given to the map.
-        x: The iterates, with ``history="iterates"``.
+        x: The iterates, with ``history="iterates"``; ``None`` for a leaf that is no variable.
         record: The results of ``fn(x, *args)`` as floats, with ``history=fn``.
         accelerated: Whether the run was accelerated, so that its pace is not that of the map.
     """
@@ -63,11 +63,13 @@ class Solution:
 
     Attributes:
         x: The last accepted iterate.
-        value: The objective at ``x``.
+        value: The objective at ``x``, under a schedule with the last step's arguments. Without an objective, the
+            2-norm of ``A(x) - x`` at the latest point given to the map.
         steps: The number of accepted steps.
         evaluations: The number of calls of the map. A plain run looks one step ahead, so makes ``steps + 1``.
         status: A ``Status`` code.
         history: A ``History``, if one was asked for.
+        aux: What is carried with ``x``, for an algorithm that ``has_aux``.
     """
 
     x: PyTree
@@ -76,6 +78,7 @@ class Solution:
     evaluations: Array
     status: Array
     history: History | None = None
+    aux: PyTree = None
 
     @property
     def converged(self) -> Array:

@@ -1,7 +1,7 @@
 """What the loop carries from one pass to the next."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +9,9 @@ from jax import Array
 
 from jaxmm._numerics.tree import PyTree
 from jaxmm.core.acceleration.base import Pair
+from jaxmm.core.problem import Side, Variables
 from jaxmm.core.rounding import Noise
-from jaxmm.core.solution import History, Solution
+from jaxmm.core.solution import History, Solution, Status
 from jaxmm.core.stopping import Watch
 
 
@@ -18,9 +19,11 @@ class Memory(NamedTuple):
     """The private part of a ``State``."""
 
     pair: Pair  # the last one accepted
+    sides: tuple[Side, Side]  # what goes along with its point and its image
     best: Array  # the lowest objective so far
     plain_next: Array  # the next pass may not extrapolate
     daring: Array  # some accepted extrapolation could have led to a point that the map repels
+    diverted: Array  # the run was led away from such a point
     noise: Noise
     watch: Watch
     accelerator: PyTree
@@ -33,7 +36,7 @@ class State:
 
     Attributes:
         value: The objective at ``x``.
-        decrease: How much the last step lowered it.
+        decrease: How much the last step improved it.
         steps: The number of steps so far.
         evaluations: The number of calls of the map so far.
         status: A ``Status`` code; ``RUNNING`` until the run has ended.
@@ -50,11 +53,23 @@ class State:
     history: History | None
     _memory: Memory = dataclasses.field(repr=False)
     _at_image: bool = dataclasses.field(repr=False, metadata={"static": True})
+    _layout: Any = dataclasses.field(default=None, repr=False, metadata={"static": True})
+
+    @property
+    def _iterate(self) -> tuple[Variables, Side]:
+        pair, sides = self._memory.pair, self._memory.sides
+        return (pair.image, sides[1]) if self._at_image else (pair.point, sides[0])
 
     @property
     def x(self) -> PyTree:
         """The current iterate."""
-        return self._memory.pair.image if self._at_image else self._memory.pair.point
+        variables, side = self._iterate
+        return self._layout.join(variables, side.carried)
+
+    @property
+    def aux(self) -> PyTree:
+        """What is carried with the current iterate, for an algorithm that ``has_aux``."""
+        return self._iterate[1].aux.value
 
     @property
     def residual(self) -> Array:
@@ -65,4 +80,16 @@ class State:
     def solution(self) -> Solution:
         """The run so far as a ``Solution``."""
         steps = jnp.maximum(self.steps, 0)
-        return Solution(self.x, self.value, steps, self.evaluations, self.status, self.history)
+        return Solution(self.x, self.value, steps, self.evaluations, self.status, self.history, self.aux)
+
+
+def first_that_holds(*cases: tuple[Array, Status]) -> Array:
+    """Return the code of the first status whose condition holds, or ``RUNNING``."""
+    status = jnp.int32(Status.RUNNING)
+    for holds, code in reversed(cases):
+        status = jnp.where(holds, jnp.int32(code), status)
+    return status
+
+
+def with_status(state: State, status: Array) -> State:
+    return dataclasses.replace(state, status=status, done=status != Status.RUNNING.value)

@@ -26,6 +26,7 @@ _CLEAR = 32  # a change of the residual within this many blurs is mostly roundin
 _PATIENCE = 10  # after this many steps without progress, rounding inside the map is what limits accuracy
 _NOISY_MAP = 100  # how far that may exceed the tolerance
 _VANISHED_STEPS = 50  # after a perfect fit, parameters that are surplus may drift on noise for ever
+_STEADY_STEPS = 20  # noise does not move the residual the same way this often
 _STALL_STEPS = 200  # without progress, after which none is expected
 
 _WRONG = 1e-3  # a relative error in x that is never called convergence
@@ -50,6 +51,7 @@ class Progress(NamedTuple):
     least_residual: Array
     value: Array  # the objective then
     idle: Array  # steps since then
+    trend: Array  # steps in a row in which the residual grew, or if negative shrank
 
 
 class Contraction(NamedTuple):
@@ -75,19 +77,30 @@ def watch(x0: PyTree, value: Array) -> Watch:
     size = tree.norm(x0)
     unknown = jnp.full_like(value, jnp.inf)
     none = jnp.int32(0)
-    progress = Progress(jnp.full_like(size, jnp.inf), unknown, none)
+    progress = Progress(jnp.full_like(size, jnp.inf), unknown, none, none)
     contraction = Contraction(jnp.ones_like(size), jnp.asarray(False), none, none)
     return Watch(progress, contraction, size, unknown, size)
 
 
+def afresh(seen: Watch, wanted: Array) -> Watch:
+    """Where ``wanted``, keep only the scales."""
+    blank = watch(seen.start_size, seen.start_value)
+    progress, contraction = tree.where(wanted, (blank.progress, blank.contraction), (seen.progress, seen.contraction))
+    return seen._replace(progress=progress, contraction=contraction)
+
+
 def follow(seen: Watch, step: Step) -> Watch:
     """Take in a step, whatever the rules."""
-    least_residual, marked_value, idle = seen.progress
+    least_residual, marked_value, idle, trend = seen.progress
+    trend = jnp.where(step.new.length > step.old.length, jnp.maximum(trend, 0) + 1, jnp.minimum(trend, 0) - 1)
+    trend = jnp.where(step.new.length == step.old.length, 0, trend)
     advanced = (step.new.length < least_residual) | (step.value < marked_value - step.rounding)
+    advanced |= jnp.abs(trend) >= _STEADY_STEPS
     progress = Progress(
         jnp.minimum(least_residual, step.new.length),
         jnp.where(advanced, step.value, marked_value),
         jnp.where(advanced, 0, idle + 1),
+        trend,
     )
     start_value = jnp.where(jnp.isfinite(seen.start_value), seen.start_value, jnp.abs(step.value))
     level_size = jnp.where(_is_steep(step, start_value), tree.norm(step.new.image), seen.level_size)
@@ -147,9 +160,8 @@ def small_decrease(tolerances: dict[str, Any], step: Step) -> Array:
     return met
 
 
-def has_stalled(seen: Watch, step: Step) -> Array:
-    """Has nothing been gained for long? A residual that grows may be that of a run on its way off a saddle."""
-    return (seen.progress.idle >= _STALL_STEPS) & (step.new.length <= step.old.length)
+def has_stalled(seen: Watch) -> Array:
+    return seen.progress.idle >= _STALL_STEPS
 
 
 def is_running_away(seen: Watch, x: PyTree) -> Array:

@@ -1,29 +1,12 @@
 """Leaving an algorithm's declared symmetries out of its linearization."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from jaxmm._numerics import tree
 from jaxmm._numerics.krylov import Operator
-from jaxmm._numerics.tree import PyTree
-from jaxmm.core.algorithm import Algorithm, shaped_like
-
-
-def directions_at(algorithm: Algorithm, x: PyTree, args: tuple[Any, ...]) -> Array | None:
-    """Return the declared directions as rows over the flattened ``x``."""
-    if algorithm.symmetries is None:
-        return None
-    stacked = jax.tree.map(jnp.asarray, algorithm.symmetries(x, *args))
-    leading = {leaf.shape[:1] for leaf in jax.tree.leaves(stacked)}
-    if len(leading) != 1 or () in leading:
-        raise ValueError("symmetries must stack its directions along a leading axis of every leaf of x")
-    name = "symmetries, without its leading axis,"
-    return jax.vmap(lambda d: ravel_pytree(shaped_like(d, x, name))[0])(stacked)
 
 
 def deflation(directions: Array | None) -> Operator:

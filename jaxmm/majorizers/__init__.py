@@ -6,6 +6,7 @@ Each result carries its surrogate, so it can be run, checked, or combined with o
 
 from jaxmm.majorizers import losses
 from jaxmm.majorizers._cubic import cubic, quartic
+from jaxmm.majorizers._distance import proximal_distance
 from jaxmm.majorizers._jensen import em, jensen
 from jaxmm.majorizers._local import local_quadratic
 from jaxmm.majorizers._powers import am_gm, young
@@ -14,6 +15,7 @@ from jaxmm.majorizers._quadratic import quadratic
 from jaxmm.majorizers._residuals import gauss_newton, half_quadratic
 from jaxmm.majorizers._rules import compose, exact, minimum, weighted_sum
 from jaxmm.majorizers._sharp import piecewise_linear, sharp_curvature, sharp_quadratic, sharp_slopes
+from jaxmm.majorizers._stochastic import stochastic
 from jaxmm.majorizers._tangent import cauchy_schwarz, concave_convex, maximize_convex, tangential
 
 __all__ = [
@@ -34,12 +36,14 @@ __all__ = [
     "maximize_convex",
     "minimum",
     "piecewise_linear",
+    "proximal_distance",
     "proximal_point",
     "quadratic",
     "quartic",
     "sharp_curvature",
     "sharp_quadratic",
     "sharp_slopes",
+    "stochastic",
     "tangential",
     "weighted_sum",
     "young",

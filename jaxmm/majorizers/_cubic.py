@@ -5,10 +5,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from jaxmm._numerics import tree
 from jaxmm._numerics.inputs import require_positive
+from jaxmm._numerics.leaves import displacement, ravel
 from jaxmm._numerics.linalg import divide, root
 from jaxmm._numerics.roots import as_root
 from jaxmm._numerics.tree import PyTree
@@ -53,18 +53,18 @@ def quartic(f: Objective, third: Any, fourth: Any) -> Algorithm:
         require_positive(third + fourth, "the bound on the derivatives")
 
     def expansion(y: PyTree, args: tuple[Any, ...]) -> tuple[Array, ...]:
-        z, unravel = ravel_pytree(y)
+        z, unravel = ravel(y)
         slope = jax.grad(lambda u: f(unravel(u), *args))
         bounds = (jnp.asarray(at_point(bound, y, *args), z.dtype) for bound in (third, fourth))
         return jax.jacfwd(slope)(z), slope(z), *bounds
 
     def surrogate(x: PyTree, y: PyTree, *args: Any) -> Array:
-        (hessian, _, k3, k4), d = expansion(y, args), ravel_pytree(tree.sub(x, y))[0]
+        (hessian, _, k3, k4), d = expansion(y, args), displacement(x, y)
         return taylor(f, x, y, args) + d @ hessian @ d / 2 + k3 * root(d @ d) ** 3 / 6 + k4 * (d @ d) ** 2 / 24
 
     def update(y: PyTree, *args: Any) -> PyTree:
         hessian, gradient, k3, k4 = terms = expansion(y, args)
-        z, unravel = ravel_pytree(y)
+        z, unravel = ravel(y)
         move = _secular_step(*jax.lax.stop_gradient(terms))
         return unravel(
             z + as_root(lambda d: gradient + hessian @ d + (k3 * root(d @ d) / 2 + k4 * d @ d / 6) * d, move)

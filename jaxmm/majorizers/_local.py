@@ -6,15 +6,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from jaxmm._numerics import tree
+from jaxmm._numerics.leaves import displacement, ravel
 from jaxmm._numerics.linalg import divide
 from jaxmm._numerics.minimize import Scalar, frozen, is_short, step_left
 from jaxmm._numerics.tree import PyTree
 from jaxmm.core.algorithm import Algorithm, Objective, unconstrained
 from jaxmm.core.inner import InnerSolve
-from jaxmm.majorizers._majorize import descending, taylor
+from jaxmm.majorizers._majorize import descending, linearized, taylor
 
 _LEVELS = 64
 
@@ -55,7 +55,7 @@ def local_quadratic(f: Objective, projection: Callable[[PyTree], PyTree] | None 
     """
 
     def search(y: PyTree, args: tuple[Any, ...]) -> tuple[PyTree, Array]:
-        z, unravel = ravel_pytree(y)
+        z, unravel = ravel(y)
 
         def flat(u: Array) -> Array:
             return f(unravel(u), *args)
@@ -70,11 +70,11 @@ def local_quadratic(f: Objective, projection: Callable[[PyTree], PyTree] | None 
             point = unravel(z - gradient / curvature)
             return point if projection is None else projection(point)
 
-        move, curvature = backtrack(flat, z, lambda k: (ravel_pytree(target(guess * 2**k))[0] - z, guess * 2**k))
-        return tree.where(jnp.isnan(move).any(), unravel(move), target(curvature)), curvature
+        move, curvature = backtrack(flat, z, lambda k: (ravel(target(guess * 2**k))[0] - z, guess * 2**k))
+        return unravel(jnp.where(jnp.isnan(move).any(), move, ravel(target(curvature))[0])), curvature
 
     def surrogate(x: PyTree, y: PyTree, *args: Any) -> Array:
-        move = tree.sub(x, y)
+        move = displacement(x, y)
         return taylor(f, x, y, args) + search(y, args)[1] * tree.dot(move, move) / 2
 
     def update(y: PyTree, *args: Any) -> PyTree:
@@ -84,9 +84,10 @@ def local_quadratic(f: Objective, projection: Callable[[PyTree], PyTree] | None 
         return Algorithm(f, descending(f, update), surrogate=surrogate, project=unconstrained, majorizes="step")
 
     def projected_step_left(y: PyTree, *args: Any) -> Array:
-        gradient = jax.grad(f)(y, *args)
+        z, unravel = ravel(y)
+        _, gradient = linearized(f, y, args)
         length = divide(step_left(lambda x: f(x, *args), y), tree.norm(gradient))
-        return tree.norm(tree.sub(projection(tree.step(y, -length, gradient)), projection(y)))
+        return tree.norm(displacement(projection(unravel(z - length * gradient)), projection(y)))
 
     guarded = InnerSolve(update, projected_step_left)
     return Algorithm(f, guarded, surrogate=surrogate, project=lambda x, *args: projection(x), majorizes="step")

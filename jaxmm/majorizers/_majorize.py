@@ -6,10 +6,9 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
-from jaxmm._numerics import tree
 from jaxmm._numerics.inputs import as_count, one_of
+from jaxmm._numerics.leaves import displacement, ravel
 from jaxmm._numerics.minimize import Optimizer, argmin, constrained_argmin, optimizer_steps, step_left
 from jaxmm._numerics.tree import PyTree
 from jaxmm.core.algorithm import Algorithm, Map, Objective, Surrogate, unconstrained
@@ -57,7 +56,7 @@ def majorize(
     steps = as_count(inner_steps, "inner_steps")
 
     def update(y: PyTree, *args: Any) -> PyTree:
-        start, unravel = ravel_pytree(y)
+        start, unravel = ravel(y)
 
         def surrogate(z: Array) -> Array:
             inside = jnp.isfinite(f(unravel(jax.lax.stop_gradient(z)), *args))
@@ -65,9 +64,7 @@ def majorize(
 
         if constraints is not None:
             limits = constraints
-            return unravel(
-                constrained_argmin(surrogate, lambda z: ravel_pytree(limits(unravel(z), y, *args))[0], start)
-            )
+            return unravel(constrained_argmin(surrogate, lambda z: ravel(limits(unravel(z), y, *args))[0], start))
         if isinstance(minimize, Optimizer):
             return unravel(optimizer_steps(surrogate, start, minimize, steps))
         return unravel(argmin(surrogate, start, minimize))
@@ -92,7 +89,13 @@ def at_point(value: Any, *args: Any) -> Any:
     return value(*args) if callable(value) else value
 
 
+def linearized(f: Objective, y: PyTree, args: tuple[Any, ...]) -> tuple[Array, Array]:
+    """Return ``f(y)``, and the gradient there over the flattened variables."""
+    z, unravel = ravel(y)
+    return jax.value_and_grad(lambda u: f(unravel(u), *args))(z)
+
+
 def taylor(f: Objective, x: PyTree, y: PyTree, args: tuple[Any, ...]) -> Array:
     """Return the tangent of ``f`` at ``y``, evaluated at ``x``."""
-    value, gradient = jax.value_and_grad(f)(y, *args)
-    return value + tree.dot(gradient, tree.sub(x, y))
+    value, gradient = linearized(f, y, args)
+    return value + jnp.sum(gradient * displacement(x, y))

@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxmm._numerics import tree
 from jaxmm._numerics.inputs import require_positive
+from jaxmm._numerics.leaves import displacement
 from jaxmm._numerics.tree import PyTree
 from jaxmm.core.algorithm import Algorithm, Objective
 from jaxmm.majorizers._majorize import Minimizer, majorize, taylor
@@ -27,7 +28,7 @@ def proximal_point(f: Objective, step: float = 1.0, minimize: Minimizer = None) 
     require_positive(step, "step")
 
     def surrogate(x: PyTree, y: PyTree, *args: Any) -> Array:
-        move = tree.sub(x, y)
+        move = displacement(x, y)
         return f(x, *args) + tree.dot(move, move) / (2 * step)
 
     return majorize(f, surrogate, minimize)

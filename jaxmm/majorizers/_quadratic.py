@@ -7,30 +7,35 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from jaxmm._numerics import tree
 from jaxmm._numerics.inputs import require_positive
+from jaxmm._numerics.leaves import displacement, ravel
 from jaxmm._numerics.linalg import solve_any
 from jaxmm._numerics.tracing import is_traced
 from jaxmm._numerics.tree import PyTree
 from jaxmm.core.algorithm import Algorithm, Objective, unconstrained
-from jaxmm.majorizers._majorize import at_point, taylor
+from jaxmm.majorizers._majorize import at_point, linearized, taylor
+
+
+def _ones(leaf: Any) -> Array:
+    """The curvature of a complex number holds for both its parts."""
+    return jnp.full_like(leaf, 1 + 1j if jnp.iscomplexobj(leaf) else 1)
 
 
 def _flat_curvature(value: Any, y: PyTree) -> Array:
     """Return a scalar, a diagonal or a matrix over the flattened ``y``."""
-    n = tree.size(y)
+    z, _ = ravel(y)
+    n = z.size
     if tree.same_structure(value, y) and not jax.tree_util.all_leaves([y]):
-        value = ravel_pytree(jax.tree.map(lambda c, leaf: c * jnp.ones_like(leaf), value, y))[0]
-    flat = jnp.asarray(value, tree.dtype(y))
+        value = ravel(jax.tree.map(lambda c, leaf: c * _ones(leaf), value, y))[0]
+    flat = jnp.asarray(value, z.dtype)
     if jax.tree_util.all_leaves([y]) and flat.shape == jnp.shape(y) != ():
-        flat = flat.ravel()
+        flat = ravel(flat * _ones(y))[0]
     if flat.shape not in ((), (n,), (n, n)):
         raise ValueError(f"curvature has shape {flat.shape}; it must be a scalar, shaped like x, or {n} by {n}")
     if not is_traced(value):
-        given = np.reshape(value, flat.shape)
-        require_positive(given if flat.ndim < 2 else np.diagonal(given), "curvature", zero=flat.ndim == 2)
+        require_positive(value if flat.ndim < 2 else np.diagonal(value), "curvature", zero=flat.ndim == 2)
     return flat
 
 
@@ -72,15 +77,15 @@ def quadratic(
         return 0 if penalty is None else penalty(x, *args)
 
     def surrogate(x: PyTree, y: PyTree, *args: Any) -> Array:
-        move, c = ravel_pytree(tree.sub(x, y))[0], bound(y, args)
+        move, c = displacement(x, y), bound(y, args)
         return taylor(f, x, y, args) + move @ (c @ move if c.ndim == 2 else c * move) / 2 + extra(x, args)
 
     def update(y: PyTree, *args: Any) -> PyTree:
-        (z, unravel), c = ravel_pytree(y), bound(y, args)
-        gradient = ravel_pytree(jax.grad(f)(y, *args))[0]
+        (z, unravel), c = ravel(y), bound(y, args)
+        gradient = linearized(f, y, args)[1]
         target = unravel(z - (solve_any(c, gradient) if c.ndim == 2 else gradient / c))
         if prox is not None:
-            return prox(target, unravel(1 / c) if c.ndim else 1 / c, *args)
+            return prox(target, jax.tree.map(jnp.real, unravel(1 / c)) if c.ndim else 1 / c, *args)
         return target if projection is None else projection(target)
 
     project: Any = unconstrained if projection is None else lambda x, *args: projection(x)

@@ -6,9 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
-from jaxmm._numerics import tree
+from jaxmm._numerics.leaves import displacement, ravel
 from jaxmm._numerics.linalg import divide, regression_matrix, solve_any
 from jaxmm._numerics.minimize import step_length
 from jaxmm._numerics.tree import PyTree
@@ -19,8 +18,15 @@ from jaxmm.majorizers.losses import Loss, even
 
 
 def _flattened(residuals: Callable[..., Array], y: PyTree, args: tuple[Any, ...]) -> tuple[Array, Any, Any]:
-    z, unravel = ravel_pytree(y)
-    return z, unravel, lambda u: jnp.ravel(residuals(unravel(u), *args))
+    z, unravel = ravel(y)
+
+    def flat(u: Array) -> Array:
+        values = jnp.ravel(residuals(unravel(u), *args))
+        if jnp.iscomplexobj(values):
+            raise ValueError("residuals returned complex numbers; stack their real and imaginary parts")
+        return values
+
+    return z, unravel, flat
 
 
 def half_quadratic(
@@ -82,7 +88,7 @@ def gauss_newton(residuals: Callable[..., Array]) -> Algorithm:
         return unravel(z + move), curvature
 
     def surrogate(x: PyTree, y: PyTree, *args: Any) -> Array:
-        move = ravel_pytree(tree.sub(x, y))[0]
+        move = displacement(x, y)
         return taylor(objective, x, y, args) + move @ search(y, args)[1] @ move / 2
 
     update = descending(objective, lambda y, *args: search(y, args)[0])

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxmm._numerics import tree
 from jaxmm._numerics.inputs import as_array, require_positive
 from jaxmm._numerics.tree import PyTree
-from jaxmm.core.algorithm import Algorithm, Objective, Surrogate, require_algorithm, update_at
+from jaxmm.core.algorithm import Algorithm, Objective, Surrogate, objective_of, shaped_like
 from jaxmm.core.inner import InnerSolve, combined
 from jaxmm.majorizers._majorize import Minimizer, majorize
 
@@ -21,7 +21,7 @@ def _surrogates(parts: Sequence[Algorithm]) -> list[Surrogate]:
     if not parts:
         raise ValueError("parts is empty; give at least one majorizer")
     for i, part in enumerate(parts):
-        require_algorithm(part)
+        objective_of(part, f"parts[{i}]")
         if part.surrogate is None or part.majorizes != "everywhere":
             raise ValueError(f"parts[{i}] has no surrogate that majorizes everywhere; use exact(f) for a term as is")
     return [part.surrogate for part in parts if part.surrogate is not None]
@@ -41,7 +41,7 @@ def weighted_sum(parts: Sequence[Algorithm], weights: ArrayLike | None = None, m
     w: Any = [1] * len(parts) if weights is None else as_array(weights, "weights", shape=(len(parts),))
     require_positive(w, "weights", zero=True)
     return majorize(
-        lambda x, *args: tree.total([w[k] * part.objective(x, *args) for k, part in enumerate(parts)]),
+        lambda x, *args: tree.total([w[k] * objective_of(part, "part")(x, *args) for k, part in enumerate(parts)]),
         lambda x, y, *args: tree.total([w[k] * g(x, y, *args) for k, g in enumerate(surrogates)]),
         minimize,
     )
@@ -52,7 +52,7 @@ def compose(increasing: Callable[[Array], Array], part: Algorithm) -> Algorithm:
     (g,) = _surrogates([part])
     return dataclasses.replace(
         part,
-        objective=lambda x, *args: increasing(part.objective(x, *args)),
+        objective=lambda x, *args: increasing(objective_of(part, "part")(x, *args)),
         surrogate=lambda x, y, *args: increasing(g(x, y, *args)),
     )
 
@@ -62,10 +62,12 @@ def minimum(parts: Sequence[Algorithm]) -> Algorithm:
     surrogates = _surrogates(parts)
 
     def values(x: PyTree, args: tuple[Any, ...]) -> Array:
-        return jnp.stack([part.objective(x, *args) for part in parts])
+        return jnp.stack([objective_of(part, "part")(x, *args) for part in parts])
 
     def update(y: PyTree, *args: Any) -> PyTree:
-        return jax.lax.switch(jnp.argmin(values(y, args)), [lambda p=p: update_at(p, y, args) for p in parts])
+        return jax.lax.switch(
+            jnp.argmin(values(y, args)), [lambda p=p: shaped_like(p.update(y, *args), y, "update") for p in parts]
+        )
 
     def surrogate(x: PyTree, y: PyTree, *args: Any) -> Array:
         return jnp.stack([g(x, y, *args) for g in surrogates])[jnp.argmin(values(y, args))]

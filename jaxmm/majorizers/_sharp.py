@@ -9,11 +9,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from jaxmm._numerics import tree
 from jaxmm._numerics.inputs import as_array, as_square
+from jaxmm._numerics.leaves import ravel
 from jaxmm._numerics.minimize import frozen, newton
 from jaxmm._numerics.programs import compiled
 from jaxmm._numerics.spectral import descending_eigh
@@ -87,7 +87,7 @@ def _space_curvature(f: Callable[[Array], Array], y: Array) -> Array:
 def _curvature(
     f: Objective, y: PyTree, args: tuple[Any, ...], interval: Interval | None, metric: Array | None
 ) -> Array:
-    z, unravel = ravel_pytree(y)
+    z, unravel = ravel(y)
     if z.size == 1 and metric is None:
         return _line_curvature(lambda t: f(unravel(t[None]), *args), z[0], interval or _LINE)
     if interval is not None:
@@ -124,7 +124,7 @@ def sharp_quadratic(f: Objective, *, interval: Interval | None = None, metric: A
 
     def curvature(y: PyTree, *args: Any) -> Array:
         # Where f is concave a tangent majorizes, and the least positive curvature stands in for that.
-        beta = jnp.maximum(_curvature(f, y, args, limits, matrix), tree.eps(ravel_pytree(y)[0]) ** 2)
+        beta = jnp.maximum(_curvature(f, y, args, limits, matrix), tree.eps(ravel(y)[0]) ** 2)
         return beta if matrix is None else beta * matrix
 
     return quadratic(f, curvature, projection=None if limits is None else lambda x: jnp.clip(x, *limits))

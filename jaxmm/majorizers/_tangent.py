@@ -3,14 +3,14 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmm._numerics.leaves import ravel
 from jaxmm._numerics.linalg import divide, root
 from jaxmm._numerics.tree import PyTree
 from jaxmm.core.algorithm import Algorithm, Map, Objective
-from jaxmm.majorizers._majorize import Minimizer, majorize, taylor
+from jaxmm.majorizers._majorize import Minimizer, linearized, majorize, taylor
 from jaxmm.majorizers._rules import exact, weighted_sum
 
 
@@ -38,7 +38,9 @@ def maximize_convex(convex: Objective, support: Map) -> Algorithm:
 
     ``support(direction, *args)`` gives the point of the set that lies farthest in ``direction``.
     """
-    return tangential(lambda x, *args: -convex(x, *args), lambda y, *args: support(jax.grad(convex)(y, *args), *args))
+    return tangential(
+        lambda x, *args: -convex(x, *args), lambda y, *args: support(ravel(y)[1](linearized(convex, y, args)[1]), *args)
+    )
 
 
 def cauchy_schwarz(vectors: Callable[..., Array], minimize: Minimizer = None) -> Algorithm:

@@ -7,7 +7,7 @@ from typing import Any
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxmm._numerics.inputs import as_iterate
+from jaxmm._numerics.inputs import as_parameters
 from jaxmm._numerics.minimize import argmin, step_left
 from jaxmm._numerics.tree import PyTree
 from jaxmm.core.algorithm import Algorithm, Map
@@ -23,7 +23,7 @@ def augment(g: Callable[..., Array], best: Map | PyTree, minimize: Map | None = 
         best: ``best(x, *args)`` gives the minimizing ``y``; or a start from which to find it numerically.
         minimize: ``minimize(y, *args)`` gives the ``x`` that minimizes ``g(., y)``; ``None`` finds it numerically.
     """
-    guess = None if callable(best) else as_iterate(best, "best")
+    guess = None if callable(best) else as_parameters(best, "best")
 
     def extra(x: PyTree, args: tuple[Any, ...]) -> PyTree:
         if callable(best):

@@ -7,9 +7,9 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from jaxmm._numerics.inputs import one_of
+from jaxmm._numerics.leaves import Frozen, ravel
 from jaxmm._numerics.minimize import argmin, newton_step, step_left
 from jaxmm._numerics.tree import PyTree
 from jaxmm.core.algorithm import Algorithm, Map, Objective, shaped_like, unconstrained
@@ -21,13 +21,15 @@ Rule: TypeAlias = Map | Algorithm | str | None
 
 
 def _is_numerical(rule: Rule, name: str) -> bool:
+    if isinstance(rule, Algorithm) and rule.has_aux:
+        raise ValueError(f"{name} has an aux, which a block cannot carry; keep that state in x")
     if not (rule is None or callable(rule) or isinstance(rule, Algorithm)):
         one_of(rule, name, ("newton",))
     return rule is None or rule == "newton"
 
 
 def _numerically(rule: Rule, fn: Callable[[PyTree], Array], start: PyTree) -> PyTree:
-    z, unravel = ravel_pytree(start)
+    z, unravel = ravel(start)
     return unravel((argmin if rule is None else newton_step)(lambda u: fn(unravel(u)), z))
 
 
@@ -79,7 +81,7 @@ def blocks(
         return block.put(x, shaped_like(new, old, f"updates[{name!r}]"))
 
     def update(x: PyTree, *args: Any) -> PyTree:
-        x = jax.tree.map(jnp.asarray, x)
+        x = jax.tree.map(jnp.asarray, Frozen.of(x)).value
         moves = [functools.partial(improve, name, block, args) for name, block in zip(rules, parts, strict=True)]
         if (visits := fixed_order(order, len(moves))) is not None:
             return functools.reduce(lambda z, k: moves[k](z), visits, x)
@@ -110,7 +112,7 @@ def coordinates(
     numerical = _is_numerical(update, "update")
 
     def one_sweep(x: PyTree, *args: Any) -> PyTree:
-        start, unravel = ravel_pytree(x)
+        start, unravel = ravel(x)
 
         def move(i: Array, z: Array) -> Array:
             if callable(update):

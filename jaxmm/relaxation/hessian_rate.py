@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxmm._numerics import tree
 from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.inputs import as_arguments, as_iterate, one_of
+from jaxmm._numerics.inputs import as_arguments, as_parameters, one_of
 from jaxmm._numerics.spectral import spectral_radius
 from jaxmm._numerics.tree import PyTree
 from jaxmm.analysis.linearization import require_dense_size
@@ -31,7 +31,7 @@ def block_jacobian(f: Objective, x: PyTree, *args: Any, blocks: Sequence[Any] | 
         form: ``"lu"`` computes ``-L⁻¹U``, with L the block lower triangle of H and U the rest. ``"product"``
             multiplies the ``I - E (E'HE)⁻¹ E'H`` of the blocks. The two are equal.
     """
-    x = jax.tree.map(jnp.asarray, as_iterate(x, "x"))
+    x = jax.tree.map(jnp.asarray, as_parameters(x, "x"))
     require_dense_size(x)
     n = tree.size(x)
     turns = np.arange(n)

@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from jaxmm._numerics import tree
 from jaxmm._numerics.inputs import one_of
+from jaxmm._numerics.leaves import displacement, ravel
 from jaxmm._numerics.tree import PyTree
 
 Move = Callable[[Any, PyTree], PyTree]
@@ -32,7 +32,7 @@ def _greediest(move: Move, count: int, objective: Callable[[PyTree], Array], x: 
 
     def merit(k: Array) -> tuple[Array, Array]:
         moved = move(k, x)
-        return objective(moved), tree.norm(tree.sub(moved, x))
+        return objective(moved), tree.norm(displacement(moved, x))
 
     values, distances = jax.lax.map(merit, jnp.arange(count))
     best = values <= values.min() + 16 * tree.eps(values) * jnp.abs(values.min())
@@ -47,7 +47,7 @@ def sweep(move: Move, count: int, order: str, key: Any, objective: Callable[[PyT
         )
     if order == "random":
         # The iterate's bits seed the draw, so the order changes from sweep to sweep and the map stays pure.
-        bits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(ravel_pytree(x)[0]), jnp.uint32)
+        bits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(ravel(x)[0]), jnp.uint32)
         visits = jax.random.permutation(jax.random.fold_in(key, bits.sum(dtype=jnp.uint32)), count)
     else:
         steps = jnp.arange(count if order == "cyclic" else 2 * count - 1)

@@ -228,3 +228,51 @@ def with_cell(table, value):
 def test_bad_input_is_named(x, w, options, message):
     with pytest.raises(ValueError, match=message):
         weighted_lowrank(x, w, **{"rank": 2} | options)
+
+
+@pytest.mark.parametrize("method", ["als", "subspace", "majorization"])
+def test_complex_data_under_rank_one_weights_is_a_truncated_svd(method):
+    rng = np.random.default_rng(0)
+    x, scale = rng.standard_normal((30, 20, 2)) @ [1, 1j], np.outer(1 + rng.random(30), 1 + rng.random(20))
+    x += 3 * np.outer(x[:, 0], x[0]) + 3 * np.outer(x[:, 1], x[1])
+    u, s, vh = np.linalg.svd(scale * x, full_matrices=False)
+    fit = weighted_lowrank(x, scale**2, rank=2, method=method)
+    assert_allclose(fit.fitted, u[:, :2] * s[:2] @ vh[:2] / scale, atol=1e-5)
+    assert_allclose([fit.loss, *fit.singular_values], [s[2:] @ s[2:], *np.linalg.svd(fit.fitted)[1][:2]])
+    assert_allclose(
+        [fit.scores @ fit.loadings.T, fit.transform(x, scale**2) @ fit.loadings.T], [fit.fitted] * 2, atol=1e-5
+    )
+    assert_allclose(fit.loadings.conj().T @ fit.loadings, np.eye(2), atol=1e-12)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("method", ["als", "majorization"])
+@pytest.mark.parametrize("ridge", [None, 0.3])
+def test_complex_data_with_gaps_has_a_gradient_and_a_rate(method, ridge):
+    rng = np.random.default_rng(1)
+    x, direction = rng.standard_normal((2, 8, 5, 2)) @ [1, 1j]
+    x += 3 * np.outer(x[:, 0], x[0])
+    weights = rng.random((8, 5)) * (np.arange(40).reshape(8, 5) % 7 > 0)
+
+    @jax.jit
+    def outputs(x):
+        def cell(x):
+            fit = weighted_lowrank(x, weights, rank=1, center=True, ridge=ridge, method=method, bound="row")
+            return fit.fitted[0, 0].imag + fit.scores[1, 0].real, fit
+
+        (value, fit), gradient = jax.value_and_grad(cell, has_aux=True)(x)
+        return value, gradient, fit.rate(), weights * (x - fit.fitted)
+
+    _, gradient, rate, errors = outputs(x)
+    assert_allclose(np.sum(gradient * direction).real, slope(lambda x: outputs(x)[0], x, direction, 1e-3), rtol=1e-3)
+    assert_allclose(errors.sum(axis=0), 0, atol=1e-5)
+    assert rate < 0.999
+
+
+@pytest.mark.thorough
+def test_a_complex_row_with_too_few_cells_gets_the_fit_of_least_norm():
+    x = np.random.default_rng(2).standard_normal((8, 5, 2)) @ [1, 1j]
+    x[0, 1:] = np.nan
+    with pytest.warns(jaxmm.DataWarning, match="rows 0"):
+        fit = weighted_lowrank(x, rank=2)
+    assert_allclose(fit.scores[0], np.linalg.lstsq(fit.loadings[:1], x[0, :1])[0], atol=1e-6)

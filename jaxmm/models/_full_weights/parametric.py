@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxmm._numerics import tree
 from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.inputs import as_array, as_design, as_iterate, as_square, one_of
+from jaxmm._numerics.inputs import as_array, as_design, as_parameters, as_square, one_of
 from jaxmm._numerics.linalg import divide, regression_matrix, solve_regular
 from jaxmm._numerics.minimize import argmin, step_left
 from jaxmm._numerics.tree import PyTree
@@ -63,7 +63,7 @@ def generalized_least_squares(
         raise ValueError("design is a function, so init must give a start for its parameters")
     model = design if callable(design) else as_design(design, "design", y)
     if init is not None:
-        init = as_iterate(init, "init") if callable(model) else as_array(init, "init", shape=model.shape[1:])
+        init = as_parameters(init, "init") if callable(model) else as_array(init, "init", shape=model.shape[1:])
     return _generalized(model, y, *as_metric_inputs(y, weights, bound), init, as_options(options, accelerate="auto"))
 
 
@@ -141,7 +141,7 @@ def covariance_structure(
     s = as_square(covariances, "covariances")
     count = None if samples is None else as_array(samples, "samples", ndim=0, dtype=s.dtype)
     settings = as_options(options, accelerate="auto")
-    return _covariance(s, sigma, as_iterate(init, "init"), count, settings, bound=one_of(bound, "bound", METHODS))
+    return _covariance(s, sigma, as_parameters(init, "init"), count, settings, bound=one_of(bound, "bound", METHODS))
 
 
 def _sandwich(inverse: Array, residuals: Array) -> Array:

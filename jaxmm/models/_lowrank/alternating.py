@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmm._numerics import tree
-from jaxmm._numerics.linalg import normal_matrices, solve_positive
+from jaxmm._numerics.linalg import adjoint, normal_matrices, solve_positive
 from jaxmm._numerics.tracing import when
 from jaxmm.core.algorithm import Algorithm, unconstrained
 from jaxmm.models._lowrank.problem import (
@@ -29,7 +29,7 @@ def _improve(factor: Array, normal: Array, pull: Array, rank: int, ridge: Array 
     singular, as it is for the ``short`` rows that have fewer cells than unknowns.
     """
     eps, size = tree.eps(factor), factor.shape[1]
-    trace = jnp.trace(normal)
+    trace = jnp.trace(normal).real
     lift = jnp.where(trace > 0, jnp.where(short, eps ** (1 / 3), 4 * eps).astype(trace.dtype) * trace, 1)[None]
     if ridge is not None:
         shrink = ridge * (jnp.arange(size) < rank)[:, None]
@@ -45,7 +45,7 @@ def _split(left: Array, right: Array, factors: Factors) -> Factors:
 def _regressions(factor: Array, design: Array, problem: Problem, axis: int) -> tuple[Array, Array, Array]:
     """Return the normal matrices, the right sides and what is left of those at ``factor``, a column a line."""
     normal = normal_matrices(design, problem.weights, axis)
-    rhs = design.T @ problem.weighted if axis == 0 else (problem.weighted @ design).T
+    rhs = adjoint(design) @ problem.weighted if axis == 0 else (problem.weighted @ design.conj()).T
     return normal, rhs, rhs - jnp.sum(normal * factor.T[None], axis=1)
 
 
@@ -69,7 +69,7 @@ def loss_from_regressions(factors: Factors, problem: Problem) -> Array:
         return loss(factors, problem)
     left, right = augmented(factors, problem)
     _, rhs, pull = _regressions(left, right, problem, axis=1)
-    value = problem.total - jnp.sum(left.T * (rhs + pull)) + penalty(factors, problem)
+    value = problem.total - jnp.sum(adjoint(left) * (rhs + pull)).real + penalty(factors, problem)
     close = value < tree.eps(left) ** 0.2 * problem.total
     return when(close, lambda _: loss(factors, problem), value)
 
@@ -91,11 +91,11 @@ def inner_sweeps(factors: Factors, problem: Problem, *, sweeps: int) -> Factors:
         return _improve(factor, normal[:, :, None] * scale, pull, rank, problem.ridge, never)
 
     for _ in range(sweeps):
-        design = right[:, :rank].T * v
-        pull = (error @ right[:, :rank]).T + ((design @ right0) @ left0.T - (design @ right) @ left.T) * u
+        design = adjoint(right[:, :rank]) * v
+        pull = (error @ right[:, :rank].conj()).T + ((design @ right0) @ left0.T - (design @ right) @ left.T) * u
         left = left.at[:, :rank].set(improve(left[:, :rank], design @ right[:, :rank], pull, u))
-        design = left.T * u
-        pull = left.T @ error + ((design @ left0) @ right0.T - (design @ left) @ right.T) * v
+        design = adjoint(left) * u
+        pull = adjoint(left) @ error + ((design @ left0) @ right0.T - (design @ left) @ right.T) * v
         right = improve(right, design @ left, pull, v)
     return _split(left, right, factors)
 

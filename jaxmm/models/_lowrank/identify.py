@@ -9,7 +9,7 @@ from jax import Array
 from jaxmm._numerics import platforms, tree
 from jaxmm._numerics.checks import Checks
 from jaxmm._numerics.graphs import components
-from jaxmm._numerics.linalg import divide, normal_matrices, root
+from jaxmm._numerics.linalg import adjoint, divide, normal_matrices, root
 from jaxmm._numerics.spectral import descending_eigh, positive_signs, svd
 from jaxmm._numerics.tracing import when
 from jaxmm.models._lowrank.problem import Problem
@@ -65,8 +65,8 @@ def _trim(factor: Array, design: Array, observed: Array, short: Array, centre: b
     u, s, v = svd(design)
     normal = normal_matrices(u, observed, axis=1)
     means = divide(observed @ u, observed.sum(axis=1, keepdims=True)) * centre
-    normal -= means.T[:, None] * means.T * observed.sum(axis=1)
-    coordinates = factor @ v * s
+    normal -= adjoint(means)[:, None] * means.T * observed.sum(axis=1)
+    coordinates = factor @ v.conj() * s
     seen = jnp.einsum("ist,tui,iu->is", pseudo_inverses(normal), normal, coordinates)
     seen = jnp.where((observed.sum(axis=1) > centre)[:, None], seen, 0)
     unseen = jnp.where(short[:, None], coordinates - seen, 0)
@@ -78,14 +78,14 @@ def _balance_blocks(left: Array, right: Array, pattern: Pattern) -> tuple[Array,
     """Give each block the factors of least norm, those with A'A = B'B, keeping its product."""
 
     def roots(factor: Array, blocks: Array) -> tuple[Array, Array]:
-        gram = jax.ops.segment_sum(factor[:, :, None] * factor[:, None], blocks, len(right))
+        gram = jax.ops.segment_sum(factor.conj()[:, :, None] * factor[:, None], blocks, len(right))
         values, vectors = platforms.map_stack(descending_eigh, gram)
         s = root(jnp.where(values > 32 * tree.eps(values) * values[:, :1], values, 0))[:, None]
         return vectors * s, divide(vectors, s)
 
     (p, p_inverse), (q, q_inverse) = roots(left, pattern.row_blocks), roots(right, pattern.column_blocks)
-    u, s, v = platforms.map_stack(svd, p.mT @ q)
-    to_left, to_right = p_inverse @ u * root(s)[:, None], q_inverse @ v * root(s)[:, None]
+    u, s, v = platforms.map_stack(svd, adjoint(p) @ q.conj())
+    to_left, to_right = p_inverse @ u * root(s)[:, None], q_inverse @ v.conj() * root(s)[:, None]
     return (
         jnp.einsum("is,ist->it", left, to_left[jnp.minimum(pattern.row_blocks, len(right) - 1)]),
         jnp.einsum("js,jst->jt", right, to_right[pattern.column_blocks]),
@@ -102,7 +102,7 @@ def minimum_norm(
     left: Array, right: Array, mean: Array, problem: Problem, pattern: Pattern
 ) -> tuple[Array, Array, Array]:
     """Resolve what the pattern leaves open, changing no observed cell of ``left @ right.T + mean``."""
-    centre, observed = problem.unit is not None, (problem.weights > 0).astype(left.dtype)
+    centre, observed = problem.unit is not None, (problem.weights > 0).astype(problem.weights.dtype)
     if centre:
         counted = jnp.column_stack([left, jnp.ones_like(left[:, 0])]) * ~pattern.short_rows[:, None]
         sums = jax.ops.segment_sum(counted, pattern.row_blocks, len(right) + 1)
@@ -129,7 +129,7 @@ def principal_axes(left: Array, right: Array | None) -> tuple[Array, Array]:
     if right is None:
         scores, loadings = basis * s**2, basis
     else:
-        u, s, turn = svd(left @ turn * s)
-        scores, loadings = u * s, basis @ turn
+        u, s, turn = svd(left @ turn.conj() * s)
+        scores, loadings = u * s, basis @ turn.conj()
     signs = positive_signs(loadings)
-    return scores * signs, loadings * signs
+    return scores * signs.conj(), loadings * signs

@@ -26,7 +26,7 @@ def _parts(z: Array | Centred) -> tuple[Array, Array]:
 
 def _row_basis(z: Array, rank: int) -> Array:
     """Return a fixed orthonormal basis of the row space of a matrix of this rank."""
-    return jnp.linalg.svd(jax.lax.stop_gradient(z), full_matrices=False)[2][:rank].T
+    return jnp.linalg.svd(jax.lax.stop_gradient(z), full_matrices=False)[2][:rank].conj().T
 
 
 def as_factors(z: Array | Centred, problem: Problem, rank: int, symmetric: bool) -> Factors:
@@ -36,9 +36,9 @@ def as_factors(z: Array | Centred, problem: Problem, rank: int, symmetric: bool)
     if symmetric:
         values, vectors = descending_eigh(u.T @ lowrank @ u)
         return Factors(u @ vectors * root(values), None, None)
-    right, s, turn = svd(lowrank.T @ u)
+    right, s, turn = svd(lowrank.T @ u.conj())
     shift = z.shift / problem.unit if isinstance(z, Centred) and problem.unit is not None else None
-    return Factors(u @ turn * root(s), right * root(s), shift)
+    return Factors(u @ turn.conj() * root(s), right * root(s), shift)
 
 
 def as_iterate(factors: Factors, problem: Problem) -> Array | Centred:
@@ -54,7 +54,7 @@ def loss(z: Array | Centred, problem: Problem, *, rank: int, symmetric: bool) ->
     if symmetric:
         return squares(fit, problem) + 2 * problem.ridge * jnp.trace(lowrank)
     u, _, _ = svd(lowrank @ _row_basis(lowrank, rank))
-    return squares(fit, problem) + 2 * problem.ridge * jnp.sum(svd(lowrank.T @ u)[1])
+    return squares(fit, problem) + 2 * problem.ridge * jnp.sum(svd(lowrank.T @ u.conj())[1])
 
 
 def update(z: Array | Centred, problem: Problem, *, rank: int, symmetric: bool) -> Array | Centred:
@@ -67,7 +67,7 @@ def update(z: Array | Centred, problem: Problem, *, rank: int, symmetric: bool) 
     _, fit = _parts(z)
     target = fit + weighted_residuals(fit, problem) / jnp.outer(u, v)
     scale = jnp.outer(jnp.sqrt(u), jnp.sqrt(v))
-    shrink = jnp.zeros((), fit.dtype) if problem.ridge is None else problem.ridge / scale[0, 0]
+    shrink = jnp.zeros((), u.dtype) if problem.ridge is None else problem.ridge / scale[0, 0]
     if isinstance(z, Centred):
         shift = u @ target / u.sum()
         return Centred(truncate(scale * (target - shift), rank, shrink) / scale, shift)

@@ -14,8 +14,9 @@ from jaxmm._numerics.linalg import divide, root
 from jaxmm._numerics.programs import compiled
 from jaxmm._numerics.tracing import when
 from jaxmm.bounds._rank_one import METHODS, rank_one_bound
-from jaxmm.core.driver import run, withhold
+from jaxmm.core.driver import run
 from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.reports import withhold
 from jaxmm.core.solution import Solution, Status
 from jaxmm.models._fit import Fit, assemble, result
 from jaxmm.models._lowrank import alternating, majorization
@@ -45,7 +46,7 @@ class LowRankFit(Fit):
         loadings: Orthonormal columns, each with its largest entry positive.
         mean: The column effects; 0 without centring.
         degrees_of_freedom: Observed cells less free parameters. With inverse variances as weights and no
-            ridge, ``loss`` is a chi-square with this many.
+            ridge, ``loss`` is a chi-square with this many. A complex number counts as one.
         method: The method that ran.
     """
 
@@ -88,7 +89,8 @@ def weighted_lowrank(
     """Minimize ``Σ weights * (x - A B')²`` over factors A and B with ``rank`` columns.
 
     Args:
-        x: The matrix. NaN or a mask marks a missing cell.
+        x: The matrix, real or complex; for complex data the squares are of moduli, and no ``'`` conjugates.
+            NaN or a mask marks a missing cell.
         weights: Non-negative weights of the squared residuals; 0 marks a missing cell.
         rank: The number of components.
         method: ``"majorization"`` is the paper's algorithm, with an SVD in each step. ``"subspace"`` replaces
@@ -112,7 +114,8 @@ def weighted_lowrank(
     >>> print(f"{fit.loss:.2f} on {fit.degrees_of_freedom}")
     215.35 on 110
     """
-    data = as_square(x, "x") if symmetric else as_array(x, "x", ndim=2)
+    data = as_square(x, "x") if symmetric else as_array(x, "x", ndim=2, complex_too=True)
+    real = jnp.finfo(data.dtype).dtype
     n, m = data.shape
     rank = as_count(rank, "rank", 1, min(n, m), f" for x of shape {data.shape}")
     one_of(method, "method", ("auto", "majorization", "subspace", "als"))
@@ -120,7 +123,7 @@ def weighted_lowrank(
         raise ValueError("a symmetric fit takes neither center=True nor a method other than 'majorization'")
     limits: Any = bound
     if isinstance(bound, tuple) and len(bound) == 2:
-        limits = as_parts(bound, "bound", {"u": (n,), "v": (m,)}, data.dtype)
+        limits = as_parts(bound, "bound", {"u": (n,), "v": (m,)}, real)
     else:
         one_of(bound, "bound", METHODS)
     if method == "auto":
@@ -132,7 +135,7 @@ def weighted_lowrank(
         data,
         as_weights(weights, data),
         as_init(init.fitted if isinstance(init, LowRankFit) else init, data, rank),
-        None if ridge is None else as_array(ridge, "ridge", ndim=0, dtype=data.dtype),
+        None if ridge is None else as_array(ridge, "ridge", ndim=0, dtype=real),
         None if method == "als" else limits,
         as_options(options, accelerate="auto"),
         rank=rank,
@@ -163,7 +166,7 @@ def _problem(
         typical = jax.lax.stop_gradient(jnp.sum(weights * jnp.abs(x)) / weights.sum())
         unit = jnp.where(typical > 0, root(typical), 1)
     weighted = weights * x
-    return Problem(weights, weighted, jnp.sum(weighted * x), counts, ridge, unit), offset
+    return Problem(weights, weighted, jnp.sum((weighted * x.conj()).real), counts, ridge, unit), offset
 
 
 def _bound(checks: Checks, problem: Problem, bound: Any, symmetric: bool, constant: bool) -> tuple[Array, Array]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics.linalg import divide
+from jaxmm._numerics.linalg import adjoint, divide, squared
 
 
 class Problem(NamedTuple):
@@ -46,14 +46,14 @@ def weighted_residuals(fit: Array, problem: Problem) -> Array:
 
 def squares(fit: Array, problem: Problem) -> Array:
     error = weighted_residuals(fit, problem)
-    return jnp.sum(error * divide(error, problem.weights))
+    return jnp.sum((error.conj() * divide(error, problem.weights)).real)
 
 
 def penalty(factors: Factors, problem: Problem) -> Array | float:
     if problem.ridge is None:
         return 0.0
     right = factors.left if factors.right is None else factors.right
-    return problem.ridge * (jnp.sum(factors.left**2) + jnp.sum(right**2))
+    return problem.ridge * (jnp.sum(squared(factors.left)) + jnp.sum(squared(right)))
 
 
 def loss(factors: Factors, problem: Problem) -> Array:
@@ -66,7 +66,11 @@ def symmetries(factors: Factors, problem: Problem) -> Factors:
     left, right, shift = factors
     rank = left.shape[1]
     generators = jnp.eye(rank * rank, dtype=left.dtype).reshape(-1, rank, rank)
-    skew = generators - generators.mT
+    columns = jnp.eye(rank, dtype=left.dtype)
+    if jnp.iscomplexobj(left):
+        generators = jnp.concatenate([generators, 1j * generators])
+        columns = jnp.concatenate([columns, 1j * columns])
+    skew = generators - adjoint(generators)
     if right is None:
         return Factors(left @ skew, None, None)
     free = jnp.asarray(problem.ridge is None or problem.ridge == 0)
@@ -75,9 +79,9 @@ def symmetries(factors: Factors, problem: Problem) -> Factors:
     if shift is None or problem.unit is None:
         return moves
     # A constant added to a column of scores comes out of the column means.
-    constants = free * problem.unit * jnp.broadcast_to(jnp.eye(rank, dtype=left.dtype)[:, None], (rank, *left.shape))
+    constants = free * problem.unit * jnp.broadcast_to(columns[:, None], (len(columns), *left.shape))
     return Factors(
         jnp.concatenate([moves.left, constants]),
-        jnp.concatenate([-right @ generators.mT, jnp.zeros((rank, *right.shape), left.dtype)]),
-        jnp.concatenate([jnp.zeros((rank * rank, len(right)), left.dtype), free * -right.T]),
+        jnp.concatenate([-right @ generators.mT, jnp.zeros((len(columns), *right.shape), left.dtype)]),
+        jnp.concatenate([jnp.zeros((len(generators), len(right)), left.dtype), free * -(columns @ right.T)]),
     )

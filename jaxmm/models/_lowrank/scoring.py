@@ -23,5 +23,5 @@ def score_rows(
     normal = normal_matrices(loadings * scale, weights, axis=1)
     if penalty is not None:
         normal += penalty[0] * jnp.eye(rank, dtype=x.dtype)[:, :, None]
-    new = jnp.einsum("ist,it->is", pseudo_inverses(normal), (weights * (rows - mean)) @ loadings * scale)
+    new = jnp.einsum("ist,it->is", pseudo_inverses(normal), (weights * (rows - mean)) @ loadings.conj() * scale)
     return checks.blank((new * scale).reshape(*x.shape[:-1], rank))

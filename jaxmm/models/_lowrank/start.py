@@ -30,7 +30,7 @@ def _truncated(matrix: Array, rank: int, exact: bool) -> tuple[Array, Array]:
         right, left = _truncated(matrix.T, rank, exact)
         return left, right
     u, s, v = svd(matrix) if exact else sketched_svd(matrix, rank)
-    return u[:, :rank] * root(s[:rank]), v[:, :rank] * root(s[:rank])
+    return u[:, :rank] * root(s[:rank]), v[:, :rank].conj() * root(s[:rank])
 
 
 def _weighted(problem: Problem, rank: int) -> tuple[Array, Array]:
@@ -47,7 +47,7 @@ def _weighted(problem: Problem, rank: int) -> tuple[Array, Array]:
 
 def start(problem: Problem, init: Array | None, rank: int, symmetric: bool, exact: bool) -> Factors:
     """Truncate ``init``; or else the data, missing cells filled, if ``exact``; or else start cheaply."""
-    shift = None if problem.unit is None else jnp.zeros_like(problem.weights[0])
+    shift = None if problem.unit is None else jnp.zeros_like(problem.weighted[0])
     if init is None and not exact:
         return Factors(*_weighted(problem, rank), shift)
     if init is None:

@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.inputs import as_array, as_design, as_iterate, as_weights
+from jaxmm._numerics.inputs import as_array, as_design, as_parameters, as_weights
 from jaxmm._numerics.linalg import regression_matrix, root
 from jaxmm._numerics.tree import PyTree
 from jaxmm.core.algorithm import Algorithm, unconstrained
@@ -47,7 +47,7 @@ def separable_least_squares(
         raise ValueError("design must be a function from the nonlinear parameters to a matrix")
     y = as_array(y, "y", ndim=1)
     return _separable(
-        design, y, as_weights(weights, y), as_iterate(init, "init"), as_options(options, accelerate="auto")
+        design, y, as_weights(weights, y), as_parameters(init, "init"), as_options(options, accelerate="auto")
     )
 
 

@@ -14,8 +14,9 @@ from jaxmm._numerics.inputs import as_array, as_design, as_weights, one_of, requ
 from jaxmm._numerics.linalg import divide, root, solve_regular
 from jaxmm._numerics.tracing import is_traced
 from jaxmm._numerics.whitening import whitening
-from jaxmm.core.driver import run, withhold
+from jaxmm.core.driver import run
 from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.reports import withhold
 from jaxmm.core.solution import Status
 from jaxmm.models._fit import RegressionFit, assemble
 from jaxmm.models._regression.terms import KINKED, SMOOTH, Term, no_finite_minimum, problem

@@ -1,0 +1,51 @@
+"""Telling the user of a run that did not converge."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmm._numerics.checks import Checks, ConvergenceWarning
+from jaxmm._numerics.undefined import undefined_if
+from jaxmm.core.algorithm import Algorithm
+from jaxmm.core.solution import Solution, Status
+
+WITHOUT_DERIVATIVE = (Status.ASCENT, Status.NONFINITE, Status.INVALID_INPUT, Status.NO_MINIMUM)
+
+_FAILURES = {
+    Status.MAX_STEPS: "no convergence in {steps} steps; raise max_steps, try accelerate='auto', or diagnose the run",
+    Status.NONFINITE: "the objective or the update gave NaN or infinity after {steps} steps: the run diverged, left "
+    "the domain, or an inner solver failed; the last good iterate is returned, at an objective of {value}",
+    Status.STALLED: "the run stalled after {steps} steps, and x may not be a minimum: it cycles, its steps are lost in "
+    "rounding, or a numerical minimizer is stuck at a kink or on the domain's edge; diagnose the run",
+    Status.NO_MINIMUM: "the objective appears to have no minimum: after {steps} steps it is level at {value} while x "
+    "runs off; add a penalty or a constraint",
+}
+
+
+def report(checks: Checks, algorithm: Algorithm, solution: Solution) -> None:
+    def warn(condition: Array, message: str) -> None:
+        checks.caution(condition, message, ConvergenceWarning, steps=solution.steps, value=solution.value)
+
+    for status, message in _FAILURES.items():
+        warn(solution.status == status.value, message)
+    went, should, remedy = (
+        ("fell", "ascend", "minimized, drop") if algorithm.maximize else ("rose", "descend", "maximized, pass")
+    )
+    wrong_way = (
+        f"the objective {went} after {{steps}} steps, so the update does not {should} or the start is not feasible; "
+        "the last good iterate is returned"
+    )
+    ascent = solution.status == Status.ASCENT.value
+    warn(ascent & (solution.steps > 0), wrong_way)
+    warn(ascent & (solution.steps == 0), f"{wrong_way}. If the objective is to be {remedy} maximize=True in Algorithm")
+
+
+def withhold(checks: Checks, solution: Solution, doubt: Array, status: Status, message: str) -> Solution:
+    """Where a model has reason to ``doubt`` that a run found a minimum, warn, and give it this ``status``."""
+    checks.caution(doubt, message, ConvergenceWarning)
+    if status in WITHOUT_DERIVATIVE:
+        checks.failed |= doubt
+        x, value = undefined_if(doubt, (solution.x, solution.value), checks.inputs)
+        solution = dataclasses.replace(solution, x=x, value=value)
+    return dataclasses.replace(solution, status=jnp.where(doubt, jnp.int32(status), solution.status))

@@ -1,0 +1,47 @@
+"""Majorization on mini-batches."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jax import Array
+
+from jaxmm._numerics import tree
+from jaxmm._numerics.tree import PyTree
+from jaxmm.core.algorithm import Algorithm, Objective
+
+
+def stochastic(
+    statistics: Callable[..., PyTree], minimize: Callable[..., PyTree], objective: Objective | None = None
+) -> Algorithm:
+    """Minimize a running average of the surrogates of mini-batches. For EM this is Cappé and Moulines' online EM.
+
+    The surrogate must be linear in some statistics of the data. Their average ``s`` is the ``aux``, and a step is
+    ``s += weight * (statistics(x) - s)``, then ``x = minimize(s)``. Single steps need not descend.
+
+    The arguments are ``(weight, *args)``, and a ``schedule`` supplies both the weight and the batch. The weights
+    should fall as ``(step + 1) ** -a``, with ``a`` in (1/2, 1]. As the first is 1, ``aux`` can start as zeros. The
+    batches never stop changing, so the run takes all of its ``max_steps`` unless a ``stop`` ends it.
+
+    Args:
+        statistics: ``statistics(x, *args)`` gives a pytree of means over the batch.
+        minimize: ``minimize(s, *args)`` gives the minimum of the surrogate that has these statistics.
+        objective: ``objective(x, *args)``, only to report as the run's value.
+
+    >>> import jaxmm, jax.numpy as jnp
+    >>> mean = jaxmm.majorizers.stochastic(lambda x, batch: batch.mean(), lambda s, batch: s)
+    >>> def schedule(step, data):
+    ...     return 1 / (step + 1), data[step]
+    >>> data = jnp.arange(12.0).reshape(4, 3)
+    >>> print(jaxmm.solve(mean, 0.0, data, aux=0.0, schedule=schedule, stop=lambda state, _: state.steps == 4).x)
+    5.5
+    """
+
+    def update(x: PyTree, average: PyTree, weight: Array, *args: Any) -> tuple[PyTree, PyTree]:
+        latest = statistics(x, *args)
+        if not tree.same_structure(latest, average):
+            raise ValueError("aux must be the first average of the statistics, such as zeros of their shapes")
+        average = tree.step(average, weight, tree.sub(latest, average))
+        return minimize(average, *args), average
+
+    reported = None if objective is None else lambda x, average, weight, *args: objective(x, *args)
+    return Algorithm(reported, update, has_aux=True, descends=False)
