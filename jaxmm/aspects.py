@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxmm._numerics import lapack
 from jaxmm._numerics.inputs import as_array, as_count
 from jaxmm._numerics.linalg import solve_regular
 from jaxmm._numerics.spectral import descending_eigh
@@ -29,7 +30,7 @@ def eigenvalue_sum(count: int = 1) -> _Aspect:
 
 
 def _log_determinant(r: Array) -> Array:
-    return 2 * jnp.log(jnp.diagonal(jnp.linalg.cholesky(r))).sum()
+    return 2 * jnp.log(jnp.diagonal(lapack.cholesky(r))).sum()
 
 
 def determinant() -> _Aspect:

@@ -8,8 +8,15 @@ from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
 from jaxmm import Status, models, solve
+from jaxmm._numerics.tracing import precise
 from tests.cases import CASES, fitted_quantity
 from tests.problems import assert_descends, slope
+
+
+@pytest.fixture(autouse=True)
+def _strict_promotion():
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        yield
 
 
 @pytest.fixture
@@ -30,7 +37,9 @@ def test_every_model_has_a_case():
 
 
 QUICK = ("weighted_lowrank", "smacof")
-EVERY_CASE = [name if name in QUICK else pytest.param(name, marks=pytest.mark.thorough) for name in CASES]
+EVERY_CASE = [
+    pytest.param(name, marks=pytest.mark.portable if name in QUICK else pytest.mark.thorough) for name in CASES
+]
 BINARY = ("rasch",)  # such data cannot move; see the test of its own below
 
 
@@ -38,7 +47,7 @@ def observed_contraction(fit):
     """Disturb the solution and take plain steps back. Do so again along the last step, which is the slowest."""
     solution, unravel = ravel_pytree(fit.solution.x)
     solution = np.asarray(solution)
-    step = jax.jit(lambda z, args: ravel_pytree(fit.algorithm.update(unravel(z), *args))[0])
+    step = jax.jit(precise(lambda z, args: ravel_pytree(fit.algorithm.update(unravel(z), *args))[0]))
     size = np.linalg.norm(solution)
     back = np.random.default_rng(0).random(solution.size)
     for _ in range(8):

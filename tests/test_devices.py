@@ -39,6 +39,10 @@ def test_four_devices():
     assert "4 local device(s)" in finish(launch("-m", "experiments.sharded", devices=4))
 
 
+def test_meshes_and_placements():
+    assert " passed" in finish(launch("-m", "pytest", "-q", "tests/core/modes_on_devices.py", devices=4))
+
+
 def test_an_untraced_fit_keeps_explicit_shards():
     code = """
 import jax, jaxmm

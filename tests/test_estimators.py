@@ -23,6 +23,7 @@ def test_scikit_learns_checks(cls):
     assert len(results) > 30 and [(r["check_name"], r["exception"]) for r in results if r["status"] == "failed"] == []
 
 
+@pytest.mark.portable
 @pytest.mark.parametrize("estimator", [WeightedPCA(), MDS(), ConstrainedPCA(["increasing", None])], ids=repr)
 def test_pipelines_labels_and_pickles(estimator):
     chain = pipeline.make_pipeline(preprocessing.StandardScaler(), estimator).set_output(transform="pandas")

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmm._numerics import tree
+from jaxmm._numerics import lapack, tree
 from jaxmm._numerics.leaves import is_inexact
 from jaxmm._numerics.linalg import is_semidefinite
 from jaxmm._numerics.programs import compiled
@@ -153,7 +153,7 @@ class Checks:
         """Reject what is not symmetric and positive definite, and return the symmetric part."""
         self.finite(x, name)
         x = self.symmetric(x, name)
-        regular = jnp.diagonal(jnp.linalg.cholesky(jax.lax.stop_gradient(x))) ** 2 > 64 * tree.eps(x) * jnp.diagonal(x)
+        regular = jnp.diagonal(lapack.cholesky(jax.lax.stop_gradient(x))) ** 2 > 64 * tree.eps(x) * jnp.diagonal(x)
         self.reject(~regular.all(), f"{name} is singular or indefinite; it must be positive definite")
         return x
 

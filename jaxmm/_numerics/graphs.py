@@ -2,9 +2,10 @@
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import Array
+
+from jaxmm._numerics import control
 
 
 def least_linked(linked: Array, labels: Array, none: int) -> Array:
@@ -21,7 +22,7 @@ def spread_labels(neighbours: Callable[[Array], Array], count: int) -> Array:
         reached = reached.at[carry[0]].min(reached)
         return reached[reached], jnp.any(reached[reached] != carry[0])
 
-    return jax.lax.while_loop(lambda carry: carry[1], spread, (jnp.arange(count, dtype=jnp.int32), jnp.asarray(True)))[
+    return control.while_loop(lambda carry: carry[1], spread, (jnp.arange(count, dtype=jnp.int32), jnp.asarray(True)))[
         0
     ]
 
@@ -47,7 +48,7 @@ def reachable(to_columns: Array, to_rows: Array, column: Array) -> tuple[Array, 
         return rows, columns, jnp.any(columns != carry[1])
 
     start = (jnp.zeros(len(to_rows), bool), jnp.arange(to_rows.shape[1]) == column, jnp.asarray(True))
-    return jax.lax.while_loop(lambda carry: carry[2], advance, start)[:2]
+    return control.while_loop(lambda carry: carry[2], advance, start)[:2]
 
 
 def upper(n: int) -> tuple[Array, Array]:

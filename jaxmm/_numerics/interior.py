@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics import tree
+from jaxmm._numerics import control, tree
 from jaxmm._numerics.linalg import divide
 from jaxmm._numerics.tree import PyTree
 
@@ -68,4 +68,4 @@ def follow_path(newton: Newton, start: Point, pairs: Array | int, goal: Callable
     def going(path: _Path) -> Array:
         return path.sound & (path.point.gap > goal(path.point)) & (path.steps < MOST_STEPS)
 
-    return jax.lax.while_loop(going, advance, _Path(start, jnp.asarray(True), jnp.int32(0))).point
+    return control.while_loop(going, advance, _Path(start, jnp.asarray(True), jnp.int32(0))).point

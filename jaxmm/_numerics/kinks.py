@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics import tree
+from jaxmm._numerics import control, lapack, tree
 from jaxmm._numerics.interior import Point, follow_path
 from jaxmm._numerics.linalg import divide, regular_factor
 
@@ -39,7 +39,7 @@ def _interior_point(hessian: Array, linear: Array, kinks: Kinks) -> tuple[Array,
     """
     a, b, above = kinks
     eps = tree.eps(b)
-    x = jax.scipy.linalg.cho_solve(regular_factor(hessian), linear)
+    x = lapack.cho_solve(regular_factor(hessian), linear)
     r = b - a @ x
     size = jnp.where(r.any(), jnp.abs(r).mean(), 1)
 
@@ -51,7 +51,7 @@ def _interior_point(hessian: Array, linear: Array, kinks: Kinks) -> tuple[Array,
         def direction(targets: tuple[Array, ...]) -> Point:
             us, vt = targets
             miss = b - a @ x - us / s + vt / t
-            dx = jax.scipy.linalg.cho_solve(factor, linear - hessian @ x + (above - s + stiffness * miss) @ a)
+            dx = lapack.cho_solve(factor, linear - hessian @ x + (above - s + stiffness * miss) @ a)
             slope = stiffness * (miss - a @ dx)
             return Point(dx, ((us + u * slope) / s - u, (vt - v * slope) / t - v), (-slope, slope))
 
@@ -95,10 +95,10 @@ def minimize_with_kinks(curvature: Array, gradient: Array, start: Array, kinks: 
     def refine(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         x, slopes = carry
         pulls = slopes + stiffness * (kinks.targets - kinks.rows @ x)
-        x += jax.scipy.linalg.cho_solve(factor, linear - curvature @ x + pulls @ kinks.rows)
+        x += lapack.cho_solve(factor, linear - curvature @ x + pulls @ kinks.rows)
         return x, slopes + stiffness * (kinks.targets - kinks.rows @ x)
 
-    polished, _ = jax.lax.fori_loop(0, 4, refine, (rough, slopes + kinks.above - frozen[2].above))
+    polished, _ = control.fori_loop(0, 4, refine, (rough, slopes + kinks.above - frozen[2].above))
 
     def value(x: Array) -> Array:
         return (x - start) @ (gradient + curvature @ (x - start) / 2) + kinks.value(x)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from matfree import decomp
 
-from jaxmm._numerics import tree
+from jaxmm._numerics import control, lapack, tree
 
 Operator = Callable[[Array], Array]
 
@@ -77,9 +77,9 @@ def _least_residual(operator: Operator, residual: Array, depth: int, goal: Array
     identity = jnp.eye(depth + 1, dtype=residual.dtype)
     empty = jnp.zeros((depth, residual.size), residual.dtype)
     start = _Factorization(jnp.int32(0), residual / length, empty, identity[1:, 1:], identity, jnp.asarray(True))
-    found = jax.lax.while_loop(lambda known: known.going, grow, start)
+    found = control.while_loop(lambda known: known.going, grow, start)
     rotated = length * found.turns[:, 0]
-    weights = jax.scipy.linalg.solve_triangular(found.triangle, jnp.where(index < found.filled, rotated, 0)[:-1])
+    weights = lapack.solve_triangular(found.triangle, jnp.where(index < found.filled, rotated, 0)[:-1])
     return weights @ found.basis, jnp.abs(rotated[found.filled])
 
 
@@ -124,7 +124,7 @@ def shifted_gmres(operator: Operator, b: Array, shift: Array | float) -> Solved:
         return _Cycles(x, residual, singular, going & (old.cycle < _SOLVE_CYCLES), old.cycle + 1)
 
     start = _Cycles(jnp.zeros_like(b), b, jnp.asarray(False), unit > 0, jnp.int32(1))
-    last = jax.lax.while_loop(lambda state: state.going, cycle, start)
+    last = control.while_loop(lambda state: state.going, cycle, start)
     rounding = _BREAKDOWN_ULPS * tree.eps(b) * tree.norm(last.x)
     return Solved(unit * last.x, unit * tree.norm(last.residual), unit * rounding, last.singular)
 
@@ -151,7 +151,7 @@ def leading_eigenpairs(operator: Operator, like: Array, count: int, tolerance: A
     def cycle(carry: tuple[Array, Spectrum, Array]) -> tuple[Array, Spectrum, Array]:
         start, _, done = carry
         basis, h = arnoldi(operator, start, depth)
-        values, vectors = jnp.linalg.eig(h[:-1])
+        values, vectors = lapack.eig(h[:-1])
         order = jnp.argsort(-jnp.abs(values))[:count]
         values, vectors = values[order], vectors[:, order].T
         ritz = jax.lax.complex(vectors.real @ basis, vectors.imag @ basis)
@@ -169,4 +169,4 @@ def leading_eigenpairs(operator: Operator, like: Array, count: int, tolerance: A
         jnp.zeros((count, like.size), complex_dtype),
         jnp.full(count, jnp.inf, like.dtype),
     )
-    return jax.lax.while_loop(unsettled, cycle, (tree.pseudo_random(like, 0), unknown, jnp.array(0)))[1]
+    return control.while_loop(unsettled, cycle, (tree.pseudo_random(like, 0), unknown, jnp.array(0)))[1]

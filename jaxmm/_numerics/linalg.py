@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmm._numerics import tree
+from jaxmm._numerics import lapack, tree
 
 _UNROLL = 16
 
@@ -38,10 +38,10 @@ def solve_positive(matrix: Array, rhs: Array) -> Array:
     because a LAPACK call for each would cost more than its arithmetic. A batch of one matrix serves all.
     """
     if matrix.shape[2:] == (1,) and rhs.shape[1] > 1:
-        return jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(matrix[..., 0]), True), rhs)
+        return lapack.cho_solve(lapack.cholesky(matrix[..., 0]), rhs)
     if len(rhs) > _UNROLL:
-        factor = jnp.linalg.cholesky(jnp.moveaxis(matrix, (0, 1), (-2, -1)))
-        solution = jax.scipy.linalg.cho_solve((factor, True), jnp.moveaxis(rhs, 0, -1)[..., None])
+        factor = lapack.cholesky(jnp.moveaxis(matrix, (0, 1), (-2, -1)))
+        solution = lapack.cho_solve(factor, jnp.moveaxis(rhs, 0, -1)[..., None])
         return jnp.moveaxis(solution[..., 0], -1, 0)
     system, pivot_rows = jnp.concatenate([matrix, rhs[:, None]], axis=1), []
     for _ in range(len(rhs)):
@@ -59,7 +59,7 @@ def solve_any(matrix: Array, rhs: Array) -> Array:
         return divide(rhs, matrix[0, 0])
     diagonal = jax.lax.stop_gradient(jnp.abs(jnp.diagonal(matrix)))
     scale = jax.lax.rsqrt(jnp.where(diagonal > 0, diagonal, jnp.where(diagonal.any(), diagonal.max(), 1)))
-    return (jnp.linalg.pinv(matrix * jnp.outer(scale, scale)) * jnp.outer(scale, scale)) @ rhs
+    return (lapack.pinv(matrix * jnp.outer(scale, scale)) * jnp.outer(scale, scale)) @ rhs
 
 
 def normal_matrices(design: Array, weights: Array, axis: int) -> Array:
@@ -84,7 +84,7 @@ def regression_matrix(design: Array, weights: Array) -> Array:
     """
     scaled = root(weights)[:, None] * design
     lengths = jax.lax.stop_gradient(jnp.linalg.norm(scaled, axis=0))
-    inverse = jnp.linalg.pinv(divide(scaled, lengths), rtol=8 * tree.eps(design) * len(design) ** 0.5)
+    inverse = lapack.pinv(divide(scaled, lengths), rtol=8 * tree.eps(design) * len(design) ** 0.5)
     return divide(inverse, lengths[:, None]) * root(weights)
 
 
@@ -93,19 +93,19 @@ def is_semidefinite(matrix: Array) -> Array:
     matrix = jax.lax.stop_gradient(matrix)
     size = jnp.abs(matrix).sum(axis=1).max()
     lift = 32 * tree.eps(matrix) * jnp.where(size > 0, size, 1)
-    return jnp.isfinite(jnp.linalg.cholesky(matrix + lift * jnp.eye(len(matrix), dtype=matrix.dtype))).all()
+    return jnp.isfinite(lapack.cholesky(matrix + lift * jnp.eye(len(matrix), dtype=matrix.dtype))).all()
 
 
-def regular_factor(matrix: Array) -> tuple[Array, bool]:
+def regular_factor(matrix: Array) -> Array:
     """Factor a positive semi-definite matrix for ``cho_solve``, damped by its rounding and with 1 for a zero row."""
     diagonal = jnp.diagonal(matrix)
-    return jnp.linalg.cholesky(matrix + jnp.diag(jnp.where(diagonal > 0, 32 * tree.eps(matrix) * diagonal, 1))), True
+    return lapack.cholesky(matrix + jnp.diag(jnp.where(diagonal > 0, 32 * tree.eps(matrix) * diagonal, 1)))
 
 
 def solve_regular(matrix: Array, rhs: Array) -> Array:
-    return jax.scipy.linalg.cho_solve(regular_factor(matrix), rhs)
+    return lapack.cho_solve(regular_factor(matrix), rhs)
 
 
 def inverse_root(gram: Array) -> Array:
     """Return T with T' gram T = I, but for the rows of ``gram`` that are 0."""
-    return jax.scipy.linalg.solve_triangular(regular_factor(gram)[0].T, jnp.eye(len(gram), dtype=gram.dtype))
+    return lapack.solve_triangular(regular_factor(gram).T, jnp.eye(len(gram), dtype=gram.dtype))

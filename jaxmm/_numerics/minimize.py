@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics import tree
+from jaxmm._numerics import control, lapack, tree
 from jaxmm._numerics.leaves import ravel
 from jaxmm._numerics.linalg import divide
 from jaxmm._numerics.roots import DENSE_UP_TO, as_root
@@ -68,9 +68,11 @@ def step_left(fn: Callable[[PyTree], Array], x: PyTree) -> Array:
     return jnp.where(slope * length > _VALUE_ULPS * tree.eps(z) * jnp.abs(value), length, 0)
 
 
-def step_length(fn: Scalar, x: Array, direction: Array, slope: Array | None = None) -> Array:
-    """Return the first of 1, 1/2, 1/4, ... at which ``fn`` is finite and has fallen; 0 if there is none."""
-    fn, x, direction = frozen(fn, x), *jax.lax.stop_gradient((x, direction))
+def step_length(function: Scalar, x: Array, direction: Array, slope: Array | None = None) -> Array:
+    """Return the first of 1, 1/2, 1/4, ... at which ``function`` is finite and has fallen; 0 if there is none."""
+    fn = frozen(function, x)
+    axes = control.axes_of(fn.outputs) | control.varying_axes(direction)
+    x, direction = jax.lax.stop_gradient(control.vary((x, direction), axes))
     value, measured = jax.jvp(fn, (x,), (direction,))
     start_slope = measured if slope is None else jax.lax.stop_gradient(slope)
 
@@ -82,7 +84,7 @@ def step_length(fn: Scalar, x: Array, direction: Array, slope: Array | None = No
         return length, jnp.isfinite(new) & (fallen | downhill)
 
     start = (jnp.array(2, x.dtype), jnp.asarray(False))
-    length, found = jax.lax.while_loop(lambda c: ~c[1] & (c[0] > 0.5**_HALVINGS), halve, start)
+    length, found = control.while_loop(lambda c: ~c[1] & (c[0] > 0.5**_HALVINGS), halve, start)
     return jnp.where(found, length, 0)
 
 
@@ -96,7 +98,7 @@ def newton_direction(fn: Scalar, x: Array) -> Array:
     scale = jax.lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1))
     if x.size == 1:
         return -gradient * scale**2
-    values, vectors = jnp.linalg.eigh(hessian * jnp.outer(scale, scale))
+    values, vectors = lapack.eigh(hessian * jnp.outer(scale, scale))
     values = jnp.maximum(jnp.abs(values), 16 * tree.eps(x) * jnp.maximum(jnp.abs(values).max(), 1))
     return -scale * (vectors @ ((scale * gradient) @ vectors / values))
 
@@ -117,7 +119,7 @@ def newton(fn: Scalar, x: Array, steps: int = _NEWTON_STEPS) -> Array:
         return new, move, going, count + 1
 
     start = (x, jnp.array(jnp.inf, x.dtype), jnp.asarray(True), jnp.array(0))
-    return jax.lax.while_loop(lambda c: c[2] & (c[3] < steps), advance, start)[0]
+    return control.while_loop(lambda c: c[2] & (c[3] < steps), advance, start)[0]
 
 
 def _guarded_update(fn: Scalar, optimizer: Optimizer, x: Array, state: Any) -> tuple[Array, Any]:
@@ -143,12 +145,12 @@ def lbfgs(fn: Scalar, x: Array) -> Array:
         return new, state, moving & (tree.norm(jax.grad(fn)(new)) > goal), count + 1
 
     start = (x, optimizer.init(x), goal > 0, jnp.array(0))
-    return jax.lax.while_loop(lambda c: c[2] & (c[3] < _LBFGS_STEPS), advance, start)[0]
+    return control.while_loop(lambda c: c[2] & (c[3] < _LBFGS_STEPS), advance, start)[0]
 
 
 def optimizer_steps(fn: Scalar, x: Array, optimizer: Optimizer, steps: int) -> Array:
     """Take this many steps of an optax optimizer, each shortened until it descends. Derivatives pass through."""
-    return jax.lax.fori_loop(0, steps, lambda _, c: _guarded_update(fn, optimizer, *c), (x, optimizer.init(x)))[0]
+    return control.fori_loop(0, steps, lambda _, c: _guarded_update(fn, optimizer, *c), (x, optimizer.init(x)))[0]
 
 
 def argmin(fn: Scalar, start: Array, method: str | None = None) -> Array:
@@ -184,7 +186,7 @@ def constrained_argmin(fn: Scalar, constraints: Callable[[Array], Array], start:
         return x, shifted(x), weight * jnp.where(count < _STIFFENINGS, 5, 1).astype(x.dtype), open_, count + 1
 
     first = (start, jnp.zeros_like(unit), jnp.where(pull > 0, pull, 1), jnp.asarray(True), jnp.array(0))
-    x, multipliers, *_ = jax.lax.while_loop(lambda carry: carry[3] & (carry[4] < _MULTIPLIER_ROUNDS), advance, first)
+    x, multipliers, *_ = control.while_loop(lambda carry: carry[3] & (carry[4] < _MULTIPLIER_ROUNDS), advance, first)
     left = step_left(lambda z: f(z) + multipliers @ (c(z) / unit) + pull * jnp.sum((z - x) ** 2) / 2, x)
     left += jnp.maximum(jnp.max(c(x) / unit), 0)
     stay = jnp.all(c(start) <= 0)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics import tree
+from jaxmm._numerics import control, lapack, tree
 
 _DEAD_POWER = 1.5  # of eps: a column whose relative square is smaller is rounding
 _GAIN_ULPS = 64  # the rounding of a gradient
@@ -15,7 +15,7 @@ _STEPS_PER_VARIABLE = 10  # each usually enters once
 
 def _solve_on(free: Array, gram: Array, rhs: Array) -> Array:
     system = jnp.where(free[:, None] & free[None], gram, jnp.eye(len(rhs), dtype=rhs.dtype))
-    return jnp.linalg.solve(system, jnp.where(free, rhs, 0))
+    return lapack.solve(system, jnp.where(free, rhs, 0))
 
 
 class _Search(NamedTuple):
@@ -48,7 +48,7 @@ def nnls(gram: Array, rhs: Array) -> Array:
         return _Search(jnp.where(free, x, 0), free, blocked.any() | enter.any(), old.steps + 1)
 
     start = _Search(jnp.zeros_like(b), jnp.zeros(len(b), bool), jnp.asarray(True), jnp.int32(0))
-    last = jax.lax.while_loop(lambda s: s.going & (s.steps < _STEPS_PER_VARIABLE * (len(b) + 1)), advance, start)
+    last = control.while_loop(lambda s: s.going & (s.steps < _STEPS_PER_VARIABLE * (len(b) + 1)), advance, start)
     positive = last.free & (last.x > 0)
     # Rounding can make a variable enter and leave for ever, at no loss.
     failed = last.going & (gains(last.x, positive, eps**0.5).max() > 0)

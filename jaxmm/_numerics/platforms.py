@@ -5,11 +5,14 @@ from typing import Any, TypeVar
 
 import jax
 
+from jaxmm._numerics import control
+
 T = TypeVar("T")
 
 
 def by_platform(*args: Any, serial: Callable[..., T], parallel: Callable[..., T]) -> T:
     """Take ``serial`` on a CPU and ``parallel`` on an accelerator, where each pass of a loop launches kernels."""
+    serial, parallel = control.agreeing([serial, parallel], *args)
     return jax.lax.platform_dependent(*args, cpu=serial, default=parallel)
 
 

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmm._numerics import control
 from jaxmm._numerics.linalg import divide
 
 
@@ -27,4 +28,4 @@ def quartic_argmin(a: Array, b: Array, c: Array) -> Array:
         return t - divide(((4 * t + 3 * a) * t + 2 * b) * t + c, (12 * t + 6 * a) * t + 2 * b)
 
     # Newton steps restore the last digits and supply the derivatives. Unrolled, they take seconds to compile.
-    return jax.lax.fori_loop(0, 2, refine, t)
+    return control.fori_loop(0, 2, refine, t)

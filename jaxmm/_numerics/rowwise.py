@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmm._numerics import control
+
 _BLOCK_CELLS = 2**20
 
 
@@ -32,7 +34,7 @@ def by_rows(fn: Callable[..., Array], *tables: Any, mirrored: bool = False) -> A
     if size == n:
         return fn(jnp.arange(n), *tables, *jax.tree.map(jnp.transpose, tables if mirrored else ()))
     part = jax.eval_shape(block, 0)
-    return jax.lax.fori_loop(0, -(-n // size), fill, jnp.zeros((n, *part.shape[1:]), part.dtype))
+    return control.fori_loop(0, -(-n // size), fill, jnp.zeros((n, *part.shape[1:]), part.dtype))
 
 
 def row_of(table: Array, row: Array) -> Array:

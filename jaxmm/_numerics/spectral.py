@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics import tree
+from jaxmm._numerics import lapack, tree
 from jaxmm._numerics.linalg import adjoint
 from jaxmm._numerics.tracing import precise
 
@@ -23,7 +23,7 @@ def _finite(matrix: Array) -> tuple[Array, Array]:
 @jax.custom_jvp
 def spectral_radius(matrix: Array) -> Array:
     matrix, flag = _finite(matrix)
-    return flag * jnp.max(jnp.abs(jnp.linalg.eigvals(matrix)))
+    return flag * jnp.max(jnp.abs(lapack.eigvals(matrix)))
 
 
 @spectral_radius.defjvp
@@ -31,11 +31,11 @@ def spectral_radius(matrix: Array) -> Array:
 def _spectral_radius_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     """dλ = w'dM v / w'v needs the leading pair only; the other eigenvalues may well be defective."""
     matrix, flag = _finite(primals[0])
-    values, vectors = jnp.linalg.eig(matrix)
+    values, vectors = lapack.eig(matrix)
     leading = jnp.argmax(jnp.abs(values))
     value, right = values[leading], vectors[:, leading]
     shift = value + 64 * tree.eps(matrix) * jnp.where(value == 0, 1, value)
-    left = jnp.linalg.solve(matrix.T - shift * jnp.eye(len(matrix)), right.conj())
+    left = lapack.solve(matrix.T - shift * jnp.eye(len(matrix)), right.conj())
     gradient = jnp.real(jnp.sign(value).conj() * jnp.outer(left / (left @ right), right))
     return flag * jnp.abs(value), flag * jnp.sum(jnp.where(value == 0, 0, gradient) * tangents[0])
 
@@ -73,7 +73,7 @@ def truncate(matrix: Array, rank: int, shrink: Array) -> Array:
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def _truncate(matrix: Array, rank: int, shrink: Array) -> Array:
     matrix, flag = _finite(matrix)
-    u, s, vt = jnp.linalg.svd(matrix, full_matrices=False)
+    u, s, vt = lapack.svd(matrix, full_matrices=False)
     return flag * (u[:, :rank] * _shrunk(s, rank, shrink)[0]) @ vt[:rank]
 
 
@@ -85,7 +85,7 @@ def _truncate_jvp(rank: int, primals: tuple[Array, Array], tangents: tuple[Array
     """
     (matrix, shrink), (change, shrink_change) = primals, tangents
     matrix, flag = _finite(matrix)
-    u, s, vt = jnp.linalg.svd(matrix, full_matrices=False)
+    u, s, vt = lapack.svd(matrix, full_matrices=False)
     kept, alive = _shrunk(s, rank, shrink)
     u1, v1 = u[:, :rank], vt[:rank].T
     minus = _divided_differences(s, kept, alive)
@@ -125,7 +125,7 @@ def _truncate_psd_jvp(rank: int, primals: tuple[Array, Array], tangents: tuple[A
 def descending_eigh(matrix: Array) -> tuple[Array, Array]:
     """Return eigenvalues, largest first, and vectors. Tied vectors are differentiated as if held still."""
     matrix, flag = _finite(matrix)
-    values, vectors = jnp.linalg.eigh(matrix)
+    values, vectors = lapack.eigh(matrix)
     return flag * values[::-1], flag * vectors[:, ::-1]
 
 
@@ -145,12 +145,12 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
     height = _BLOCK // width
     matrix, flag = _finite(matrix)
     if n <= 2 * height or height < 2 * width:
-        u, s, vt = jnp.linalg.svd(matrix, full_matrices=False)
+        u, s, vt = lapack.svd(matrix, full_matrices=False)
         return flag * u, flag * s, flag * adjoint(vt)
     # On a long matrix OpenBLAS starts threads that go on spinning against XLA's, so reduce it in blocks.
     # The rows left over join the triangular factors as they are.
     whole = n - n % height
-    q, r = jax.lax.map(jnp.linalg.qr, matrix[:whole].reshape(-1, height, width))
+    q, r = jax.lax.map(lapack.qr, matrix[:whole].reshape(-1, height, width))
     u, s, v = svd(jnp.concatenate([r.reshape(-1, width), matrix[whole:]]))
     head, tail = jnp.split(u, [len(r) * width])
     return (

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics import tree
+from jaxmm._numerics import control, lapack, tree
 from jaxmm._numerics.linalg import adjoint, divide
 from jaxmm._numerics.spectral import descending_eigh, svd
 
@@ -19,7 +19,7 @@ def _whitened(tall: Array) -> tuple[Array, Array, Array]:
     """Return a rough SVD from the small Gram matrix. Values lost to rounding get a floor, not a zero."""
     unit = jnp.maximum(jnp.max(jnp.abs(tall)), 1e-30)
     tall /= unit
-    values, vectors = jnp.linalg.eigh(adjoint(tall) @ tall)
+    values, vectors = lapack.eigh(adjoint(tall) @ tall)
     s = jnp.sqrt(jnp.maximum(values[::-1], tree.eps(tall) * jnp.maximum(values[-1], 1)))
     return tall @ (vectors[:, ::-1] / s), unit * s, vectors[:, ::-1]
 
@@ -33,7 +33,7 @@ def sketched_svd(tall: Array, rank: int) -> tuple[Array, Array, Array]:
     def sweep(_: int, basis: Array) -> Array:
         return _whitened(adjoint(adjoint(_whitened(tall @ basis)[0]) @ tall))[0]
 
-    basis = jax.lax.fori_loop(0, _SWEEPS, sweep, tree.pseudo_random(jnp.zeros((tall.shape[1], width), tall.dtype), 0))
+    basis = control.fori_loop(0, _SWEEPS, sweep, tree.pseudo_random(jnp.zeros((tall.shape[1], width), tall.dtype), 0))
     u, s, v = _whitened(tall @ basis)
     return u, s, basis @ v
 
@@ -57,5 +57,5 @@ def leading_eigenvectors(product: Callable[[Array], Array], like: Array, count: 
         return (jax.lax.dynamic_update_slice_in_dim(basis, block, k * width, axis=1), image), image
 
     start = (jnp.zeros((n, _DEPTH * width), like.dtype), jnp.zeros((n, width), like.dtype))
-    (basis, _), images = jax.lax.scan(extend, start, jnp.arange(_DEPTH))
+    (basis, _), images = control.scan(extend, start, jnp.arange(_DEPTH))
     return basis @ descending_eigh(basis.T @ jnp.hstack(list(images)))[1][:, :count]

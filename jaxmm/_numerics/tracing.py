@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmm._numerics import control
 from jaxmm._numerics.tree import PyTree, where
 
 P = ParamSpec("P")
@@ -57,6 +58,8 @@ class Closure:
     def trace(cls, fn: Callable[..., PyTree], *example: PyTree) -> "Closure":
         # jax.closure_convert leaves integer tracers captured, and those would leak into a derivative rule.
         closed, shape = jax.make_jaxpr(fn, return_shape=True)(*example)
+        if control.is_manual():  # its inputs will come to vary over the devices as its results do
+            closed = jax.make_jaxpr(fn)(*control.vary(example, control.axes_of(closed.out_avals)))
         return cls(list(closed.consts), Static((closed.jaxpr, jax.tree.structure(shape))))
 
     @property
@@ -66,7 +69,10 @@ class Closure:
 
     def __call__(self, *args: PyTree) -> PyTree:
         jaxpr, structure = self.program.value
-        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, self.captured, *jax.tree.leaves(args)))
+        inputs = jax.tree.leaves(args)
+        if control.is_manual():
+            inputs = [control.vary(a, control.axes_of([v.aval])) for a, v in zip(inputs, jaxpr.invars, strict=True)]
+        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, self.captured, *inputs))
 
 
 def jvp_perturbed(fn: Callable[..., T], primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) -> T:
@@ -104,4 +110,5 @@ def when(flag: Array, fn: Callable[[T], T], value: T) -> T:
     """
     if not is_traced(flag):
         return fn(value) if flag else value
-    return jax.lax.cond(_any_member(flag), lambda v: where(flag, fn(v), v), lambda v: v, value)
+    needed, spared = control.agreeing([lambda v: where(flag, fn(v), v), lambda v: v], value)
+    return jax.lax.cond(_any_member(flag), needed, spared, value)

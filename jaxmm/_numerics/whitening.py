@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics import tree
+from jaxmm._numerics import lapack, tree
 from jaxmm._numerics.linalg import divide
 from jaxmm._numerics.tracing import when
 
@@ -14,12 +14,12 @@ def whitening(rows: Array) -> Array:
     rows = jax.lax.stop_gradient(rows)
     (n, p), eps, gram = rows.shape, tree.eps(rows), rows.T @ rows
     scale = divide(1, jnp.sqrt(jnp.diagonal(gram)))
-    factor = jnp.linalg.cholesky(gram * jnp.outer(scale, scale))
-    quick = jax.scipy.linalg.solve_triangular(factor.T, jnp.eye(p, dtype=rows.dtype))
+    factor = lapack.cholesky(gram * jnp.outer(scale, scale))
+    quick = lapack.solve_triangular(factor.T, jnp.eye(p, dtype=rows.dtype))
 
     def by_svd(_: Array) -> Array:
         scaled = jnp.nan_to_num(jnp.pad(rows * scale, ((0, max(p - n, 0)), (0, 0))), posinf=0, neginf=0)
-        _, s, vt = jnp.linalg.svd(scaled, full_matrices=False)
+        _, s, vt = lapack.svd(scaled, full_matrices=False)
         return divide(vt.T, jnp.where(s > 8 * eps * max(n, p) ** 0.5 * s[0], s, 0))
 
     return scale[:, None] * when(~(jnp.abs(quick).max() < eps**-0.25), by_svd, quick)

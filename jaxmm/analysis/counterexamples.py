@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics import tree
+from jaxmm._numerics import control, lapack, tree
 from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.krylov import arnoldi
 from jaxmm._numerics.linalg import divide
@@ -99,7 +99,7 @@ class _Search:
             point = jnp.where(jnp.isfinite(self.flat.objective(point)), point, x)
             return point, point
 
-        return jnp.vstack([x, jax.lax.scan(next_point, x, jnp.arange(SUPPORT_POINTS - 1))[1]])
+        return jnp.vstack([x, control.scan(next_point, x, jnp.arange(SUPPORT_POINTS - 1))[1]])
 
     def domination(self, z: Array, y: Array) -> Trial:
         z = self.feasible(z)
@@ -153,7 +153,7 @@ class _Search:
             pace = jnp.where(gained, jnp.minimum(1.5 * pace, 0.7), pace / 2)
             return jnp.where(gained, found.x, z), pace, tree.where(found.excess > best.excess, found, best)
 
-        return jax.lax.fori_loop(0, _CLIMB_STEPS, advance, (start.x, jnp.array(0.3, y.dtype), start))[2]
+        return control.fori_loop(0, _CLIMB_STEPS, advance, (start.x, jnp.array(0.3, y.dtype), start))[2]
 
     def around(self, y: Array) -> tuple[dict[str, Trial], Array]:
         """Run every test at one support point. Return too whether the derivatives there point to a fault."""
@@ -167,7 +167,7 @@ class _Search:
         # The derivatives only say where to look. At a kink or a boundary they may differ without any fault.
         mismatch, product = jax.linearize(jax.grad(lambda z: self.surrogate(z, y) - f(z)), y)
         basis, h = arnoldi(product, self.heading(jnp.array(0)), min(y.size, _CURVATURE_DEPTH))
-        values, vectors = jnp.linalg.eigh(jnp.nan_to_num(h[:-1]))
+        values, vectors = lapack.eigh(jnp.nan_to_num(h[:-1]))
         sloped = tree.norm(mismatch) * self.scale > self.precision**0.5 * (self.magnitude + jnp.abs(f(y) - self.level))
         special = jnp.stack([mismatch, vectors[:, 0] @ basis, step - y, y])
         trials = jax.lax.map(

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics import tree
+from jaxmm._numerics import control, lapack, tree
 from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.krylov import Spectrum
 from jaxmm._numerics.tree import PyTree
@@ -47,14 +47,14 @@ def _spectrum(checks: Checks, flat: Flattened) -> Spectrum:
     matrix = flat.deflated_matrix(x)
     finite = jnp.isfinite(matrix).all()
     checks.caution(~finite, NONFINITE_JACOBIAN, RuntimeWarning)
-    values, vectors = jnp.linalg.eig(jnp.where(finite, matrix, 0))
+    values, vectors = lapack.eig(jnp.where(finite, matrix, 0))
     order = jnp.argsort(-jnp.abs(values))
     return Spectrum(jnp.where(finite, values[order], jnp.nan), vectors[:, order].T, jnp.zeros_like(x))
 
 
 def _settle(flat: Flattened, z: Array) -> tuple[Array, Array]:
     """Apply the map a few times; return the point and the length of the last step."""
-    z, previous = jax.lax.fori_loop(0, _SETTLE, lambda _, pair: (flat.update(pair[0]), pair[0]), (z, z))
+    z, previous = control.fori_loop(0, _SETTLE, lambda _, pair: (flat.update(pair[0]), pair[0]), (z, z))
     return z, tree.norm(z - previous)
 
 
@@ -72,7 +72,7 @@ def _is_flat(flat: Flattened, value: Array, direction: Array, scale: Array, resi
 
         rest = 100 * eps * scale + 2 * residual
         start = (flat.x + length * direction, jnp.array(jnp.inf, direction.dtype), jnp.array(0))
-        z, step, _ = jax.lax.while_loop(lambda c: (c[1] > rest) & (c[2] < 200), onward, start)
+        z, step, _ = control.while_loop(lambda c: (c[1] > rest) & (c[2] < 200), onward, start)
         here = flat.objective(flat.x)
         aside = tree.pseudo_random(direction, 0)
         relief = jnp.abs(flat.objective(flat.x + length * aside / tree.norm(aside)) - here)
@@ -116,7 +116,7 @@ def _lower_point(
         return (jnp.where(better, z, best[0]), jnp.where(better, value, best[1]), value), None
 
     here = flat.objective(x)
-    (point, least, settled), _ = jax.lax.scan(attempt, (x, here, here), jnp.arange(tries + 1))
+    (point, least, settled), _ = control.scan(attempt, (x, here, here), jnp.arange(tries + 1))
     still_to_gain = jnp.maximum(jnp.abs(here - settled) - 2 * eps * jnp.abs(here), 0)
     margin = 10 * still_to_gain / jnp.clip(gap, eps**0.5, 1) + _VALUE_ULPS * eps * jnp.abs(here)
     rounding = jnp.abs(flat.objective(x + 1e3 * eps * scale * direction) - here)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics import tree
+from jaxmm._numerics import lapack, tree
 from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.inputs import as_square, one_of
 from jaxmm._numerics.linalg import is_semidefinite
@@ -44,7 +44,7 @@ def _diagonal(checks: Checks, w: Array, *, method: str) -> Array:
 
 
 def _largest_eigenvalue(w: Array) -> Array:
-    values = jnp.linalg.eigvalsh(w)
+    values = lapack.eigvalsh(w)
     return values[-1] + 8 * tree.eps(w) * jnp.abs(values).max()
 
 

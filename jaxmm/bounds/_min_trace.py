@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics import platforms, tree
+from jaxmm._numerics import control, lapack, platforms, tree
 from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.inputs import as_count, as_square
 from jaxmm._numerics.linalg import divide, root
@@ -65,9 +65,9 @@ def _row_by_row(u: Array, links: Array) -> Array:
             new = _unit_rows(outer[i] + jnp.sum(inner[i][:, None] * part, axis=0), part[i])
             return part.at[i].set(jnp.where(first + i >= k * size, new, part[i]))
 
-        return jax.lax.dynamic_update_slice_in_dim(u, jax.lax.fori_loop(0, size, row, old), first, axis=0)
+        return jax.lax.dynamic_update_slice_in_dim(u, control.fori_loop(0, size, row, old), first, axis=0)
 
-    return jax.lax.fori_loop(0, -(-n // size), block, u)
+    return control.fori_loop(0, -(-n // size), block, u)
 
 
 def _all_at_once(u: Array, links: Array) -> Array:
@@ -102,7 +102,7 @@ def min_trace_bound(checks: Checks, w: Array, options: Options, rank: int | None
     # until D - W is positive semi-definite, which unlike adding a constant leaves small and zero rows in peace.
     lengths = jnp.maximum(root(jnp.sum((links @ solution.x) ** 2, axis=1)), eps**0.5 * jnp.abs(links).sum(axis=1))
     scale = divide(1, root(lengths))
-    stretch = jnp.linalg.eigvalsh(jax.lax.stop_gradient(links * jnp.outer(scale, scale)))
+    stretch = lapack.eigvalsh(jax.lax.stop_gradient(links * jnp.outer(scale, scale)))
     excess = unit * lengths * (stretch[-1] + 8 * eps * jnp.abs(stretch).max())
     bound = jnp.diagonal(w) + excess + 2 * eps * jnp.abs(jnp.diagonal(w)) * (excess > 0)
     return MinTrace(*checks.blank((bound, solution.x, bound.sum() + solution.value)), solution)

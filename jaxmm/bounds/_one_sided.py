@@ -12,9 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics import tree
+from jaxmm._numerics import lapack, tree
 from jaxmm._numerics.interior import Point, follow_path
 from jaxmm._numerics.linalg import divide
+from jaxmm._numerics.tracing import precise
 
 _GOAL_POWER = 0.8  # of eps: the duality gap for each cell, just short of where the Newton system breaks down
 
@@ -27,11 +28,11 @@ def _two_way(weights: Array) -> Callable[[Array], tuple[Array, Array]]:
     # lift pins down the constant that a and b can trade.
     degree = links.sum(axis=1)
     lifted = jnp.where(degree > 0, degree * (1 + 32 * tree.eps(weights)), jnp.maximum(weights.sum(axis=0), 1))
-    factor = jnp.linalg.cholesky(jnp.diag(lifted) - links)
+    factor = lapack.cholesky(jnp.diag(lifted) - links)
 
     def solve(table: Array) -> tuple[Array, Array]:
         rows = table.sum(axis=1) * inverse
-        b = jax.scipy.linalg.cho_solve((factor, True), table.sum(axis=0) - rows @ weights)
+        b = lapack.cho_solve(factor, table.sum(axis=0) - rows @ weights)
         return rows - inverse * (weights @ b), b
 
     return solve
@@ -100,6 +101,7 @@ def _with_derivative(norm: str, observed: Array, point: Point, table: Array) -> 
         return point.free[1]
 
     @effects.defjvp
+    @precise
     def _(primals: tuple[Array, Point, Array], tangents: tuple[Array, Point, Array]) -> tuple[Array, Array]:
         (observed, point, _), change = primals, tangents[2]
         cap = tree.eps(observed) ** -0.5  # stiff enough to act as a constraint, soft enough to factor
@@ -108,8 +110,7 @@ def _with_derivative(norm: str, observed: Array, point: Point, table: Array) -> 
             (stiffness[0] + observed * (norm == "optimal")) * change,
             *(-k * change for k in stiffness[1:]),
         )
-        with jax.default_matmul_precision("highest"):
-            solve = _newton(norm, observed, stiffness)
-            return point.free[1], solve(forces, 0 * jnp.sum(change))[1]
+        solve = _newton(norm, observed, stiffness)
+        return point.free[1], solve(forces, 0 * jnp.sum(change))[1]
 
     return effects(observed, point, table)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxmm._numerics import tree
+from jaxmm._numerics import control, tree
 from jaxmm._numerics.leaves import Frozen, is_inexact
 from jaxmm._numerics.tree import PyTree
 from jaxmm.core.algorithm import Algorithm
@@ -37,6 +37,11 @@ class Problem:
             self.layout = layout
             self.start, carried = layout.select(jax.tree.leaves(x))
         self.side = Side(carried, self._settled(aux, self.layout.join(self.start, carried), args))
+        if control.is_manual():  # the iterates vary over the devices as the map or the objective does
+            axes = control.result_axes(
+                lambda *given: (self.update(*given), self.objective(*given)), self.start, self.side, args
+            )
+            self.start, self.side = control.vary((self.start, self.side), axes)
 
     def _step(self, x: PyTree, aux: PyTree, args: Args) -> tuple[PyTree, PyTree]:
         if not self.algorithm.has_aux:

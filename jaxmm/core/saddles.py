@@ -8,12 +8,11 @@ objective counts, and descent then keeps the run from coming back.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxmm._numerics import tree
+from jaxmm._numerics import control, tree
 from jaxmm._numerics.linalg import divide
 from jaxmm._numerics.tree import PyTree
 from jaxmm.core.acceleration.base import Pair
@@ -74,7 +73,7 @@ def _dominant(matrix: Array) -> tuple[Array, Array]:
         size = jnp.abs(product).max()
         return divide(product, size), growth + jnp.log(size) / (2 << k).astype(size.dtype)
 
-    power, growth = jax.lax.fori_loop(0, _SQUARINGS, square, (matrix, jnp.zeros((), matrix.dtype)))
+    power, growth = control.fori_loop(0, _SQUARINGS, square, (matrix, jnp.zeros((), matrix.dtype)))
     return growth, power[:, 0]
 
 
@@ -142,4 +141,4 @@ def search(visit: Callable[[PyTree, Array], Visit], here: Visit, size: Array, be
     first = _unit(image - point) + _unit(tree.pseudo_random(point, 0)) / 2
     no = jnp.asarray(False)
     start = _Search(_fresh(first), no, jnp.int32(0), wanted, Escape(here, no, jnp.int32(0)))
-    return jax.lax.while_loop(lambda state: state.going, advance, start).last
+    return control.while_loop(lambda state: state.going, advance, start).last

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -19,7 +20,10 @@ _SAME_ULPS = 4  # the compiler may round one formula differently in two places
 def arguments_at(schedule: Schedule | None, step: Array, args: tuple[Any, ...]) -> tuple[Any, ...]:
     if schedule is None:
         return args
-    now = schedule(step, *args)
+    # As a Python integer would, the step leaves the precision open. From int32 optax would make float32.
+    now: Any = schedule(jax.lax.convert_element_type(step, int), *args)
+    if not args and isinstance(now, Array | float):  # one of optax's, as it is
+        return (now,)
     if not isinstance(now, tuple):
         raise ValueError(
             f"schedule returned a {type(now).__name__}; it must return the tuple of that step's arguments, "

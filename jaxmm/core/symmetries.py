@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmm._numerics import tree
+from jaxmm._numerics import lapack, tree
 from jaxmm._numerics.krylov import Operator
 
 
@@ -15,7 +15,7 @@ def deflation(directions: Array | None) -> Operator:
         return lambda v: v
     squares = jnp.sum(directions**2, axis=1, keepdims=True)
     rows = directions * jax.lax.rsqrt(jnp.where(squares > 0, squares, 1))
-    inverse = jnp.linalg.pinv(rows @ rows.T, rtol=100 * tree.eps(rows), hermitian=True)
+    inverse = lapack.pinv(rows @ rows.T, rtol=100 * tree.eps(rows), hermitian=True)
     return lambda v: v - (inverse @ (rows @ v)) @ rows
 
 

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmm._numerics import control
 from jaxmm._numerics.leaves import is_inexact
 from jaxmm._numerics.tracing import when
 from jaxmm._numerics.tree import PyTree
@@ -30,9 +31,9 @@ def repeat(step: Callable[[T, Array], T], start: T, count: Array, most: int) -> 
     @jax.checkpoint
     def stretch(state: T, first: Array) -> tuple[T, None]:
         steps = first + jnp.arange(width, dtype=jnp.int32)
-        return when(first < count, lambda state: jax.lax.scan(one, state, steps)[0], state), None
+        return when(first < count, lambda state: control.scan(one, state, steps)[0], state), None
 
-    return jax.lax.scan(stretch, start, jnp.arange(0, max(most, 1), width, dtype=jnp.int32))[0]
+    return control.scan(stretch, start, jnp.arange(0, max(most, 1), width, dtype=jnp.int32))[0]
 
 
 @jax.custom_jvp

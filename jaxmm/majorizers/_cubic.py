@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics import tree
+from jaxmm._numerics import control, lapack, tree
 from jaxmm._numerics.inputs import require_positive
 from jaxmm._numerics.leaves import displacement, ravel
 from jaxmm._numerics.linalg import divide, root
@@ -18,7 +18,7 @@ from jaxmm.majorizers._majorize import at_point, taylor
 
 def _secular_step(hessian: Array, gradient: Array, third: Array, fourth: Array) -> Array:
     """Solve (H + s I) d = -g with s = third |d| / 2 + fourth |d|² / 6 and H + s I positive semi-definite."""
-    values, vectors = jnp.linalg.eigh(hessian)
+    values, vectors = lapack.eigh(hessian)
     pull, least = -gradient @ vectors, jnp.maximum(-values[0], 0)
 
     def radius(shift: Array) -> Array:
@@ -32,7 +32,7 @@ def _secular_step(hessian: Array, gradient: Array, third: Array, fourth: Array) 
 
     size = tree.norm(pull)
     top = jnp.sqrt(third * size) + jnp.cbrt(fourth * size**2) + least + jnp.finfo(size.dtype).tiny ** 0.5
-    excess = jax.lax.fori_loop(0, 64, narrow, (top * tree.eps(size) ** 2, top))[1]
+    excess = control.fori_loop(0, 64, narrow, (top * tree.eps(size) ** 2, top))[1]
     move = pull / (values + least + excess)
     # In the hard case the gradient has no part along the lowest eigenvector, which makes up the length.
     missing = radius(least) ** 2 - move[1:] @ move[1:]

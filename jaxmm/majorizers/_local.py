@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics import tree
+from jaxmm._numerics import control, tree
 from jaxmm._numerics.leaves import displacement, ravel
 from jaxmm._numerics.linalg import divide
 from jaxmm._numerics.minimize import Scalar, frozen, is_short, step_left
@@ -37,7 +37,7 @@ def backtrack(fn: Scalar, z: Array, trial: Callable[[Array], tuple[Array, Array]
         lost = tree.norm(move) <= 4 * tree.eps(z) * tree.norm(start)
         return carry[0] + 1, jnp.isfinite(new) & (below | flatter | lost)
 
-    level, found = jax.lax.while_loop(lambda c: ~c[1] & (c[0] < _LEVELS), advance, (zero - 1, jnp.asarray(False)))
+    level, found = control.while_loop(lambda c: ~c[1] & (c[0] < _LEVELS), advance, (zero - 1, jnp.asarray(False)))
     move, curvature = trial(level)
     return jnp.where(found, move, jnp.nan), curvature
 
@@ -61,7 +61,7 @@ def local_quadratic(f: Objective, projection: Callable[[PyTree], PyTree] | None 
             return f(unravel(u), *args)
 
         gradient, product = jax.linearize(jax.grad(flat), z)
-        grown = jax.lax.fori_loop(0, 6, lambda _, v: product(divide(v, tree.norm(v))), tree.pseudo_random(z, 0))
+        grown = control.fori_loop(0, 6, lambda _, v: product(divide(v, tree.norm(v))), tree.pseudo_random(z, 0))
         floor = 1e-3 * tree.norm(gradient) / jnp.maximum(tree.norm(z), 1)
         guess = jax.lax.stop_gradient(jnp.fmax(1.1 * tree.norm(grown), floor))
         guess = jnp.where((guess > 0) & (guess < jnp.inf), guess, 1)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmm._numerics import tree
+from jaxmm._numerics import lapack, tree
 from jaxmm._numerics.inputs import require_positive
 from jaxmm._numerics.leaves import displacement, ravel
 from jaxmm._numerics.linalg import solve_any
@@ -70,7 +70,7 @@ def quadratic(
     def bound(y: PyTree, args: tuple[Any, ...]) -> Array:
         c = _flat_curvature(at_point(curvature, y, *args), y)
         if c.ndim == 2 and (projection is not None or prox is not None):
-            return jnp.linalg.eigvalsh(c)[-1]
+            return lapack.eigvalsh(c)[-1]
         return c if projection is None else c.max()
 
     def extra(x: PyTree, args: tuple[Any, ...]) -> Array | int:

@@ -4,12 +4,11 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics import tree
+from jaxmm._numerics import control, tree
 from jaxmm._numerics.inputs import as_array, require_positive
 from jaxmm._numerics.tree import PyTree
 from jaxmm.core.algorithm import Algorithm, Objective, Surrogate, objective_of, shaped_like
@@ -65,7 +64,7 @@ def minimum(parts: Sequence[Algorithm]) -> Algorithm:
         return jnp.stack([objective_of(part, "part")(x, *args) for part in parts])
 
     def update(y: PyTree, *args: Any) -> PyTree:
-        return jax.lax.switch(
+        return control.switch(
             jnp.argmin(values(y, args)), [lambda p=p: shaped_like(p.update(y, *args), y, "update") for p in parts]
         )
 

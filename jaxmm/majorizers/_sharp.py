@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics import tree
+from jaxmm._numerics import control, lapack, tree
 from jaxmm._numerics.inputs import as_array, as_square
 from jaxmm._numerics.leaves import ravel
 from jaxmm._numerics.minimize import frozen, newton
@@ -45,7 +45,7 @@ def _supremum(ratio: Callable[[Array], Array], y: Array, low: Any, high: Any) ->
         below, above = jnp.where(points < best, points, points[0]), jnp.where(points > best, points, points[-1])
         return below.max(), best, above.min()
 
-    found = jax.lax.fori_loop(0, 8, lambda _, c: around_best(jnp.linspace(c[0], c[2], 17)), around_best(grid))
+    found = control.fori_loop(0, 8, lambda _, c: around_best(jnp.linspace(c[0], c[2], 17)), around_best(grid))
     return ratio(jax.lax.stop_gradient(found[1]))
 
 
@@ -96,8 +96,8 @@ def _curvature(
         return _space_curvature(lambda u: f(unravel(u), *args), z)
     if len(metric) != z.size:
         raise ValueError(f"metric has shape {metric.shape}; x has {z.size} entries")
-    factor = jnp.linalg.cholesky(metric.astype(z.dtype)).T
-    inverse = jnp.linalg.inv(factor)
+    factor = lapack.cholesky(metric.astype(z.dtype)).T
+    inverse = lapack.inv(factor)
     return _space_curvature(lambda u: f(unravel(inverse @ u), *args), factor @ z)
 
 

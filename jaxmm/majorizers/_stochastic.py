@@ -32,8 +32,9 @@ def stochastic(
     >>> def schedule(step, data):
     ...     return 1 / (step + 1), data[step]
     >>> data = jnp.arange(12.0).reshape(4, 3)
-    >>> print(jaxmm.solve(mean, 0.0, data, aux=0.0, schedule=schedule, stop=lambda state, _: state.steps == 4).x)
-    5.5
+    >>> solution = jaxmm.solve(mean, 0.0, data, aux=0.0, schedule=schedule, stop=lambda state, _: state.steps == 4)
+    >>> print(f"{solution.x:.4f}")
+    5.5000
     """
 
     def update(x: PyTree, average: PyTree, weight: Array, *args: Any) -> tuple[PyTree, PyTree]:

@@ -10,7 +10,7 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jaxmm._numerics import tree
+from jaxmm._numerics import control, tree
 from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.inputs import as_array, as_count, as_design, one_of
 from jaxmm._numerics.linalg import divide, normal_matrices, regression_matrix, root, solve_positive
@@ -147,7 +147,7 @@ def _update(factors: tuple[Array, Array], problem: _Problem, *, bound: str, step
     def inner(_: int, x: Array) -> Array:
         return _project(x + divide((problem.y - problem.present * (x @ loadings.T)) @ loadings, d), problem)
 
-    return jax.lax.fori_loop(0, steps, inner, factors[0]), loadings
+    return control.fori_loop(0, steps, inner, factors[0]), loadings
 
 
 def _stays(project: Callable[[Array], Array], x: Array, size: Array) -> Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics import tree
+from jaxmm._numerics import lapack, tree
 from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.inputs import as_array, as_like, as_square, one_of
 from jaxmm._numerics.linalg import divide, inverse_root, is_semidefinite, root
@@ -165,7 +165,7 @@ def _on_sphere(
         a, b, d, init = basis.T @ a @ basis, b @ basis, jnp.ones_like(b), None if init is None else init @ d @ basis
     checks.positive(d, "metric")
     scale, slope = jax.lax.stop_gradient((jax.lax.rsqrt(d), b))
-    values, vectors = jnp.linalg.eigh(checks.zeroed(jax.lax.stop_gradient(a) * jnp.outer(scale, scale)))
+    values, vectors = lapack.eigh(checks.zeroed(jax.lax.stop_gradient(a) * jnp.outer(scale, scale)))
     # The global minimum opposes b along the lowest eigenvector, and no step changes that sign.
     lowest = vectors[:, 0] * jnp.where(vectors[:, 0] @ (scale * slope) > 0, -1, 1)
     guess = scale * (lowest - divide(scale * slope, tree.norm(scale * slope)))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics import tree
+from jaxmm._numerics import lapack, tree
 from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.inputs import as_array, as_count, as_square, as_weights
 from jaxmm._numerics.linalg import root
@@ -143,7 +143,7 @@ def _scored(checks: Checks, y: Array, options: Options, *, factors: int) -> Fact
     # The basis spans the constant, the data, and as many further directions as there are factors.
     standard = checks.zeroed(centred / lengths)
     spanning = jnp.hstack([jnp.ones_like(y[:, :1]), standard, tree.pseudo_random(y[:, :factors], 0)])
-    basis = jnp.linalg.qr(spanning)[0][:, 1:]
+    basis = lapack.qr(spanning)[0][:, 1:]
     small = basis[:, :m].T @ standard
     solution = run(
         checks, _SCORED, options, (_principal(small.T @ small, factors), jnp.full_like(lengths, 0.5)), (small,)

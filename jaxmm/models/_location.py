@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics import tree
+from jaxmm._numerics import lapack, tree
 from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.graphs import least_linked, spread_labels
 from jaxmm._numerics.inputs import as_array, as_weights
@@ -146,7 +146,7 @@ def _relocate(state: tuple[Array, Array], points: Array, weights: Array, links: 
     force = (
         fixed @ points - fixed.sum(axis=1, keepdims=True) * x + jnp.sum(mutual[..., None] * (x - x[:, None]), axis=1)
     )
-    x += jnp.linalg.solve(jnp.diag(fixed.sum(axis=1) + mutual.sum(axis=1)) - mutual, force)
+    x += lapack.solve(jnp.diag(fixed.sum(axis=1) + mutual.sum(axis=1)) - mutual, force)
     polished = newton_step(lambda z: _cost((z.reshape(x.shape), blur), points, weights, links, least), x.ravel())
     return polished.reshape(x.shape), blur
 

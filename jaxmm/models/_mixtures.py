@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics import tree
+from jaxmm._numerics import control, lapack, tree
 from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.inputs import as_array, as_count, as_parts, as_weights
 from jaxmm._numerics.linalg import divide, root
@@ -105,8 +105,8 @@ def _log_joint(mixture: _Mixture, sample: _Sample) -> Array:
     if covariances is None:
         logs = sample.x * jnp.log(means)[:, None] - means[:, None]
     else:
-        factors = jnp.linalg.cholesky(covariances)
-        inverses = jnp.linalg.inv(factors)
+        factors = lapack.cholesky(covariances)
+        inverses = lapack.inv(factors)
         z = (inverses.reshape(-1, len(sample.x)) @ sample.x).reshape(*means.shape, -1) - inverses @ means[..., None]
         logs = -jnp.sum(z * z, axis=1) / 2 - jnp.log(jnp.diagonal(factors, axis1=1, axis2=2)).sum(axis=1, keepdims=True)
     return (logs + jnp.log(proportions)[:, None] + sample.constant).T
@@ -169,9 +169,9 @@ def _k_means(x: Array, weights: Array, k: int) -> Array:
             share.any(axis=1, keepdims=True), divide(share @ x.T, share.sum(axis=1, keepdims=True)), centres
         )
 
-    seeds = jax.lax.scan(seed, jnp.full_like(weights, jnp.inf), jnp.arange(k))[1]
+    seeds = control.scan(seed, jnp.full_like(weights, jnp.inf), jnp.arange(k))[1]
     # A little of every row goes to every component, so that none starts out degenerate.
-    return (members(jax.lax.fori_loop(0, 10, move, seeds)) + 1e-3 * weights).T
+    return (members(control.fori_loop(0, 10, move, seeds)) + 1e-3 * weights).T
 
 
 def _fit(checks: Checks, sample: _Sample, start: _Mixture | None, options: Options, k: int) -> MixtureFit:
@@ -183,7 +183,7 @@ def _fit(checks: Checks, sample: _Sample, start: _Mixture | None, options: Optio
     mixture = solution.x
     collapsed = mixture.proportions < tree.eps(mixture) ** 0.5
     if sample.floor is not None:
-        least = jnp.linalg.eigvalsh(checks.zeroed(jax.lax.stop_gradient(mixture.covariances)))[:, 0]
+        least = lapack.eigvalsh(checks.zeroed(jax.lax.stop_gradient(mixture.covariances)))[:, 0]
         collapsed |= least < 1.01 * sample.floor + 8 * tree.eps(mixture)
     checks.caution(collapsed, "components {which} have collapsed; try fewer components or another start")
     posterior = jnp.where(sample.weights[:, None] > 0, jax.nn.softmax(_log_joint(mixture, sample)), mixture.proportions)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics import tree
+from jaxmm._numerics import lapack, tree
 from jaxmm._numerics.categories import categories, encode
 from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.inputs import as_array, as_design
@@ -87,8 +87,8 @@ def variance_components(
 
 def _generalized(deviations: Array, data: _Standard, stack: Array) -> tuple[Array, Array, Array, Array]:
     """Return the loss, the coefficients, V⁻¹ and V⁻¹ times the residuals."""
-    factor = jnp.linalg.cholesky(jnp.tensordot(deviations**2, stack, 1) + jnp.diag(1 - data.present))
-    inverse = jax.scipy.linalg.cho_solve((factor, True), jnp.eye(len(factor), dtype=factor.dtype))
+    factor = lapack.cholesky(jnp.tensordot(deviations**2, stack, 1) + jnp.diag(1 - data.present))
+    inverse = lapack.cho_solve(factor, jnp.eye(len(factor), dtype=factor.dtype))
     coef = solve_regular(data.design.T @ inverse @ data.design, data.y @ inverse @ data.design)
     weighted = inverse @ (data.y - data.design @ coef)
     return (
@@ -167,16 +167,13 @@ def _posterior(state: tuple[Array, Array], data: _Standard, groups: _Grouped) ->
     """With effects L u, u ~ N(0, I): return the loss, the best coefficients, and the mean and covariance of each u."""
     factor, variance = state[0], jnp.exp(state[1])
     precision = jnp.eye(len(factor), dtype=factor.dtype) + factor.T @ groups.zz @ factor / variance
-    spread, lx, ly = jnp.linalg.inv(precision), factor.T @ groups.zx, groups.zy @ factor
+    spread, lx, ly = lapack.inv(precision), factor.T @ groups.zx, groups.zy @ factor
     normal = data.design.T @ data.design - jnp.einsum("gai,gab,gbj->ij", lx, spread, lx) / variance
     coef = solve_regular(normal, data.y @ data.design - jnp.einsum("gai,gab,gb->i", lx, spread, ly) / variance)
     pull = (ly - lx @ coef) / variance
     means, squares = jnp.einsum("gab,gb->ga", spread, pull), jnp.sum((data.y - data.design @ coef) ** 2)
     twice = (
-        data.present.sum() * state[1]
-        + jnp.linalg.slogdet(precision)[1].sum()
-        + squares / variance
-        - jnp.vdot(pull, means)
+        data.present.sum() * state[1] + lapack.slogdet(precision)[1].sum() + squares / variance - jnp.vdot(pull, means)
     )
     return data.constant + twice / 2, coef, means, spread, squares
 
@@ -190,7 +187,7 @@ def _mixed_step(state: tuple[Array, Array], data: _Standard, groups: _Grouped) -
     _, coef, means, spread, squares = _posterior(state, data, groups)
     moments, rhs = spread + means[:, :, None] * means[:, None], ((groups.zy - groups.zx @ coef).T @ means).ravel()
     factor = solve_any(jnp.einsum("gik,gjl->ijkl", groups.zz, moments).reshape(len(rhs), -1), rhs)
-    folded = factor.reshape(state[0].shape) @ jnp.linalg.cholesky(moments.mean(axis=0))
+    folded = factor.reshape(state[0].shape) @ lapack.cholesky(moments.mean(axis=0))
     return folded, jnp.log((squares - factor @ rhs) / data.present.sum())
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics import tree
+from jaxmm._numerics import control, tree
 from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.tracing import is_traced
 from jaxmm.projections._common import as_vector, observed
@@ -39,7 +39,7 @@ def _stranded(supply: Array, noise: Array, edges: Array, usable: Array) -> Array
         return excess.at[tails].add(-sent).at[heads].add(sent), flow + sent[:count] - sent[count:], heights
 
     start = (supply, jnp.zeros(count, supply.dtype), jnp.zeros(n, jnp.int32))
-    return jax.lax.while_loop(lambda c: jnp.any((c[0] > noise) & (c[2] < n)), advance, start)[2] == n
+    return control.while_loop(lambda c: jnp.any((c[0] > noise) & (c[2] < n)), advance, start)[2] == n
 
 
 def partial_order_fit(y: Array, weights: Array, edges: Array) -> Array:
@@ -56,7 +56,7 @@ def partial_order_fit(y: Array, weights: Array, edges: Array) -> Array:
         halves = 2 * blocks + upper
         return jax.ops.segment_min(jnp.arange(n, dtype=jnp.int32), halves, 2 * n)[halves], upper.any()
 
-    blocks, _ = jax.lax.while_loop(lambda carry: carry[1], split, (jnp.zeros(n, jnp.int32), jnp.asarray(True)))
+    blocks, _ = control.while_loop(lambda carry: carry[1], split, (jnp.zeros(n, jnp.int32), jnp.asarray(True)))
     return block_means(y, weights, blocks)
 
 

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics import platforms, tree
+from jaxmm._numerics import control, platforms, tree
 from jaxmm._numerics.linalg import divide
-from jaxmm._numerics.tracing import jvp_perturbed
+from jaxmm._numerics.tracing import jvp_perturbed, precise
 
 
 def block_means(y: Array, weights: Array, blocks: Array) -> Array:
@@ -18,6 +18,7 @@ def block_means(y: Array, weights: Array, blocks: Array) -> Array:
 
 
 @jax.custom_batching.sequential_vmap
+@precise
 def _by_stack(y: Array, weights: Array) -> tuple[Array, Array]:
     """Pool adjacent violators on a stack, in linear time.
 
@@ -50,19 +51,19 @@ def _by_stack(y: Array, weights: Array) -> tuple[Array, Array]:
             i, k, total, mass = top
             return i, k - 1, total + read(totals, k - 1), mass + read(masses, k - 1)
 
-        top = jax.lax.while_loop(violated_ahead, pool_ahead, pool_ahead((i, k, zero, zero)))
-        i, k, total, mass = jax.lax.while_loop(violated_behind, pool_behind, top)
+        top = control.while_loop(violated_ahead, pool_ahead, pool_ahead((i, k, zero, zero)))
+        i, k, total, mass = control.while_loop(violated_behind, pool_behind, top)
         return i, k + 1, write(totals, k, total), write(masses, k, mass), write(ends, k, i)
 
     zero, index, empty = jnp.zeros((), y.dtype), jnp.int32(0), jax.lax.empty((n,), y.dtype)
     start = (index, index, empty, empty, jax.lax.empty((n,), jnp.int32))
-    *_, totals, masses, ends = jax.lax.while_loop(lambda stack: stack[0] < n, add_block, start)
+    *_, totals, masses, ends = control.while_loop(lambda stack: stack[0] < n, add_block, start)
 
     def label(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         k = carry[0] + (i >= read(ends, carry[0]))
         return k, write(carry[1], i, k)
 
-    blocks = jax.lax.fori_loop(index, jnp.int32(n), label, (index, jax.lax.empty((n,), jnp.int32)))[1]
+    blocks = control.fori_loop(index, jnp.int32(n), label, (index, jax.lax.empty((n,), jnp.int32)))[1]
     return divide(*(a.at[blocks].get(mode="promise_in_bounds") for a in (totals, masses))), blocks
 
 
@@ -88,7 +89,7 @@ def _by_splitting(y: Array, weights: Array) -> tuple[Array, Array]:
         cuts = position == jax.ops.segment_min(jnp.where(deepest, position, n), blocks, n)[blocks]
         return jnp.cumsum(first | cuts, dtype=jnp.int32) - 1, cuts.any()
 
-    blocks, _ = jax.lax.while_loop(lambda carry: carry[1], split, (0 * position, jnp.asarray(True)))
+    blocks, _ = control.while_loop(lambda carry: carry[1], split, (0 * position, jnp.asarray(True)))
     return block_means(y, weights, blocks), blocks
 
 
@@ -104,6 +105,7 @@ def increasing_fit(y: Array, weights: Array) -> Array:
     return _fit(y, weights)[0]
 
 
+@precise
 def _increasing_fit_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
     blocks = _fit(*primals)[1]
     return block_means(*primals, blocks), jvp_perturbed(lambda y, w: block_means(y, w, blocks), primals, tangents)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmm._numerics import control
 from jaxmm._numerics.inputs import one_of
 from jaxmm._numerics.leaves import Frozen, ravel
 from jaxmm._numerics.minimize import argmin, newton_step, step_left
@@ -85,7 +86,7 @@ def blocks(
         moves = [functools.partial(improve, name, block, args) for name, block in zip(rules, parts, strict=True)]
         if (visits := fixed_order(order, len(moves))) is not None:
             return functools.reduce(lambda z, k: moves[k](z), visits, x)
-        return sweep(lambda k, z: jax.lax.switch(k, moves, z), len(moves), order, key, lambda z: f(z, *args), x)
+        return sweep(lambda k, z: control.switch(k, moves, z), len(moves), order, key, lambda z: f(z, *args), x)
 
     def step_left_in(rule: Rule, block: Block, x: PyTree, *args: Any) -> Array:
         if isinstance(rule, Algorithm) and isinstance(rule.update, InnerSolve):

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxmm._numerics import tree
+from jaxmm._numerics import control, lapack, tree
 from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.inputs import as_arguments, as_parameters, one_of
 from jaxmm._numerics.spectral import spectral_radius
@@ -58,11 +58,11 @@ def _block_jacobian(
     hessian = jax.hessian(lambda u: f(unravel(u), *args))(z)
     if form == "lu":
         lower = turns[:, None] >= turns
-        matrix = -jnp.linalg.solve(hessian * lower, hessian * ~lower)
+        matrix = -lapack.solve(hessian * lower, hessian * ~lower)
     else:
-        rows = jnp.linalg.solve(hessian * (turns[:, None] == turns), hessian)
+        rows = lapack.solve(hessian * (turns[:, None] == turns), hessian)
         identity = jnp.eye(z.size, dtype=z.dtype)
-        matrix = jax.lax.fori_loop(0, count, lambda k, m: m - (rows * (turns == k)[:, None]) @ m, identity)
+        matrix = control.fori_loop(0, count, lambda k, m: m - (rows * (turns == k)[:, None]) @ m, identity)
     checks.reject(~jnp.isfinite(matrix).all(), "a diagonal block of the Hessian at x is singular or not finite")
     return checks.blank(matrix)
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics import tree
+from jaxmm._numerics import control, tree
 from jaxmm._numerics.inputs import one_of
 from jaxmm._numerics.leaves import displacement, ravel
 from jaxmm._numerics.tree import PyTree
@@ -42,7 +42,7 @@ def _greediest(move: Move, count: int, objective: Callable[[PyTree], Array], x: 
 def sweep(move: Move, count: int, order: str, key: Any, objective: Callable[[PyTree], Array], x: PyTree) -> PyTree:
     """Apply ``move(k, x)`` for a traced ``k``, in a loop whose program does not grow with ``count``."""
     if order == "greedy":
-        return jax.lax.fori_loop(
+        return control.fori_loop(
             0, count, lambda _, z: move(_greediest(move, count, objective, jax.lax.stop_gradient(z)), z), x
         )
     if order == "random":
@@ -52,4 +52,4 @@ def sweep(move: Move, count: int, order: str, key: Any, objective: Callable[[PyT
     else:
         steps = jnp.arange(count if order == "cyclic" else 2 * count - 1)
         visits = count - 1 - jnp.abs(count - 1 - steps)
-    return jax.lax.scan(lambda z, k: (move(k, z), None), x, visits)[0]
+    return control.scan(lambda z, k: (move(k, z), None), x, visits)[0]

@@ -53,6 +53,7 @@ def test_public_names_signatures_and_status_codes(release):
     assert {name: found for name, found in changed.items() if found} == {}
 
 
+@pytest.mark.portable
 @pytest.mark.parametrize(("folder", "name"), list(stored("fit", "solution", "estimator")))
 def test_pickles_open_whole(folder, name):
     result, expected = load(folder, name)

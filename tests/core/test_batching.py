@@ -8,6 +8,8 @@ import jaxmm
 from jaxmm import Status, batch
 from tests.problems import CONTRACTION
 
+pytestmark = pytest.mark.portable
+
 RNG = np.random.default_rng(0)
 
 

@@ -79,6 +79,7 @@ def halving(shift):
     return Algorithm(lambda x, t: (x - shift - t) ** 2, lambda x, t: (x + shift + t) / 2)
 
 
+@pytest.mark.portable
 @pytest.mark.parametrize(
     ("make", "use"),
     [

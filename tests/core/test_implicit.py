@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 from jaxmm import Algorithm, solve
 from tests.problems import CONTRACTION, DAYS, MIXTURE, MIXTURE_START, slope
 
+pytestmark = pytest.mark.portable
+
 
 def test_first_and_second_derivatives_in_a_closed_over_value():
     def reciprocal(a, power):

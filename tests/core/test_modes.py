@@ -67,7 +67,7 @@ fit = jax.jit(jax.vmap(jaxmm.models.canonical_correlation))
 for _ in range(5):
     assert fit(x, y).converged.all()
 """
-    assert subprocess.run([sys.executable, "-c", code], check=False, timeout=120).returncode == 0
+    assert subprocess.run([sys.executable, "-c", code], check=False, timeout=60).returncode == 0
 
 
 ENDLESS = Algorithm(None, lambda x: jnp.sin(x + 1) @ jnp.ones((300, 300)) / 300 - x)

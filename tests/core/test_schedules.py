@@ -33,6 +33,11 @@ def test_a_growing_penalty_is_no_ascent(accelerate):
     assert accelerate != "auto" or solution.evaluations < 50
 
 
+def test_an_optax_schedule_as_it_is():
+    follow = Algorithm(lambda x, goal: (x - goal) ** 2, lambda x, goal: (x + goal) / 2)
+    assert_allclose(solve(follow, 0.0, schedule=optax.cosine_decay_schedule(1.0, 50, alpha=0.1)).x, 0.1, rtol=1e-7)
+
+
 def test_the_default_rule_waits_for_a_late_change():
     solution = solve(SHRINK, np.zeros(2), TARGET, schedule=late)
     assert solution.steps > 1500

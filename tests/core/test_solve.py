@@ -13,6 +13,8 @@ import jaxmm
 from jaxmm import Algorithm, ConvergenceWarning, Status, solve
 from tests.problems import CONTRACTION, DAYS, MIXTURE, MIXTURE_START
 
+pytestmark = pytest.mark.portable
+
 HALVING = Algorithm(lambda x: x**2, lambda x: x / 2)
 
 

@@ -10,7 +10,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from jaxmm._numerics import tree
+from jaxmm._numerics import lapack, tree
 from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.inputs import as_array, as_design, as_parameters, as_square, one_of
 from jaxmm._numerics.linalg import divide, regression_matrix, solve_regular
@@ -171,6 +171,6 @@ def _covariance(
         "coef": solution.x,
         "fitted": sigma(solution.x).astype(s.dtype),
         "chi_square": solution.value * (jnp.nan if samples is None else (samples - 1) / 2),
-        "degrees_of_freedom": n * (n + 1) // 2 - jnp.sum(jnp.linalg.svdvals(slopes) > tree.eps(s) ** 0.5),
+        "degrees_of_freedom": n * (n + 1) // 2 - jnp.sum(lapack.svdvals(slopes) > tree.eps(s) ** 0.5),
     }
     return assemble(CovarianceFit, checks, solution, algorithm, (problem,), **own)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics import platforms, tree
+from jaxmm._numerics import lapack, platforms, tree
 from jaxmm._numerics.checks import Checks
 from jaxmm._numerics.graphs import components
 from jaxmm._numerics.linalg import adjoint, divide, normal_matrices, root
@@ -53,7 +53,7 @@ def survey(checks: Checks, problem: Problem, rank: int, symmetric: bool) -> Patt
 def pseudo_inverses(normal: Array) -> Array:
     """Invert matrices stacked along the last axis; return them stacked along the first."""
     return platforms.map_stack(
-        lambda m: jnp.linalg.pinv(m, rtol=32 * tree.eps(m), hermitian=True), jnp.moveaxis(normal, -1, 0)
+        lambda m: lapack.pinv(m, rtol=32 * tree.eps(m), hermitian=True), jnp.moveaxis(normal, -1, 0)
     )
 
 

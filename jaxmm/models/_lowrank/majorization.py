@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmm._numerics import lapack
 from jaxmm._numerics.linalg import root
 from jaxmm._numerics.spectral import descending_eigh, svd, truncate, truncate_psd
 from jaxmm.core.algorithm import Algorithm
@@ -26,7 +27,7 @@ def _parts(z: Array | Centred) -> tuple[Array, Array]:
 
 def _row_basis(z: Array, rank: int) -> Array:
     """Return a fixed orthonormal basis of the row space of a matrix of this rank."""
-    return jnp.linalg.svd(jax.lax.stop_gradient(z), full_matrices=False)[2][:rank].conj().T
+    return lapack.svd(jax.lax.stop_gradient(z), full_matrices=False)[2][:rank].conj().T
 
 
 def as_factors(z: Array | Centred, problem: Problem, rank: int, symmetric: bool) -> Factors:

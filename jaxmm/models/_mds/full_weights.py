@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics import tree
+from jaxmm._numerics import control, lapack, tree
 from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.graphs import upper
 from jaxmm._numerics.inputs import as_array, as_count
@@ -99,7 +99,7 @@ def _loss(x: Array, problem: Metric, where: guttman.Frame, pairs: guttman.PairLi
 
 def _update(x: Array, problem: Metric, where: guttman.Frame, pairs: guttman.PairList, *, steps: int) -> Array:
     target = problem.target(pairs.distances(x))
-    return jax.lax.fori_loop(0, steps, lambda _, z: guttman.transform_towards(z, target, pairs, where, True), x)
+    return control.fori_loop(0, steps, lambda _, z: guttman.transform_towards(z, target, pairs, where, True), x)
 
 
 def _fit(
@@ -144,7 +144,7 @@ def _estimated(checks: Checks, stack: Array, shrinkage: Array, *rest: Any, ndim:
     rows = stack if stack.ndim == 2 else stack[:, *upper(stack.shape[1])]
     covariance, identity = jnp.atleast_2d(jnp.cov(rows.T)), jnp.eye(rows.shape[1], dtype=rows.dtype)
     covariance = (1 - shrinkage) * covariance + shrinkage * jnp.diagonal(covariance).mean() * identity
-    inverse = jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(covariance), True), identity)
+    inverse = lapack.cho_solve(lapack.cholesky(covariance), identity)
     regular = jnp.max(jnp.diagonal(inverse) * jnp.diagonal(covariance)) < 0.01 / tree.eps(rows)
     checks.reject(~regular, "the covariance of the replications is singular; pass a shrinkage such as 0.1")
     weights = checks.zeroed(len(rows) * (inverse + inverse.T) / 2)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics import tree
+from jaxmm._numerics import lapack, tree
 from jaxmm._numerics.rowwise import by_rows
 from jaxmm._numerics.special import reciprocal_root
 from jaxmm._numerics.tracing import when
@@ -35,7 +35,7 @@ def _laplacian_solve(weights: Array, anchored: Array | None, rhs: Array) -> Arra
     # Without an anchor the constants are V's null space; filling that in changes no centred solution.
     laplacian += jnp.where(fixed.any(), 0, degrees.min() / n)
     laplacian = jnp.where(fixed[:, None] | fixed, jnp.eye(n, dtype=rhs.dtype), laplacian)
-    return jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(laplacian), True), rhs * ~fixed[:, None])
+    return lapack.cho_solve(lapack.cholesky(laplacian), rhs * ~fixed[:, None])
 
 
 def frame(weights: Array | None, anchored: Array | None = None, anchors: Array | None = None) -> Frame:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxmm._numerics import lapack
 from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.graphs import components
 from jaxmm._numerics.inputs import as_array, as_count, as_parts, as_weights
@@ -112,7 +113,7 @@ def _start(table: _Table, ndim: int) -> Points:
     between = jax.lax.map(lambda c: (jnp.abs(delta.T - c).max(axis=1) + (delta.T + c).min(axis=1)) / 2, delta.T)
     between *= 1 - jnp.eye(len(between), dtype=delta.dtype)
     columns = classical_start(Pairs(between, None, jnp.sum(between**2) / 2, jnp.asarray(True), table.blur), ndim)
-    return (jnp.sum(columns**2, axis=1) - delta**2) @ jnp.linalg.pinv(2 * columns, rtol=1e-3).T, columns
+    return (jnp.sum(columns**2, axis=1) - delta**2) @ lapack.pinv(2 * columns, rtol=1e-3).T, columns
 
 
 @checked

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics import tree
+from jaxmm._numerics import lapack, tree
 from jaxmm._numerics.kinks import Kinks, minimize_with_kinks
 from jaxmm._numerics.linalg import solve_regular
 from jaxmm.core.algorithm import Algorithm, unconstrained
@@ -108,7 +108,7 @@ def no_finite_minimum(x: Array, terms: tuple[Term, ...]) -> Array:
     held = sum(term.normal(1e8) for term in penalty)
     full = data.normal(1.0) + held
     curvature = data.normal(bends) + held + jnp.diag(jnp.diagonal(full) == 0)
-    factor = jnp.linalg.cholesky(curvature)
-    gains = -data.rows @ jax.scipy.linalg.cho_solve((factor, True), (data.weights * slopes) @ data.rows)
+    factor = lapack.cholesky(curvature)
+    gains = -data.rows @ lapack.cho_solve(factor, (data.weights * slopes) @ data.rows)
     vanished = ~jnp.all(jnp.diagonal(factor) ** 2 > tree.eps(x) ** 0.7 * jnp.diagonal(full))
     return vanished | jnp.any((data.weights > 0) & (bends * gains > -0.5 * slopes) & (slopes < 0))

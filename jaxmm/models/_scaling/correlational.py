@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmm import aspects
+from jaxmm._numerics import control
 from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.inputs import as_count
 from jaxmm._numerics.linalg import divide, inverse_root, root, solve_regular
@@ -43,7 +44,7 @@ def _sweep(numbers: Array, data: Variables, fn: Aspect, *, stages: tuple[int, ..
             new = data.quantify(j, data.means(j, -slopes[j] @ carry[1]), carry[0][j])
             return carry[0].at[j].set(new), carry[1].at[j].set(data.rows(j, new))
 
-        numbers, table = jax.lax.fori_loop(first, last, improve, (numbers, table))
+        numbers, table = control.fori_loop(first, last, improve, (numbers, table))
     return numbers
 
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics import tree
+from jaxmm._numerics import control, tree
 from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.inputs import as_count
 from jaxmm._numerics.linalg import divide
@@ -68,7 +68,7 @@ def homogeneity(
 def _scores(points: Array, data: Variables) -> tuple[Array, Array, Array]:
     """Return the SVD of each row's mean category point, with the left vectors at variance 1."""
     m, n = data.codes.shape
-    sums = jax.lax.fori_loop(
+    sums = control.fori_loop(
         0, m, lambda j, total: total + data.rows(j, points[j]), jnp.zeros((n, points.shape[2]), points.dtype)
     )
     u, s, v = svd((sums - sums.mean(axis=0)) / (m * n**0.5))

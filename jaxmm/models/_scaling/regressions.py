@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmm._numerics import control
 from jaxmm._numerics.checks import Checks, checked
 from jaxmm.core.algorithm import Algorithm
 from jaxmm.core.driver import run
@@ -68,7 +69,7 @@ def _algorithm(linear: bool) -> Algorithm:
             slope = data.means(j, data.table(means - (1 + linear) * targets).sum(axis=0))
             return numbers.at[j].set(data.quantify(j, (len(numbers) - 1) * numbers[j] - slope, numbers[j]))
 
-        return jax.lax.fori_loop(0, len(numbers), improve, numbers)
+        return control.fori_loop(0, len(numbers), improve, numbers)
 
     return Algorithm(loss, update)
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics import tree
+from jaxmm._numerics import control, tree
 from jaxmm._numerics.checks import Checks
 from jaxmm._numerics.linalg import divide, regression_matrix, root
 from jaxmm.models._scaling.tables import LEVELS, Coded, Layout
@@ -58,7 +58,7 @@ class Variables:
 
         used = [level for level in LEVELS if level in self.layout.levels]
         kinds = jnp.array([used.index(level) for level in self.layout.levels])
-        return jax.lax.switch(kinds[j], [lambda level=level: fit(level) for level in used]) * (shares > 0)
+        return control.switch(kinds[j], [lambda level=level: fit(level) for level in used]) * (shares > 0)
 
     def quantify(self, j: Any, target: Array, old: Array) -> Array:
         """Return the quantification nearest in direction to ``target``, or ``old`` if none points its way."""
