@@ -19,16 +19,14 @@ def _strict_promotion():
         yield
 
 
+EVENTS = []
+jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: "/compile/" in name and EVENTS.append(name))
+
+
 @pytest.fixture
 def traces():
-    events = []
-
-    def listen(event, *args, **kwargs):
-        events.extend([event] * ("/compile/" in event))
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield events
-    jax.monitoring.unregister_event_duration_listener(listen)
+    EVENTS.clear()
+    return EVENTS
 
 
 def test_every_model_has_a_case():

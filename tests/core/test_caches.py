@@ -101,4 +101,5 @@ def test_what_is_discarded_frees_its_programs(make, use):
         assert watcher() is None
         return len(jax.extend.backend.get_backend().live_executables())
 
-    assert programs_after(0) >= programs_after(1)
+    programs_after(0)  # whatever JAX itself compiles once
+    assert programs_after(1) >= programs_after(2)
