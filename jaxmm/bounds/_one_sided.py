@@ -32,7 +32,8 @@ def _two_way(weights: Array) -> Callable[[Array], tuple[Array, Array]]:
 
     def solve(table: Array) -> tuple[Array, Array]:
         rows = table.sum(axis=1) * inverse
-        b = lapack.cho_solve(factor, table.sum(axis=0) - rows @ weights)
+        # Not through ``lapack``: the derivative rule below applies this to tangents, which must be transposable.
+        b = jax.scipy.linalg.cho_solve((factor, True), table.sum(axis=0) - rows @ weights)
         return rows - inverse * (weights @ b), b
 
     return solve

@@ -27,6 +27,7 @@ _PATIENCE = 10  # after this many steps without progress, rounding inside the ma
 _NOISY_MAP = 100  # how far that may exceed the tolerance
 _VANISHED_STEPS = 50  # after a perfect fit, parameters that are surplus may drift on noise for ever
 _STEADY_STEPS = 20  # noise does not move the residual the same way this often
+_LEAST_TREND = 1e-8  # a smaller relative change of the residual would lead nowhere in any number of steps
 _STALL_STEPS = 200  # without progress, after which none is expected
 
 _WRONG = 1e-3  # a relative error in x that is never called convergence
@@ -93,7 +94,7 @@ def follow(seen: Watch, step: Step) -> Watch:
     """Take in a step, whatever the rules."""
     least_residual, marked_value, idle, trend = seen.progress
     trend = jnp.where(step.new.length > step.old.length, jnp.maximum(trend, 0) + 1, jnp.minimum(trend, 0) - 1)
-    trend = jnp.where(step.new.length == step.old.length, 0, trend)
+    trend = jnp.where(jnp.abs(step.new.length - step.old.length) > _LEAST_TREND * step.new.length, trend, 0)
     advanced = (step.new.length < least_residual) | (step.value < marked_value - step.rounding)
     advanced |= jnp.abs(trend) >= _STEADY_STEPS
     progress = Progress(

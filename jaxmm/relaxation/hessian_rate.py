@@ -14,7 +14,7 @@ from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.inputs import as_arguments, as_parameters, one_of
 from jaxmm._numerics.spectral import spectral_radius
 from jaxmm._numerics.tree import PyTree
-from jaxmm.analysis.linearization import require_dense_size
+from jaxmm.analysis.linearization import Point, require_dense_size
 from jaxmm.core.algorithm import Objective
 from jaxmm.relaxation.partition import as_blocks
 
@@ -32,7 +32,7 @@ def block_jacobian(f: Objective, x: PyTree, *args: Any, blocks: Sequence[Any] | 
             multiplies the ``I - E (E'HE)⁻¹ E'H`` of the blocks. The two are equal.
     """
     x = jax.tree.map(jnp.asarray, as_parameters(x, "x"))
-    require_dense_size(x)
+    require_dense_size(Point(x, None, args))
     n = tree.size(x)
     turns = np.arange(n)
     if blocks is not None:

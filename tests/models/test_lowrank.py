@@ -1,3 +1,5 @@
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -82,7 +84,10 @@ def test_each_method_at_any_scale(method):
         tied[range(4), range(4)] = values
         fit = weighted_lowrank(tied, np.ones_like(W), rank=2, **cheap(method))
         assert_allclose(fit.loss, np.sum(np.square(values[2:])), atol=1e-12)
-        assert np.isfinite(fit.rate()) and np.isfinite(fit.loadings).all()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "the rate is 1")  # as it is where ties leave the solution open
+            assert np.isfinite(fit.rate())
+        assert np.isfinite(fit.loadings).all()
 
 
 def test_the_rate_of_als_is_the_observed_one():
