@@ -67,9 +67,9 @@ def while_loop(going: Callable[[T], Any], body: Callable[[T], T], start: T) -> T
     return jax.lax.while_loop(going, lambda carry: typed(body(carry)), start)
 
 
-def fori_loop(first: int, last: int, body: Callable[[Any, T], T], start: T) -> T:
+def fori_loop(first: int, last: int, body: Callable[[Any, T], T], start: T, unroll: int = 1) -> T:
     start, typed = _settled(lambda carry: body(jax.numpy.asarray(first), carry), start)
-    return jax.lax.fori_loop(first, last, lambda k, carry: typed(body(k, carry)), start)
+    return jax.lax.fori_loop(first, last, lambda k, carry: typed(body(k, carry)), start, unroll=unroll)
 
 
 def scan(body: Callable[[T, Any], tuple[T, Any]], start: T, rows: PyTree) -> tuple[T, Any]:

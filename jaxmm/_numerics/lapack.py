@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics import platforms
+from jaxmm._numerics import compiler, platforms
 from jaxmm._numerics.tracing import precise
 
 _VERSION = tuple(map(int, re.findall(r"\d+", importlib.metadata.version("jaxlib"))[:3]))
@@ -49,7 +49,11 @@ def _in_turn(fn: Callable[..., Any]) -> Callable[..., Any]:
         differentiable.defjvp(lambda primals, tangents: jax.jvp(plain, primals, tangents))
         return jax.jit(differentiable, inline=True)
 
-    return lambda *arrays, **options: wrapped(**options)(*arrays)
+    def call(*arrays: Array, **options: Any) -> Any:
+        # Our own programs for a CPU map no model.
+        return fn(*arrays, **options) if compiler.is_for_cpu() else wrapped(**options)(*arrays)
+
+    return call
 
 
 cholesky = _in_turn(jnp.linalg.cholesky)

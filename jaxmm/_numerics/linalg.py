@@ -5,9 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmm._numerics import lapack, tree
+from jaxmm._numerics import control, lapack, tree
 
-_UNROLL = 16
+_UNROLL = 3  # the program grows with the square of the order, and its compilation with it
+_WORTH_A_COPY = 10_000  # entries
+_ELIMINATE = 16  # the order up to which elimination over a whole batch beats a LAPACK call for each system
 
 
 def divide(numerator: Array | float, denominator: Array) -> Array:
@@ -34,17 +36,35 @@ def squared(x: Array) -> Array:
 def solve_positive(matrix: Array, rhs: Array) -> Array:
     """Solve positive definite systems of shape ``(p, p, ...)`` for right sides of shape ``(p, ...)``.
 
-    The batch axes come last and small systems are eliminated in unrolled steps over the whole batch,
+    The batch axes come last and small systems are eliminated in steps over the whole batch,
     because a LAPACK call for each would cost more than its arithmetic. A batch of one matrix serves all.
     """
     if matrix.shape[2:] == (1,) and rhs.shape[1] > 1:
         return lapack.cho_solve(lapack.cholesky(matrix[..., 0]), rhs)
-    if len(rhs) > _UNROLL:
+    if len(rhs) > _ELIMINATE:
         factor = lapack.cholesky(jnp.moveaxis(matrix, (0, 1), (-2, -1)))
         solution = lapack.cho_solve(factor, jnp.moveaxis(rhs, 0, -1)[..., None])
         return jnp.moveaxis(solution[..., 0], -1, 0)
-    system, pivot_rows = jnp.concatenate([matrix, rhs[:, None]], axis=1), []
-    for _ in range(len(rhs)):
+    system = jnp.concatenate([matrix, rhs[:, None]], axis=1)
+    return _by_gauss_jordan(system) if len(rhs) > _UNROLL else _by_substitution(system)
+
+
+def _by_gauss_jordan(system: Array) -> Array:
+    rows = jax.lax.broadcasted_iota(jnp.int32, system.shape, 0)
+
+    def eliminate(k: Array, system: Array) -> Array:
+        row = jax.lax.dynamic_index_in_dim(system, k, 0, allow_negative_indices=False)
+        column = jax.lax.dynamic_index_in_dim(system, k, 1, allow_negative_indices=False)
+        row *= 1 / jax.lax.dynamic_index_in_dim(row, k, 1, allow_negative_indices=False)
+        return jnp.where(rows == k, row, system - column * row)
+
+    # Two steps in a pass can write back and forth between two buffers, where one would copy.
+    return control.fori_loop(0, len(system), eliminate, system, unroll=1 + (system.size > _WORTH_A_COPY))[:, -1]
+
+
+def _by_substitution(system: Array) -> Array:
+    pivot_rows = []
+    for _ in range(len(system)):
         pivot_rows.append(system[0, 1:] / system[0, :1])
         system = system[1:, 1:] - system[1:, :1] * pivot_rows[-1][None]
     solution = pivot_rows[-1]

@@ -5,13 +5,15 @@ from typing import Any, TypeVar
 
 import jax
 
-from jaxmm._numerics import control
+from jaxmm._numerics import compiler, control
 
 T = TypeVar("T")
 
 
 def by_platform(*args: Any, serial: Callable[..., T], parallel: Callable[..., T]) -> T:
     """Take ``serial`` on a CPU and ``parallel`` on an accelerator, where each pass of a loop launches kernels."""
+    if compiler.is_for_cpu():
+        return serial(*args)
     serial, parallel = control.agreeing([serial, parallel], *args)
     return jax.lax.platform_dependent(*args, cpu=serial, default=parallel)
 

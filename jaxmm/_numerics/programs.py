@@ -11,9 +11,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxmm._numerics import interrupts, meshes
-from jaxmm._numerics.compiler import cpu_options, is_outermost
+from jaxmm._numerics import compiler, interrupts, meshes
 from jaxmm._numerics.fingerprints import Fingerprints
+from jaxmm._numerics.jaxprs import largest_array
 from jaxmm._numerics.leaves import Frozen, flatten
 from jaxmm._numerics.tracing import precise
 
@@ -25,6 +25,7 @@ _MOST_PINNED = 32
 # XLA's CPU client uses an aligned host array in place. From this size on, aligning is quicker than its own copy.
 _ALIGN_FROM_BYTES = 2**22
 _ALIGNMENT = 64
+_TINY_ENTRIES = 1600  # in a program's largest array, up to which its code is not worth optimizing
 
 
 class Lent(threading.local):
@@ -92,17 +93,31 @@ class _Program:
 
         traced.__name__ = traced.__qualname__ = name
         self._traced = traced
+        self._tiny: dict[Hashable, bool] = {}
 
     @functools.cached_property
     def _nested(self) -> Any:
         return jax.jit(self._traced)
 
     @functools.cached_property
-    def _outermost(self) -> Any:
-        return jax.jit(self._traced, compiler_options=cpu_options())
+    def _optimized(self) -> Any:
+        return jax.jit(self._traced, compiler_options=compiler.cpu_options())
+
+    @functools.cached_property
+    def _unoptimized(self) -> Any:
+        return jax.jit(self._traced, compiler_options=compiler.cpu_options(compiler.UNOPTIMIZED))
+
+    def _outermost(self, interrupt: Array | None, data: list[Any]) -> Frozen:
+        if jax.default_backend() != "cpu":
+            return self._optimized(interrupt, data)
+        with compiler.target(compiler.Target.CPU):
+            shapes = tuple(getattr(leaf, "shape", ()) for leaf in data)
+            if shapes not in self._tiny:  # the call then finds this trace in JAX's cache
+                self._tiny[shapes] = largest_array(self._optimized.trace(interrupt, data).jaxpr) <= _TINY_ENTRIES
+            return (self._unoptimized if self._tiny[shapes] else self._optimized)(interrupt, data)
 
     def __call__(self, data: list[Any]) -> Frozen:
-        if not is_outermost():
+        if not compiler.is_outermost():
             return meshes.traced_call(lambda data: self._nested(interrupts.offered(), data), data)
         with interrupts.watching() as interrupt:
             result = meshes.untraced_call(functools.partial(self._outermost, interrupt), list(map(_aligned, data)))

@@ -6,13 +6,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics import control, lapack, tree
-from jaxmm._numerics.linalg import adjoint, divide
+from jaxmm._numerics import control, lapack, members, tree
+from jaxmm._numerics.linalg import adjoint, divide, squared
 from jaxmm._numerics.spectral import descending_eigh, svd
 
-_SPARE = 6
+_SPARE = 6  # columns of a sketch beyond the rank
 _SWEEPS = 2
-_DEPTH = 10
+_DEPTH = 10  # blocks of a Krylov space
+# Up to this rank and this many columns, sweeps over the Gram matrix cost less than one call of LAPACK.
+_SMALL_RANK = 4
+_SMALL_WIDTH = 32
+_SMALL_SWEEPS = 24
+_SHIFT_ULPS = 16
 
 
 def _whitened(tall: Array) -> tuple[Array, Array, Array]:
@@ -24,8 +29,37 @@ def _whitened(tall: Array) -> tuple[Array, Array, Array]:
     return tall @ (vectors[:, ::-1] / s), unit * s, vectors[:, ::-1]
 
 
+def _orthonormal(rows: Array) -> Array:
+    """Gram-Schmidt for a few rows. One that depends on those before it becomes rounding, or 0."""
+    done: list[Array] = []
+    for row in rows:
+        for earlier in done:
+            row = row - jnp.sum(earlier.conj() * row) * earlier
+        done.append(row * divide(1, jnp.sqrt(jnp.sum(squared(row)))))
+    return jnp.stack(done)
+
+
+def _small_svd(tall: Array, rank: int) -> tuple[Array, Array, Array]:
+    unit = jnp.maximum(jnp.max(jnp.abs(tall)), jnp.finfo(tall.dtype).tiny ** 0.5)
+    tall /= unit
+    gram = adjoint(tall) @ tall
+    # A shift of the order of rounding keeps the rows independent where the matrix has a lower rank.
+    gram += _SHIFT_ULPS * tree.eps(gram) * jnp.trace(gram) * jnp.eye(len(gram), dtype=gram.dtype)
+
+    def leading(gram: Array) -> Array:
+        start = tree.pseudo_random(gram[:rank], 0)
+        return control.fori_loop(0, _SMALL_SWEEPS, lambda _, rows: _orthonormal(rows @ gram.T), start)
+
+    v = members.as_one_kernel(leading, gram).T
+    scores = tall @ v
+    s = jnp.sqrt(jnp.sum(squared(scores), axis=0))
+    return divide(scores, s), unit * s, v
+
+
 def sketched_svd(tall: Array, rank: int) -> tuple[Array, Array, Array]:
     """Approximate the leading U, s and V by subspace iteration, well enough for a start."""
+    if rank <= _SMALL_RANK and tall.shape[1] <= _SMALL_WIDTH:
+        return _small_svd(tall, rank)
     width = rank + _SPARE
     if 2 * width >= tall.shape[1]:
         return svd(tall)

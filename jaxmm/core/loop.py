@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics import control, interrupts, tree
+from jaxmm._numerics import control, interrupts, members, tree
 from jaxmm._numerics.minimize import frozen
+from jaxmm._numerics.tracing import when
 from jaxmm._numerics.undefined import constant_if
 from jaxmm.core import acceptance, history, progress, rounding, saddles, schedule, stopping, unrolled
 from jaxmm.core.acceleration.base import Pair
@@ -67,6 +68,7 @@ class Loop:
             plain_next=jnp.asarray(True),
             daring=jnp.asarray(False),
             diverted=jnp.asarray(False),
+            forced=jnp.asarray(False),
             noise=rounding.quiet(value),
             watch=stopping.watch(z, value),
             accelerator=None if options.accelerator is None else options.accelerator._start(z),
@@ -91,10 +93,19 @@ class Loop:
             return onward if until is None else onward & ~until(state)
 
         def passes(state: State) -> State:
-            return control.while_loop(going, self._pass, state)
+            return members.while_loop(going, self._pass, state)
+
+        def passes_and_search(carry: tuple[State, saddles.Search]) -> tuple[State, saddles.Search]:
+            state = passes(carry[0])
+            suspect = state._memory.daring & (state.status == Status.CONVERGED.value)
+            return when(suspect | carry[1].going, lambda carry: self._search_step(*carry), (state, carry[1]))
+
+        def with_search(state: State) -> State:
+            start = (state, saddles.idle(self._visit_of(state)))
+            return control.while_loop(lambda carry: going(carry[0]), passes_and_search, start)[0]
 
         if options.accelerator is not None and options.stop is None and self._descends:
-            state = control.while_loop(going, lambda state: self._leave_saddle(passes(state)), state)
+            state = members.as_one_kernel(with_search, state)
         else:
             state = passes(state)
         if options.progress:
@@ -128,6 +139,7 @@ class Loop:
             plain_next=~accepted | small | ~jnp.isfinite(visit.pair.length),
             daring=memory.daring | (accepted & trial.daring),
             diverted=memory.diverted,
+            forced=memory.forced,
             noise=rounding.observe(memory.noise, judgement.rise, jnp.abs(decrease), value, self._eps),
             watch=tree.where(accepted, watch, memory.watch),
             accelerator=self._learn(memory, trial, accepted),
@@ -135,12 +147,12 @@ class Loop:
         state = dataclasses.replace(
             state,
             value=self.problem.signed(jnp.where(accepted | first, visit.value, value)),
-            decrease=jnp.where(accepted, decrease, state.decrease),
+            decrease=jnp.where(accepted & ~memory.forced, decrease, state.decrease),
             steps=state.steps + accepted.astype(jnp.int32),
             evaluations=state.evaluations + 1,
             _memory=memory if changed is None else self._forget(memory, changed),
         )
-        state = self._record(state, accepted | (state.steps < 0))
+        state = self._record(state, (accepted & ~memory.forced) | (state.steps < 0))
         return self._conclude(state, step, judgement, met, settled)
 
     def _reschedule(self, state: State, now: Now) -> tuple[State, Array | None, Array | bool]:
@@ -195,7 +207,8 @@ class Loop:
         if not self._descends:
             return acceptance.by_residual(trial, finite, memory.pair.length)
         finite |= (state.steps < 0) & (value == jnp.inf)  # a start outside the domain, which the first step may mend
-        return acceptance.by_descent(trial, finite, memory.best, memory.pair.length, slack)
+        best = jnp.where(memory.forced, jnp.inf, memory.best)
+        return acceptance.by_descent(trial, finite | memory.forced, best, memory.pair.length, slack)
 
     def _learn(self, memory: Memory, trial: Trial, accepted: Array) -> object:
         if self.options.accelerator is None:
@@ -243,6 +256,7 @@ class Loop:
         stalled = judgement.accepted & stopping.has_stalled(watch) & options.may_stall & settled & ~met
         stalled |= met & watch.contraction.adrift
         status = first_that_holds(
+            (state._memory.forced, Status.CONVERGED),
             (judgement.nonfinite, Status.NONFINITE),
             (state._memory.noise.exhausted, Status.ASCENT),
             (stalled & stopping.is_running_away(watch, step.new.image) & self._descends, Status.NO_MINIMUM),
@@ -252,40 +266,43 @@ class Loop:
         )
         return with_status(state, status)
 
-    def _leave_saddle(self, state: State) -> State:
-        """If extrapolation has converged to a point that the map would leave, end the last step lower instead."""
-        evaluator, memory = self.evaluator, state._memory
-        now = evaluator.functions.now(self.last_step(state))
-        value = self.problem.signed(state.value)
+    def _visit_of(self, state: State) -> Visit:
+        return Visit(state._memory.pair, state._memory.sides, self.problem.signed(state.value))
+
+    def _search_step(self, state: State, search: saddles.Search) -> tuple[State, saddles.Search]:
+        """Begin or advance the search around a limit. Its trials are forced passes, so the map is compiled once.
+
+        In the end the run stands where it did, converged; or its last step ends lower instead, and it goes on.
+        """
+        memory, tried = state._memory, self._visit_of(state)
         # A lower point must gain more than one more step would.
-        margin = rounding.allowance(memory.noise, value, self._eps) + 2 * jnp.abs(state.decrease)
+        margin = rounding.allowance(memory.noise, tried.value, self._eps) + 2 * jnp.abs(state.decrease)
+        size = jnp.maximum(tree.norm(memory.pair.point), memory.watch.start_size)
+        begun = saddles.begin(tried, size, memory.best - margin)
+        search = tree.where(search.going, saddles.advance(search, tried), begun)
 
-        def visit(point: Variables, guarded: Array) -> Visit:
-            feasible = evaluator.feasible(point, memory.pair, memory.sides[0], now)
-            if evaluator.functions.project is None:
-                feasible = tree.where(guarded, feasible, point)
-            return evaluator.visit(feasible, memory.sides[0], now)
-
-        here = Visit(memory.pair, memory.sides, value)
-        escape = saddles.search(
-            visit,
-            here,
-            size=jnp.maximum(tree.norm(memory.pair.point), memory.watch.start_size),
-            below=memory.best - margin,
-            wanted=memory.daring & (state.status == Status.CONVERGED.value),
+        here = search.here
+        now = self.evaluator.functions.now(self.last_step(state))
+        point, guarded = saddles.next_point(search)
+        feasible = self.evaluator.feasible(point, here.pair, here.sides[0], now)
+        point = tree.where(guarded, feasible, point) if self.functions.project is None else feasible
+        forced = here._replace(pair=here.pair._replace(image=point), sides=(here.sides[0], here.sides[0]))
+        pair, sides, value = tree.where(search.going, forced, tree.where(search.found, tried, here))
+        memory = memory._replace(
+            pair=pair,
+            sides=sides,
+            best=value,
+            plain_next=jnp.asarray(True),
+            diverted=memory.diverted | search.found,
+            forced=search.going,
         )
-        found = escape.found
-        pair, sides, value = tree.where(found, escape.visit, here)
-        best = jnp.where(found, value, memory.best)
-        memory = memory._replace(pair=pair, sides=sides, best=best, diverted=memory.diverted | found)
-        state = dataclasses.replace(
-            state,
-            value=self.problem.signed(value),
-            evaluations=state.evaluations + escape.evaluations,
-            _memory=self._forget(memory, found),
+        state = dataclasses.replace(state, value=self.problem.signed(value), _memory=self._forget(memory, search.found))
+        status = first_that_holds(
+            (~search.going & ~search.found, Status.CONVERGED),
+            (search.found & (state.steps >= self.options.max_steps), Status.MAX_STEPS),
         )
-        resumed = first_that_holds((state.steps >= self.options.max_steps, Status.MAX_STEPS))
-        return with_status(self._record(state, found), jnp.where(found, resumed, state.status))
+        state = with_status(self._record(state, search.found), status)
+        return dataclasses.replace(state, steps=state.steps - search.going.astype(jnp.int32)), search
 
     def _confirm_inner_solve(self, state: State) -> State:
         inner = self.problem.algorithm.update

@@ -85,7 +85,8 @@ def _members(
         return _in_turn(one, interrupt, stack, shared)
 
     def parallel(stack: list[Array]) -> Frozen:
-        return jax.lax.map(lambda row: one(interrupt, row, shared), stack, batch_size=min(width, len(stack[0])))
+        with compiler.target(compiler.Target.TOGETHER):
+            return jax.lax.map(lambda row: one(None, row, shared), stack, batch_size=min(width, len(stack[0])))
 
     return platforms.by_platform(mapped, serial=serial, parallel=parallel)
 
@@ -147,6 +148,7 @@ def untraced(member: Member, mapped: list[Any], shared: list[Any], memory: float
     with (
         contextlib.nullcontext() if ambient is None else jax.set_mesh(Mesh(np.empty((), object), ())),
         interrupts.watching() as interrupt,
+        compiler.target(compiler.Target.IN_TURN if jax.default_backend() == "cpu" else compiler.Target.TOGETHER),
     ):
         if mesh is not None:
             mapped, shared = meshes.relabelled((mapped, shared), meshes.automatic(mesh))
@@ -214,9 +216,10 @@ def _in_chunks(
     jitted = member.chunk(*compiler.cpu_options(*extras).items())
     program = jitted.lower(width, split, False, interrupt, inputs(0), shared).compile()
     x64 = jax.enable_x64.value
+    target = compiler.target.value
 
     def work(first: int) -> Frozen:
-        with jax.enable_x64(x64), nan_allowed():  # settings are local to the caller's thread
+        with jax.enable_x64(x64), compiler.target(target), nan_allowed():  # settings are local to the caller's thread
             return jax.block_until_ready(program(interrupt, inputs(first), shared))
 
     starts = range(0, count, size)

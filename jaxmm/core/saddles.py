@@ -5,7 +5,6 @@ Arnoldi's method on finite differences. If some direction grows, points along it
 objective counts, and descent then keeps the run from coming back.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -30,14 +29,6 @@ _SQUARINGS = 16  # a power of 65,536 singles out an eigenvalue that leads by 1e-
 _ESCAPES = (0.03, -0.03, 1e-3, -1e-3)  # moves along a growing direction, for the size of x
 
 
-class Escape(NamedTuple):
-    """The last point tried, whether it is lower, and the calls of the map that the search took."""
-
-    visit: Visit
-    found: Array
-    evaluations: Array
-
-
 class _Krylov(NamedTuple):
     basis: Array  # orthonormal rows
     hessenberg: Array  # the Jacobian in that basis
@@ -46,12 +37,18 @@ class _Krylov(NamedTuple):
     next: Array  # the direction to try
 
 
-class _Search(NamedTuple):
+class Search(NamedTuple):
+    """A search between two of its trials."""
+
+    here: Visit  # where the run came to rest
+    size: Array  # the scale of x
+    below: Array  # what a point's objective must be under to count as lower
     space: _Krylov
     guarded: Array  # a probe has left the map's domain, so the next ones are kept inside
     escapes: Array  # how many are still to be tried; 0 while probing
+    trials: Array
     going: Array
-    last: Escape
+    found: Array  # the last point tried is lower
 
 
 def is_daring(old: Pair, proposal: PyTree, feasible: PyTree) -> Array:
@@ -84,7 +81,7 @@ def _fresh(first: Array) -> _Krylov:
         hessenberg=jnp.zeros((depth, depth), first.dtype),
         polynomials=jnp.zeros((2, depth), first.dtype).at[:, 0].set(1),
         filled=jnp.int32(0),
-        next=_unit(first),
+        next=first,
     )
 
 
@@ -103,42 +100,55 @@ def _extend(space: _Krylov, response: Array) -> tuple[_Krylov, Array]:
     return _Krylov(basis, hessenberg, polynomials, k + 1, fresh / height), height
 
 
-def search(visit: Callable[[PyTree, Array], Visit], here: Visit, size: Array, below: Array, wanted: Array) -> Escape:
-    """Search near ``here``, if ``wanted``, for a point whose objective is under ``below``.
+def idle(like: Visit) -> Search:
+    """Return a search that has not begun."""
+    point = jnp.zeros_like(ravel_pytree(like.pair.point)[0])
+    no, none = jnp.asarray(False), jnp.int32(0)
+    return Search(like, like.pair.length, like.value, _fresh(point), no, none, none, no, no)
 
-    ``visit(point, guarded)`` tries a point, and makes it feasible first if ``guarded``. ``size`` is the scale of ``x``.
-    """
-    at = here.pair
-    point, unravel = ravel_pytree(at.point)
-    image = ravel_pytree(at.image)[0]
-    relative_step = tree.eps(at.point) ** _PROBE_POWER
 
-    def advance(old: _Search) -> _Search:
-        probing = old.escapes == 0
-        reach = size * jnp.where(probing, relative_step, jnp.array(_ESCAPES, point.dtype)[-old.escapes])
-        tried = pair, _, value = visit(unravel(point + reach * old.space.next), old.guarded | ~probing)
-        found = ~probing & (value < below) & jnp.isfinite(value) & jnp.isfinite(pair.length)
-        last = Escape(tried, found, old.last.evaluations + 1)
-
-        space, height = _extend(old.space, (ravel_pytree(pair.image)[0] - image) / reach)
-        # An eigenvalue beyond 1 or -1 that has not shown yet has at most 1 / |polynomials| of the first direction.
-        unsettled = jnp.sum(space.polynomials**2, axis=1) * jnp.array(_SMALL_SHARES, point.dtype) ** 2 < 1
-        growing = height > relative_step**0.5
-        deeper = growing & (space.filled < len(space.basis)) & (unsettled.any() | (point.size <= _FEW))
-        growth, coordinates = _dominant(space.hessenberg)
-        repels = ~deeper & (growth > relative_step)
-        again = growing & ~deeper & ~repels & unsettled[1] & (last.evaluations < _MOST_ROUNDS * _DEPTH)
-
-        aim = jnp.where(repels, coordinates, space.polynomials[1]) @ space.basis
-        space = tree.where(deeper, space, _fresh(aim))
-        probed = _Search(space, old.guarded, jnp.where(repels, len(_ESCAPES), 0), deeper | repels | again, last)
-        outside = ~old.guarded & ~jnp.isfinite(height)
-        retried = old._replace(guarded=outside, last=last)
-        escaping = old._replace(escapes=old.escapes - 1, going=~found & (old.escapes > 1), last=last)
-        return tree.where(probing, tree.where(outside, retried, tree.cast_like(probed, old)), escaping)
-
+def begin(here: Visit, size: Array, below: Array) -> Search:
     # The residual is rich in the slow directions, among which a repelling one hides.
-    first = _unit(image - point) + _unit(tree.pseudo_random(point, 0)) / 2
-    no = jnp.asarray(False)
-    start = _Search(_fresh(first), no, jnp.int32(0), wanted, Escape(here, no, jnp.int32(0)))
-    return control.while_loop(lambda state: state.going, advance, start).last
+    residual = ravel_pytree(here.pair.residual)[0]
+    first = _unit(residual) + _unit(tree.pseudo_random(residual, 0)) / 2
+    return idle(here)._replace(size=size, below=below, space=_fresh(_unit(first)), going=jnp.asarray(True))
+
+
+def _reach(search: Search) -> Array:
+    escape = jnp.array(_ESCAPES, search.size.dtype)[-search.escapes]
+    return search.size * jnp.where(search.escapes == 0, tree.eps(search.here.pair.point) ** _PROBE_POWER, escape)
+
+
+def next_point(search: Search) -> tuple[PyTree, Array]:
+    """Return the point to try, and whether it must be made feasible first."""
+    point, unravel = ravel_pytree(search.here.pair.point)
+    return unravel(point + _reach(search) * search.space.next), search.guarded | (search.escapes > 0)
+
+
+def advance(old: Search, tried: Visit) -> Search:
+    """Take in the trial of ``next_point``."""
+    relative_step = tree.eps(tried.pair.point) ** _PROBE_POWER
+    response = ravel_pytree(tree.sub(tried.pair.image, old.here.pair.image))[0] / _reach(old)
+    space, height = _extend(old.space, response)
+
+    # An eigenvalue beyond 1 or -1 that has not shown yet has at most 1 / |polynomials| of the first direction.
+    unsettled = jnp.sum(space.polynomials**2, axis=1) * jnp.array(_SMALL_SHARES, height.dtype) ** 2 < 1
+    growing = height > relative_step**0.5
+    deeper = growing & (space.filled < len(space.basis)) & (unsettled.any() | (response.size <= _FEW))
+    growth, coordinates = _dominant(space.hessenberg)
+    repels = ~deeper & (growth > relative_step)
+    again = growing & unsettled[1] & (old.trials + 1 < _MOST_ROUNDS * _DEPTH)
+    aim = jnp.where(repels, coordinates, space.polynomials[1]) @ space.basis
+    space = tree.where(deeper, space, _fresh(_unit(aim)))
+
+    probing = old.escapes == 0
+    outside = probing & ~old.guarded & ~jnp.isfinite(height)
+    found = ~probing & (tried.value < old.below) & jnp.isfinite(tried.value + tried.pair.length)
+    return old._replace(
+        space=tree.where(probing & ~outside, space, old.space),
+        guarded=old.guarded | outside,
+        escapes=jnp.where(probing, jnp.where(repels & ~outside, jnp.int32(len(_ESCAPES)), 0), old.escapes - 1),
+        trials=old.trials + 1,
+        going=jnp.where(probing, outside | deeper | repels | again, ~found & (old.escapes > 1)),
+        found=found,
+    )

@@ -24,6 +24,7 @@ class Memory(NamedTuple):
     plain_next: Array  # the next pass may not extrapolate
     daring: Array  # some accepted extrapolation could have led to a point that the map repels
     diverted: Array  # the run was led away from such a point
+    forced: Array  # the next pass only tries a point for the search for a way off a saddle
     noise: Noise
     watch: Watch
     accelerator: PyTree

@@ -76,17 +76,22 @@ class Anderson(Accelerator):
         change = tree.sub(new.residual, old.residual)
         length = tree.norm(change)
         usable = accepted & (length > 0) & jnp.isfinite(length)
-        slot = jnp.where(usable, memory.stored % len(memory.lengths), len(memory.lengths))
+        slot = jax.lax.rem(memory.stored, jnp.int32(len(memory.lengths)))
+
+        def put(rows: Array, row: Array) -> Array:
+            kept = jax.lax.dynamic_index_in_dim(rows, slot, keepdims=False, allow_negative_indices=False)
+            row = jnp.where(usable, row.astype(rows.dtype), kept)
+            return jax.lax.dynamic_update_index_in_dim(rows, row, slot, 0, allow_negative_indices=False)
 
         def store(rows: Array, row: Array) -> Array:
-            return rows.at[slot].set((row / length).astype(rows.dtype), mode="drop")
+            return put(rows, row / length)
 
         loosened = memory.damping / _DAMPING_FACTOR
         tightened = jnp.minimum(jnp.maximum(memory.damping, _LEAST_DAMPING) * _DAMPING_FACTOR, 1)
         return _Memory(
             residuals=jax.tree.map(store, memory.residuals, change),
             images=jax.tree.map(store, memory.images, tree.sub(new.image, old.image)),
-            lengths=memory.lengths.at[slot].set(length, mode="drop"),
+            lengths=put(memory.lengths, length),
             stored=memory.stored + usable.astype(jnp.int32),
             damping=jnp.where(bold, jnp.where(accepted, loosened, tightened), memory.damping),
         )

@@ -19,7 +19,7 @@ from jaxmm.models._lowrank.problem import (
     weighted_residuals,
 )
 
-_LARGE = 20_000
+_LARGE = 1000  # cells, from which a pass over them for the loss alone is worth sparing
 
 
 def _improve(factor: Array, normal: Array, pull: Array, rank: int, ridge: Array | None, short: Array) -> Array:

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.inputs import as_array, as_count, as_parts, as_square, as_weights, one_of
 from jaxmm._numerics.linalg import divide, root
+from jaxmm._numerics.members import as_one_kernel
 from jaxmm._numerics.programs import compiled
 from jaxmm._numerics.tracing import when
 from jaxmm.bounds._rank_one import METHODS, rank_one_bound
@@ -131,7 +132,7 @@ def weighted_lowrank(
         limits = None if method == "subspace" else limits
     if isinstance(ridge, int | float) and ridge == 0:
         ridge = None
-    fit, pattern, undetermined = _fit(
+    fit, factors, pattern, undetermined = _fit(
         data,
         as_weights(weights, data),
         as_init(init.fitted if isinstance(init, LowRankFit) else init, data, rank),
@@ -144,7 +145,7 @@ def weighted_lowrank(
         symmetric=bool(symmetric),
         sweeps=as_count(inner_steps, "inner_steps"),
     )
-    return when(undetermined, lambda found: _resolved(found, pattern, symmetric=bool(symmetric)), fit)
+    return when(undetermined, lambda found: _resolved(found, factors, pattern), fit)
 
 
 def _problem(
@@ -202,7 +203,7 @@ def _fit(
     center: bool,
     symmetric: bool,
     sweeps: int,
-) -> tuple[LowRankFit, Pattern, Array]:
+) -> tuple[LowRankFit, Factors, Pattern, Array]:
     problem, offset = _problem(checks, x, weights, ridge, center, symmetric)
     pattern, exact = survey(checks, problem, rank, symmetric), method == "majorization"
     if method != "als":
@@ -210,8 +211,12 @@ def _fit(
     if init is not None:
         checks.finite(init, "init")
         init = init[0] @ init[1].T if isinstance(init, tuple) else init - offset
-    factors = start(*jax.lax.stop_gradient((problem, init)), rank, symmetric, exact)
-    factors = off_saddles(factors, jax.lax.stop_gradient(problem), pattern.split if init is None else None)
+
+    def first_factors(problem: Problem, init: Array | None) -> Factors:
+        truncated = start(problem, init, rank, symmetric, exact)
+        return off_saddles(truncated, problem, pattern.split if init is None else None)
+
+    factors = as_one_kernel(first_factors, *jax.lax.stop_gradient((problem, init)))
 
     if exact:
         algorithm = majorization.algorithm(rank, symmetric)
@@ -230,7 +235,7 @@ def _fit(
         left, mean = left - left.mean(axis=0), mean + right @ left.mean(axis=0)
     own = _fields(left, right, mean) | {"degrees_of_freedom": _degrees_of_freedom(problem, rank, symmetric)}
     fit = assemble(LowRankFit, checks, solution, algorithm, (problem,), **own, method=method)
-    return fit, pattern, is_open(problem, pattern) & checks.valid
+    return fit, Factors(left, right, None), pattern, is_open(problem, pattern) & checks.valid
 
 
 def _confirmed(checks: Checks, solution: Solution, factors: Factors, problem: Problem) -> Solution:
@@ -249,12 +254,12 @@ def _fields(left: Array, right: Array | None, mean: Array) -> dict[str, Any]:
 
 
 @compiled
-def _resolved(fit: LowRankFit, pattern: Pattern, *, symmetric: bool) -> LowRankFit:
-    if symmetric:
-        factor = fit.loadings * root(root(jnp.sum(fit.scores**2, axis=0)))
-        fields = _fields(minimum_norm_symmetric(factor, fit.args[0], pattern), None, fit.mean)
+def _resolved(fit: LowRankFit, factors: Factors, pattern: Pattern) -> LowRankFit:
+    """Start from the factors, so that a caller who wants no scores or loadings does not pay for those."""
+    if factors.right is None:
+        fields = _fields(minimum_norm_symmetric(factors.left, fit.args[0], pattern), None, fit.mean)
     else:
-        fields = _fields(*minimum_norm(fit.scores, fit.loadings, fit.mean, fit.args[0], pattern))
+        fields = _fields(*minimum_norm(factors.left, factors.right, fit.mean, fit.args[0], pattern))
     return dataclasses.replace(fit, **fields)
 
 
