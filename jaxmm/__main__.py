@@ -1,6 +1,7 @@
 """``python -m jaxmm``: the crash table of De Leeuw's low-rank paper, under each bound."""
 
 import argparse
+import functools
 
 import jax
 
@@ -12,7 +13,7 @@ def main() -> None:
     argparse.ArgumentParser(prog="python -m jaxmm", description="Fit the crash table under each bound.").parse_args()
     jax.config.update("jax_enable_x64", True)
     counts = datasets.crash()
-    factors = {bound: bounds.rank_one(1 / counts, bound) for bound in METHODS}
+    factors = functools.cache(functools.partial(bounds.rank_one, 1 / counts))
     print("Car injuries in New Zealand, 2009: 24 hours by 7 weekdays, weights 1/count.")
     print("Plain majorization, until a step gains less than 1e-6:\n")
     print(f"{'rank':>4}  {'bound':<8}{'loss':>12}{'steps':>7}{'rate':>10}")
@@ -23,7 +24,7 @@ def main() -> None:
                 1 / counts,
                 rank=rank,
                 method="majorization",
-                bound=factors[bound],
+                bound=factors(bound),
                 accelerate=None,
                 atol=1e-6,
             )

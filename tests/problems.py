@@ -1,5 +1,8 @@
 """Small algorithms with known answers, and numerical helpers, for all tests."""
 
+import math
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -50,3 +53,16 @@ def assert_descends(solution, rounding=1e-12):
     values = recorded(solution)
     assert np.isfinite(values).all()
     assert np.all(np.diff(values) <= rounding * (np.abs(values[:-1]) + 1e-6 * abs(values[0])))
+
+
+def unbatched_routines(program):
+    """Return the calls in a program lowered for CUDA that run on the host, or take a stack one matrix at a time."""
+    found = []
+    for routine, shape in re.findall(r"custom_call @(\w+)\(.*?: \(tensor<([\dx]*)x", program):
+        sizes = [int(size) for size in shape.split("x")]
+        large = max(sizes[-2:]) > 32 and re.search("gesvd|syevd", routine)
+        if re.search("hybrid|lapack|callback", routine) or (
+            math.prod(sizes[:-2]) > 1 and (large or "orgqr" in routine)
+        ):
+            found.append(f"{routine} of {shape}")
+    return found

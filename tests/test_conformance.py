@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from jaxmm import Status, models, solve
 from jaxmm._numerics.tracing import precise
 from tests.cases import CASES, fitted_quantity
-from tests.problems import assert_descends, slope
+from tests.problems import assert_descends, slope, unbatched_routines
 
 
 @pytest.fixture(autouse=True)
@@ -73,7 +73,10 @@ def test_untraced_in_float64_and_batched_in_float32(name, traces):
         case.fit(case.spoiled, history=True)
     assert not traces
 
-    batch = jax.jit(jax.vmap(case.fit))(np.stack([case.data, case.spoiled]).astype(np.float32))
+    stack = np.stack([case.data, case.spoiled]).astype(np.float32)
+    traced = jax.jit(jax.vmap(case.fit)).trace(stack)
+    assert unbatched_routines(traced.lower(lowering_platforms=("cuda",)).as_text()) == []
+    batch = traced.lower().compile()(stack)
     assert batch.status.tolist() == [Status.CONVERGED, Status.INVALID_INPUT]
     assert not any(leaf.dtype == np.float64 for leaf in jax.tree.leaves(batch))
     assert_allclose(np.asarray(batch.loss)[0], fit.loss, rtol=2e-4, atol=1e-5)

@@ -73,6 +73,30 @@ class _Finding:
         )
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Packed:
+    """Findings with their scalars stacked by dtype, since each result of a compiled call costs microseconds."""
+
+    scalars: dict[str, Array]
+    arrays: list[Array]
+    places: tuple[str | None, ...] = dataclasses.field(metadata={"static": True})
+    structure: Any = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, findings: list[_Finding]) -> "_Packed":
+        leaves, structure = jax.tree.flatten(findings)
+        places = tuple(None if jnp.ndim(leaf) else jnp.result_type(leaf).name for leaf in leaves)
+        groups = {kind: [leaf for leaf, place in zip(leaves, places, strict=True) if place == kind] for kind in places}
+        arrays = groups.pop(None, [])
+        return cls({str(kind): jnp.stack(group) for kind, group in groups.items()}, arrays, places, structure)
+
+    def unpacked(self) -> list[_Finding]:
+        sources: dict[str | None, Any] = {kind: iter(np.asarray(stack)) for kind, stack in self.scalars.items()}
+        sources[None] = iter(self.arrays)
+        return jax.tree.unflatten(self.structure, [next(sources[place]) for place in self.places])
+
+
 class Checks:
     """Collects findings while a function is traced.
 
@@ -205,17 +229,17 @@ def checked(fn: Callable[Concatenate[Checks, P], T]) -> Callable[P, T]:
 
     @compiled
     @functools.wraps(fn)
-    def run(*args: Any, **kwargs: Any) -> tuple[T, Array, list[_Finding]]:
+    def run(*args: Any, **kwargs: Any) -> tuple[T, Array, _Packed]:
         checks = Checks(args)
         result = fn(checks, *args, **kwargs)
         found = jnp.array([jnp.any(finding.mask) for finding in checks.findings], dtype=bool)
-        return result, found, checks.findings
+        return result, found, _Packed.of(checks.findings)
 
     @functools.wraps(fn)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
         result, found, findings = run(*args, **kwargs)
-        if not is_traced(found):
-            hits = [finding for finding, hit in zip(findings, np.asarray(found), strict=True) if hit]
+        if not is_traced(found) and np.asarray(found).any():
+            hits = [finding for finding, hit in zip(findings.unpacked(), np.asarray(found), strict=True) if hit]
             for finding in sorted(hits, key=lambda finding: finding.category is not ValueError):
                 if not issubclass(finding.category, Warning):
                     raise finding.category(finding.describe())

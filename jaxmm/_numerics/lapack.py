@@ -1,4 +1,7 @@
-"""Dense factorizations and solves that cannot hang under ``vmap``.
+"""Dense factorizations and solves that behave under ``vmap``.
+
+On CUDA, the SVD of a stack of matrices with over 32 rows is taken one matrix at a time, and with a full U. So there a
+narrow matrix is first reduced to a small square one.
 
 jaxlib 0.10.0 to 0.11.0 split a call on a stack of matrices over XLA's thread pool, and wait for the parts from within
 that pool. As many such calls at once as there are cores never return. With those versions, a CPU therefore takes the
@@ -16,10 +19,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmm._numerics import compiler, platforms
+from jaxmm._numerics.householder import thin_qr
 from jaxmm._numerics.tracing import precise
 
 _VERSION = tuple(map(int, re.findall(r"\d+", importlib.metadata.version("jaxlib"))[:3]))
 CAN_DEADLOCK = (0, 10, 0) <= _VERSION <= (0, 11, 0)
+_BATCHED_UP_TO = 32  # rows and columns, for which CUDA decomposes a whole stack at once
 
 
 def _in_turn(fn: Callable[..., Any]) -> Callable[..., Any]:
@@ -62,12 +67,11 @@ eigh = _in_turn(jnp.linalg.eigh)
 eigvals = _in_turn(jnp.linalg.eigvals)
 eigvalsh = _in_turn(jnp.linalg.eigvalsh)
 inv = _in_turn(jnp.linalg.inv)
-pinv = _in_turn(jnp.linalg.pinv)
-qr = _in_turn(jnp.linalg.qr)
+_pinv = _in_turn(jnp.linalg.pinv)
+_qr = _in_turn(jnp.linalg.qr)
 slogdet = _in_turn(jnp.linalg.slogdet)
 solve = _in_turn(jnp.linalg.solve)
-svd = _in_turn(jnp.linalg.svd)
-svdvals = _in_turn(jnp.linalg.svdvals)
+_svd = _in_turn(jnp.linalg.svd)
 solve_triangular = _in_turn(jax.scipy.linalg.solve_triangular)
 
 
@@ -75,3 +79,55 @@ solve_triangular = _in_turn(jax.scipy.linalg.solve_triangular)
 def cho_solve(lower: Array, rhs: Array) -> Array:
     """Solve with a lower Cholesky factor."""
     return jax.scipy.linalg.cho_solve((lower, True), rhs)
+
+
+def _is_narrow(matrix: Array) -> bool:
+    return min(matrix.shape) <= _BATCHED_UP_TO < max(matrix.shape) and not compiler.is_for_cpu()
+
+
+def qr(tall: Array) -> tuple[Array, Array]:
+    """Return the thin factors."""
+    if tall.shape[1] > min(len(tall), _BATCHED_UP_TO):
+        return _qr(tall)
+    return platforms.by_platform(tall, serial=lambda a: tuple(_qr(a)), parallel=thin_qr)
+
+
+def svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """Return the thin U, s and V'."""
+
+    def direct(matrix: Array) -> tuple[Array, Array, Array]:
+        return tuple(_svd(matrix, full_matrices=False))
+
+    def reduced(matrix: Array) -> tuple[Array, Array, Array]:
+        if len(matrix) < matrix.shape[1]:
+            v, s, ut = reduced(matrix.T)
+            return ut.T, s, v.T
+        basis, triangle = thin_qr(matrix)
+        u, s, vt = direct(triangle)
+        return basis @ u, s, vt
+
+    return platforms.by_platform(matrix, serial=direct, parallel=reduced) if _is_narrow(matrix) else direct(matrix)
+
+
+def pinv(matrix: Array, *, rtol: float | None = None, hermitian: bool = False) -> Array:
+    if rtol is None or hermitian or not _is_narrow(matrix):
+        return _pinv(matrix, rtol=rtol, hermitian=hermitian)
+    return _narrow_pinv(rtol, matrix)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _narrow_pinv(rtol: float, matrix: Array) -> Array:
+    u, s, vt = svd(matrix)
+    kept = s > rtol * s[0]
+    return (u * jnp.where(kept, 1 / jnp.where(kept, s, 1), 0) @ vt).conj().T
+
+
+@_narrow_pinv.defjvp
+@precise
+def _(rtol: float, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """Golub and Pereyra's formula, for a rank that does not change."""
+    (a,), (change,) = primals, tangents
+    p, turned = _narrow_pinv(rtol, a), change.conj().T
+    beyond_columns = (p @ p.conj().T) @ (turned - (turned @ a) @ p)
+    beyond_rows = ((turned - (p @ a) @ turned) @ p.conj().T) @ p
+    return p, beyond_columns + beyond_rows - (p @ change) @ p

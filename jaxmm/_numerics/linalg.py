@@ -8,6 +8,7 @@ from jax import Array
 from jaxmm._numerics import control, lapack, tree
 
 _UNROLL = 3  # the program grows with the square of the order, and its compilation with it
+_FEW_COLUMNS = 4
 _WORTH_A_COPY = 10_000  # entries
 _ELIMINATE = 16  # the order up to which elimination over a whole batch beats a LAPACK call for each system
 
@@ -90,10 +91,16 @@ def normal_matrices(design: Array, weights: Array, axis: int) -> Array:
     if jnp.iscomplexobj(design):
         return jnp.tensordot(adjoint(design)[:, None] * design.T[None], weights, (2, axis))
     first, second = np.triu_indices(design.shape[1])
-    position = np.zeros((design.shape[1],) * 2, dtype=np.int32)
-    position[first, second] = position[second, first] = np.arange(len(first))
     products = design.T[first] * design.T[second]
     packed = products @ weights if axis == 0 else products @ weights.T
+    return from_upper(packed, design.shape[1])
+
+
+def from_upper(packed: Array, order: int) -> Array:
+    """Return the symmetric matrices, stacked along the last axis, whose upper triangles are the columns."""
+    first, second = np.triu_indices(order)
+    position = np.zeros((order, order), dtype=np.int32)
+    position[first, second] = position[second, first] = np.arange(len(first))
     return packed[position]
 
 
@@ -104,8 +111,27 @@ def regression_matrix(design: Array, weights: Array) -> Array:
     """
     scaled = root(weights)[:, None] * design
     lengths = jax.lax.stop_gradient(jnp.linalg.norm(scaled, axis=0))
-    inverse = lapack.pinv(divide(scaled, lengths), rtol=8 * tree.eps(design) * len(design) ** 0.5)
+    inverse = lapack.pinv(divide(scaled, lengths), rtol=_collinear(design))
     return divide(inverse, lengths[:, None]) * root(weights)
+
+
+def unexplained(design: Array, y: Array) -> Array:
+    """Return the residuals of the regression of ``y`` on ``design``; for a few columns by modified Gram-Schmidt."""
+    if design.shape[1] > _FEW_COLUMNS:
+        return y - design @ (regression_matrix(design, jnp.ones_like(y)) @ y)
+    columns = list(design.T)
+    squares = [column @ column for column in columns]
+    for k, square in enumerate(squares):
+        left = columns[k] @ columns[k]
+        unit = columns[k] * divide(1, root(jnp.where(left > _collinear(design) ** 2 * square, left, 0)))
+        columns[k + 1 :] = [column - (unit @ column) * unit for column in columns[k + 1 :]]
+        y -= (unit @ y) * unit
+    return y
+
+
+def _collinear(design: Array) -> float:
+    """Return the share of a column's length that is the rounding of a factorization."""
+    return 8 * tree.eps(design) * len(design) ** 0.5
 
 
 def is_semidefinite(matrix: Array) -> Array:

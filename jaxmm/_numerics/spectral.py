@@ -73,7 +73,7 @@ def truncate(matrix: Array, rank: int, shrink: Array) -> Array:
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def _truncate(matrix: Array, rank: int, shrink: Array) -> Array:
     matrix, flag = _finite(matrix)
-    u, s, vt = lapack.svd(matrix, full_matrices=False)
+    u, s, vt = lapack.svd(matrix)
     return flag * (u[:, :rank] * _shrunk(s, rank, shrink)[0]) @ vt[:rank]
 
 
@@ -85,7 +85,7 @@ def _truncate_jvp(rank: int, primals: tuple[Array, Array], tangents: tuple[Array
     """
     (matrix, shrink), (change, shrink_change) = primals, tangents
     matrix, flag = _finite(matrix)
-    u, s, vt = lapack.svd(matrix, full_matrices=False)
+    u, s, vt = lapack.svd(matrix)
     kept, alive = _shrunk(s, rank, shrink)
     u1, v1 = u[:, :rank], vt[:rank].T
     minus = _divided_differences(s, kept, alive)
@@ -145,7 +145,7 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
     height = _BLOCK // width
     matrix, flag = _finite(matrix)
     if n <= 2 * height or height < 2 * width:
-        u, s, vt = lapack.svd(matrix, full_matrices=False)
+        u, s, vt = lapack.svd(matrix)
         return flag * u, flag * s, flag * adjoint(vt)
     # On a long matrix OpenBLAS starts threads that go on spinning against XLA's, so reduce it in blocks.
     # The rows left over join the triangular factors as they are.

@@ -19,7 +19,7 @@ def whitening(rows: Array) -> Array:
 
     def by_svd(_: Array) -> Array:
         scaled = jnp.nan_to_num(jnp.pad(rows * scale, ((0, max(p - n, 0)), (0, 0))), posinf=0, neginf=0)
-        _, s, vt = lapack.svd(scaled, full_matrices=False)
+        _, s, vt = lapack.svd(scaled)
         return divide(vt.T, jnp.where(s > 8 * eps * max(n, p) ** 0.5 * s[0], s, 0))
 
     return scale[:, None] * when(~(jnp.abs(quick).max() < eps**-0.25), by_svd, quick)

@@ -20,7 +20,7 @@ from jaxmm.core.layout import Layout
 from jaxmm.core.loop import Loop
 from jaxmm.core.options import MAX_STEPS, Options, SolveOptions, as_options
 from jaxmm.core.problem import Problem, Variables
-from jaxmm.core.reports import WITHOUT_DERIVATIVE, report
+from jaxmm.core.reports import has_failed, report
 from jaxmm.core.schedule import Schedule, arguments_at
 from jaxmm.core.solution import Solution
 from jaxmm.core.state import State
@@ -159,7 +159,7 @@ def run_best(
 
 def _finish(checks: Checks, loop: Loop, state: State, start: Variables, warn: bool) -> Solution:
     """Report a failure, and attach the derivatives."""
-    failed = jnp.isin(state.status, jnp.array(WITHOUT_DERIVATIVE, jnp.int32))
+    failed = has_failed(state.status)
     if warn:
         report(checks, loop.problem.algorithm, state.solution)
         checks.failed |= failed

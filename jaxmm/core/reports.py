@@ -10,7 +10,7 @@ from jaxmm._numerics.undefined import undefined_if
 from jaxmm.core.algorithm import Algorithm
 from jaxmm.core.solution import Solution, Status
 
-WITHOUT_DERIVATIVE = (Status.ASCENT, Status.NONFINITE, Status.INVALID_INPUT, Status.NO_MINIMUM)
+_WITHOUT_DERIVATIVE = (Status.ASCENT, Status.NONFINITE, Status.INVALID_INPUT, Status.NO_MINIMUM)
 
 _FAILURES = {
     Status.MAX_STEPS: "no convergence in {steps} steps; raise max_steps, try accelerate='auto', or diagnose the run",
@@ -21,6 +21,11 @@ _FAILURES = {
     Status.NO_MINIMUM: "the objective appears to have no minimum: after {steps} steps it is level at {value} while x "
     "runs off; add a penalty or a constraint",
 }
+
+
+def has_failed(status: Array) -> Array:
+    """Is there no solution to differentiate?"""
+    return jnp.isin(status, jnp.array(_WITHOUT_DERIVATIVE, jnp.int32))
 
 
 def report(checks: Checks, algorithm: Algorithm, solution: Solution) -> None:
@@ -44,7 +49,7 @@ def report(checks: Checks, algorithm: Algorithm, solution: Solution) -> None:
 def withhold(checks: Checks, solution: Solution, doubt: Array, status: Status, message: str) -> Solution:
     """Where a model has reason to ``doubt`` that a run found a minimum, warn, and give it this ``status``."""
     checks.caution(doubt, message, ConvergenceWarning)
-    if status in WITHOUT_DERIVATIVE:
+    if status in _WITHOUT_DERIVATIVE:
         checks.failed |= doubt
         x, value = undefined_if(doubt, (solution.x, solution.value), checks.inputs)
         solution = dataclasses.replace(solution, x=x, value=value)

@@ -1,6 +1,7 @@
 """Jensen's inequality."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,8 @@ from jaxmm._numerics.linalg import divide
 from jaxmm._numerics.tree import PyTree
 from jaxmm.core.algorithm import Algorithm, Map
 from jaxmm.majorizers._majorize import Minimizer, at_point, majorize
+
+_FEW_CLASSES = 8
 
 
 def jensen(
@@ -41,6 +44,13 @@ def jensen(
     return majorize(objective, surrogate, minimize)
 
 
+def _over_classes(operation: Any, table: Array) -> Array:
+    """Reduce the last axis, and keep it. XLA's CPU kernels for reducing a short axis are slow."""
+    if table.shape[-1] > _FEW_CLASSES:
+        return operation.reduce(table, axis=-1, keepdims=True)
+    return functools.reduce(operation, [table[..., k : k + 1] for k in range(table.shape[-1])])
+
+
 def em(log_joint: Callable[..., Array], m_step: Map | None = None, *, weights: Any = None) -> Algorithm:
     """Majorize ``-Σ_i w_i log Σ_k p(i, k; x)`` by Jensen's inequality with the posterior: the EM algorithm.
 
@@ -57,9 +67,9 @@ def em(log_joint: Callable[..., Array], m_step: Map | None = None, *, weights: A
     def expectation(y: PyTree, args: tuple[Any, ...]) -> tuple[Array, Array]:
         """Return the objective and the posterior, from one set of exponentials."""
         logs, w = log_joint(y, *args), frequencies(args)
-        peak = jax.lax.stop_gradient(logs.max(axis=-1, keepdims=True))
+        peak = jax.lax.stop_gradient(_over_classes(jnp.maximum, logs))
         joint = jnp.exp(logs - peak)
-        marginal = joint.sum(axis=-1, keepdims=True)
+        marginal = _over_classes(jnp.add, joint)
         return -jnp.sum(w * (jnp.log(marginal) + peak)), joint * (w / marginal)
 
     def surrogate(x: PyTree, y: PyTree, *args: Any) -> Array:

@@ -1,5 +1,6 @@
 """Poisson models for counts: log-linear ones, and tomography."""
 
+import dataclasses
 import functools
 import itertools
 from collections.abc import Mapping, Sequence
@@ -13,12 +14,17 @@ from jax.typing import ArrayLike
 from jaxmm._numerics import tree
 from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.inputs import as_array, as_count, as_design
-from jaxmm._numerics.linalg import divide
+from jaxmm._numerics.linalg import divide, solve_regular
+from jaxmm._numerics.minimize import step_length
+from jaxmm._numerics.whitening import whitening
 from jaxmm.core.algorithm import Algorithm, unconstrained
 from jaxmm.core.driver import run
 from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.reports import has_failed, report
+from jaxmm.core.solution import Status
 from jaxmm.models._fit import Fit, RegressionFit, assemble, result
-from jaxmm.relaxation.blocks import coordinates
+
+_LEAST_COUNT = 0.5  # added to the counts for a start, so that a zero has a logarithm
 
 Axes = tuple[int, ...]
 
@@ -130,7 +136,7 @@ def _proportional(
 
 
 def loglinear(design: ArrayLike, counts: ArrayLike, **options: Unpack[SolveOptions]) -> RegressionFit:
-    """Minimize the deviance of ``counts ~ Poisson(exp(design @ coef))``, exactly in one coefficient at a time.
+    """Minimize the deviance of ``counts ~ Poisson(exp(design @ coef))``, by safeguarded Newton steps.
 
     NaN marks a structural zero, whose fit is 0. If sampling zeros send coefficients to infinity, a ``DataWarning``
     names the cells whose fit tends to 0.
@@ -143,17 +149,40 @@ def _loglinear_deviance(coef: Array, design: Array, counts: Array, present: Arra
     return _deviance(counts, present * jnp.exp(design @ coef), design @ coef)
 
 
-_LOGLINEAR = coordinates(_loglinear_deviance)
+def _newton_update(coef: Array, design: Array, counts: Array, present: Array, basis: Array) -> Array:
+    """Solve in a basis that makes the design orthonormal, and halve the step until the deviance falls."""
+    means = present * jnp.exp(design @ coef)
+    whitened = design @ basis
+    move = basis @ solve_regular((whitened.T * means) @ whitened, (counts - means) @ whitened)
+    return coef + step_length(lambda c: _loglinear_deviance(c, design, counts, present), coef, move) * move
+
+
+_LOGLINEAR = Algorithm(
+    lambda coef, design, counts, present, _: _loglinear_deviance(coef, design, counts, present),
+    _newton_update,
+    project=unconstrained,
+)
 
 
 @checked
 def _loglinear(checks: Checks, design: Array, counts: Array, options: Options) -> RegressionFit:
-    args = design, counts, present = checks.regression(design, counts, None, "counts")
+    design, counts, present = checks.regression(design, counts, None, "counts")
     checks.non_negative(counts, "counts")
-    solution = run(checks, _LOGLINEAR, options, jnp.zeros_like(design[0]), args)
+    basis = whitening(design)
+    args = (design, counts, present, basis)
+    start = basis @ ((present * jnp.log(checks.zeroed(counts) + _LEAST_COUNT)) @ (design @ basis))
+    solution = run(checks, _LOGLINEAR, options, start, args, warn=False)
     fitted = present * jnp.exp(design @ solution.x)
     vanishing = (present > 0) & (counts == 0) & (fitted < tree.eps(counts) ** 0.5 * counts.mean()) & checks.valid
     checks.caution(vanishing, "the fit of cells {which} tends to 0, so some coefficients have no finite estimate")
+    # That warning says more than the one of a run without a minimum would.
+    explained = vanishing.any() & jnp.isin(solution.status, jnp.array([Status.STALLED, Status.NO_MINIMUM], jnp.int32))
+    report(
+        checks,
+        _LOGLINEAR,
+        dataclasses.replace(solution, status=jnp.where(explained, jnp.int32(Status.CONVERGED), solution.status)),
+    )
+    checks.failed |= has_failed(solution.status)
     return assemble(RegressionFit, checks, solution, _LOGLINEAR, args, coef=solution.x, fitted=fitted)
 
 

@@ -6,19 +6,25 @@ from typing import Any, NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmm._numerics import control, lapack, tree
 from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.inputs import as_array, as_count, as_parts, as_weights
-from jaxmm._numerics.linalg import divide, root
+from jaxmm._numerics.linalg import divide, from_upper, root
 from jaxmm._numerics.spectral import truncate_psd
 from jaxmm.core.algorithm import Algorithm
 from jaxmm.core.driver import run
 from jaxmm.core.options import Options, SolveOptions, as_options
 from jaxmm.majorizers import em
 from jaxmm.models._fit import Fit, assemble, result
+
+# With this many rows and up to this many columns, a step is two matrix products with a table of second moments.
+# That takes (columns + 3) / 2 times the memory of the data, and cancels digits that float32 cannot spare.
+_MOMENTS_FROM_ROWS = 5000
+_MOMENTS_UP_TO_COLUMNS = 16
 
 
 @result
@@ -51,6 +57,7 @@ class _Sample(NamedTuple):
     weights: Array
     constant: Array  # the part of the log density that no parameter affects
     floor: Array | None
+    moments: Array | None = None  # the rows of x and of the products of its pairs of rows, where those pay
 
 
 def poisson_mixture(
@@ -99,6 +106,25 @@ def gaussian_mixture(
     return _gaussian(x, as_weights(weights, x[:, 0]), start, floor, as_options(options, accelerate="auto"), k=k)
 
 
+def _squared_distances(whiteners: Array, means: Array, sample: _Sample) -> Array:
+    """Return |W (x - mean)|² for each component and observation."""
+    centres = whiteners @ means[..., None]
+    if sample.moments is None:
+        z = (whiteners.reshape(-1, len(sample.x)) @ sample.x).reshape(*means.shape, -1) - centres
+        return jnp.sum(z * z, axis=1)
+    first, second = np.triu_indices(len(sample.x))
+    quadratic = (whiteners.mT @ whiteners)[:, first, second] * np.where(first == second, 1, 2)
+    linear = -2 * (whiteners.mT @ centres)[..., 0]
+    return jnp.hstack([linear, quadratic]) @ sample.moments + jnp.sum(centres**2, axis=1)
+
+
+def _moments(x: Array) -> Array | None:
+    if x.dtype != jnp.float64 or x.shape[1] < _MOMENTS_FROM_ROWS or len(x) > _MOMENTS_UP_TO_COLUMNS:
+        return None
+    first, second = np.triu_indices(len(x))
+    return jnp.vstack([x, x[first] * x[second]])
+
+
 def _log_joint(mixture: _Mixture, sample: _Sample) -> Array:
     """Components run along the first axis until the end, which keeps the long axis contiguous."""
     proportions, means, covariances = mixture
@@ -106,9 +132,11 @@ def _log_joint(mixture: _Mixture, sample: _Sample) -> Array:
         logs = sample.x * jnp.log(means)[:, None] - means[:, None]
     else:
         factors = lapack.cholesky(covariances)
-        inverses = lapack.inv(factors)
-        z = (inverses.reshape(-1, len(sample.x)) @ sample.x).reshape(*means.shape, -1) - inverses @ means[..., None]
-        logs = -jnp.sum(z * z, axis=1) / 2 - jnp.log(jnp.diagonal(factors, axis1=1, axis2=2)).sum(axis=1, keepdims=True)
+        inverses = lapack.solve_triangular(
+            factors, jnp.broadcast_to(jnp.eye(len(sample.x), dtype=means.dtype), factors.shape), lower=True
+        )
+        volumes = jnp.log(jnp.diagonal(factors, axis1=1, axis2=2)).sum(axis=1, keepdims=True)
+        logs = -_squared_distances(inverses, means, sample) / 2 - volumes
     return (logs + jnp.log(proportions)[:, None] + sample.constant).T
 
 
@@ -126,6 +154,12 @@ def _feasible(mixture: _Mixture, sample: _Sample) -> _Mixture:
 
 def _m_step(posterior: Array, old: Any, sample: _Sample) -> _Mixture:
     masses = posterior.sum(axis=0)
+    if sample.moments is not None:
+        d = len(sample.x)
+        means, products = jnp.split(divide(posterior.T @ sample.moments.T, masses[:, None]), [d], axis=1)
+        return _feasible(
+            _Mixture(masses, means, from_upper(products.T, d).T - means[:, :, None] * means[:, None]), sample
+        )
     means = divide(sample.x @ posterior, masses).T
 
     def covariance(share: Array, mean: Array) -> Array:
@@ -218,6 +252,7 @@ def _gaussian(
     if init is not None:
         checks.finite(init, "init")
         init = _Mixture(init[0], (init[1] - centre) / spread, init[2] / scale)
-    fit = _fit(checks, _Sample(((x - centre) / spread).T, weights, constant, floor), init, options, k)
+    standard = ((x - centre) / spread).T
+    fit = _fit(checks, _Sample(standard, weights, constant, floor, _moments(standard)), init, options, k)
     assert fit.covariances is not None
     return dataclasses.replace(fit, means=centre + spread * fit.means, covariances=scale * fit.covariances)

@@ -10,6 +10,8 @@ from jaxmm._numerics import control, platforms, tree
 from jaxmm._numerics.linalg import divide
 from jaxmm._numerics.tracing import jvp_perturbed, precise
 
+_SUM_ULPS = 4  # the rounding of a running sum, for the size of its terms
+
 
 def block_means(y: Array, weights: Array, blocks: Array) -> Array:
     """Replace each entry by the weighted mean of its block; ``blocks`` holds labels below ``len(y)``."""
@@ -76,7 +78,9 @@ def _by_splitting(y: Array, weights: Array) -> tuple[Array, Array]:
 
     def split(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         blocks = carry[0]
-        residuals = weights * (y - block_means(y, weights, blocks))
+        # A second pass takes off what rounding left of the mean, which may be large beside the variation.
+        centred = y - block_means(y, weights, blocks)
+        residuals = weights * (centred - block_means(centred, weights, blocks))
         first = jnp.diff(blocks, prepend=-1) > 0
 
         def join(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -84,19 +88,26 @@ def _by_splitting(y: Array, weights: Array) -> tuple[Array, Array]:
 
         before = jax.lax.associative_scan(join, (residuals, first))[0] - residuals
         before = jnp.where(first | (weights == 0), 0, before)
-        noise = 4 * tree.eps(y) * jax.ops.segment_sum(jnp.abs(weights * y), blocks, n)
+        noise = _SUM_ULPS * tree.eps(y) * jax.ops.segment_sum(jnp.abs(weights * centred), blocks, n)
         deepest = (before == jax.ops.segment_min(before, blocks, n)[blocks]) & (before < -noise[blocks])
         cuts = position == jax.ops.segment_min(jnp.where(deepest, position, n), blocks, n)[blocks]
         return jnp.cumsum(first | cuts, dtype=jnp.int32) - 1, cuts.any()
 
     blocks, _ = control.while_loop(lambda carry: carry[1], split, (0 * position, jnp.asarray(True)))
-    return block_means(y, weights, blocks), blocks
+    means = block_means(y, weights, blocks)
+    return means + block_means(y - means, weights, blocks), blocks
 
 
 def _fit(y: Array, weights: Array) -> tuple[Array, Array]:
-    if y.dtype != jnp.float64:  # means are compared as products of sums, which must stay in range
-        weights = divide(weights, weights.max())
-    return platforms.by_platform(*jax.lax.stop_gradient((y, weights)), serial=_by_stack, parallel=_by_splitting)
+    y, weights = jax.lax.stop_gradient((y, weights))
+    if y.dtype == jnp.float64:
+        return platforms.by_platform(y, weights, serial=_by_stack, parallel=_by_splitting)
+    # Means are compared as products of sums, which must stay in range. An offset would use up the digits of those.
+    weights = divide(weights, weights.max())
+    offset = divide(jnp.sum(weights * y), weights.sum())
+    offset = jnp.where(jnp.all((jnp.abs(y - offset) <= jnp.abs(offset) / 2) | (weights == 0)), offset, 0)  # so exact
+    rough, blocks = platforms.by_platform(y - offset, weights, serial=_by_stack, parallel=_by_splitting)
+    return offset + rough, blocks
 
 
 @jax.custom_jvp
@@ -108,7 +119,7 @@ def increasing_fit(y: Array, weights: Array) -> Array:
 @precise
 def _increasing_fit_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
     blocks = _fit(*primals)[1]
-    return block_means(*primals, blocks), jvp_perturbed(lambda y, w: block_means(y, w, blocks), primals, tangents)
+    return increasing_fit(*primals), jvp_perturbed(lambda y, w: block_means(y, w, blocks), primals, tangents)
 
 
 increasing_fit.defjvp(_increasing_fit_jvp, symbolic_zeros=True)

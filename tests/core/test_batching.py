@@ -72,3 +72,9 @@ def test_multistart_returns_the_best_and_all():
     roots = np.sort(np.roots([4, 0, -4, 0.5]))
     assert_allclose([found.best.x, *found.solutions.x], [roots[0], roots[2], np.nan, roots[0]], rtol=1e-6)
     assert found.best.value == np.nanmin(found.values)
+
+
+def test_small_fits_as_one_kernel_agree_with_single_ones():
+    tables = np.maximum(RNG.poisson(jaxmm.datasets.crash(), (5, 24, 7)), 1.0)
+    fits = batch(lambda x: jaxmm.models.weighted_lowrank(x, 1 / x, rank=2))(tables)
+    assert_allclose(fits.fitted, [jaxmm.models.weighted_lowrank(x, 1 / x, rank=2).fitted for x in tables], rtol=1e-6)

@@ -121,3 +121,12 @@ def test_every_kind_of_constraint_holds():
     x = fit.scores
     assert x[0, 0] <= min(x[1, 0], x[2, 0]) and x[2, 0] <= x[3, 0] and x[:, 1].min() >= 0 and x[5, 2] == 0
     assert_allclose(np.nansum((y - fit.fitted) ** 2), fit.loss)
+
+
+@pytest.mark.thorough
+def test_a_large_fit_by_default_takes_a_cheap_bound_to_the_same_solution():
+    rng = np.random.default_rng(0)
+    y, weights = np.linspace(0, 3, 80) + rng.standard_normal(80), np.cov(rng.standard_normal((80, 300)))
+    default, tight = models.isotonic_regression(y, weights), models.isotonic_regression(y, weights, bound="min_trace")
+    assert_allclose(default.fitted, tight.fitted, atol=1e-6)
+    assert default.args[0].bound.sum() > 2 * tight.args[0].bound.sum()

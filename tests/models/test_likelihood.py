@@ -132,3 +132,19 @@ def test_a_mixture_starts_from_a_fit_and_knows_nothing_of_a_missing_count():
     assert again.steps < first.steps and again.loss == pytest.approx(first.loss)
     with pytest.raises(ValueError, match=r"init must be \(proportions, means\)"):
         models.poisson_mixture(counts, components=2, init=3.0)
+
+
+def test_a_log_linear_fit_on_uncentred_columns():
+    counts, years = np.array([12, 14, 33, 50, 67, 74, 123, 141, 165, 204, 253, 246, 240.0]), np.arange(1981.0, 1994)
+    peer = sm.GLM(counts, np.vander(years - 1987, 3), sm.families.Poisson()).fit()
+    assert_allclose(models.loglinear(np.vander(years, 3), counts).fitted, peer.fittedvalues, rtol=1e-6)
+
+
+@pytest.mark.thorough
+def test_a_large_gaussian_mixture_agrees_with_scikit_learn():
+    rng = np.random.default_rng(0)
+    x = 100 + rng.standard_normal((6000, 3)) * [1, 2, 3] + 4 * (rng.random((6000, 1)) < 0.3)
+    fit = models.gaussian_mixture(x, components=2)
+    peer = mixture.GaussianMixture(2, tol=1e-12, reg_covar=0, max_iter=1000, means_init=np.asarray(fit.means)).fit(x)
+    assert_allclose(fit.covariances, peer.covariances_, atol=1e-4)
+    assert_allclose(fit.loss, -len(x) * peer.score(x))

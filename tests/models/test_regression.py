@@ -161,3 +161,11 @@ def test_yates_has_the_books_rate():
     fit = models.yates(design, np.where(empty, np.nan, y))
     assert_allclose(fit.fitted, design @ np.linalg.lstsq(design[~empty], y[~empty])[0], atol=1e-6)
     assert_allclose(fit.rate(), np.linalg.norm(np.linalg.svd(design)[0][empty, :30], 2) ** 2)
+
+
+@pytest.mark.thorough
+def test_separable_least_squares_reaches_the_certified_value_of_nists_lanczos3():
+    x = np.arange(24) * 0.05
+    y = np.round(0.0951 * np.exp(-x) + 0.8607 * np.exp(-3 * x) + 1.5576 * np.exp(-5 * x), 4)
+    fit = models.separable_least_squares(lambda p: jnp.exp(-x[:, None] * p), y, init=np.array([0.3, 5.5, 7.6]))
+    assert_allclose(fit.loss, 1.6117e-8, rtol=1e-4)

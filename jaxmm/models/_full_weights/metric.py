@@ -12,6 +12,16 @@ from jaxmm._numerics.inputs import as_array, one_of
 from jaxmm._numerics.linalg import divide, is_semidefinite
 from jaxmm._numerics.tracing import Closure
 from jaxmm.bounds._diagonal import METHODS, diagonal_bound
+from jaxmm.core.options import Options
+
+
+class _Default(str):
+    """The name of a bound that the caller did not choose."""
+
+
+DEFAULT_BOUND = _Default("min_trace")
+# Beyond this order the least trace takes longer to find than an accelerated fit takes under Gershgorin's bound.
+_MIN_TRACE_PAYS_UP_TO = 64
 
 
 class Metric(NamedTuple):
@@ -34,7 +44,7 @@ class Metric(NamedTuple):
         return fitted + divide(self.weigh(self.y - fitted), self.bound)
 
 
-def as_metric_inputs(y: Array | jax.ShapeDtypeStruct, weights: Any, bound: Any) -> tuple[Any, Any]:
+def as_metric_inputs(y: Array | jax.ShapeDtypeStruct, weights: Any, bound: Any, options: Options) -> tuple[Any, Any]:
     """Convert the weights (none, a vector, a matrix or a function) and the bound (a method, number or vector)."""
     if not (weights is None or callable(weights)):
         weights = as_array(weights, "weights", ndim=(1, 2), dtype=y.dtype, masked=0)
@@ -42,7 +52,9 @@ def as_metric_inputs(y: Array | jax.ShapeDtypeStruct, weights: Any, bound: Any) 
     if isinstance(bound, str):
         if callable(weights):
             raise ValueError("weights is a function, so bound must be given: a number or vector d with diag(d) >= W")
-        return weights, one_of(bound, "bound", METHODS)
+        if bound is DEFAULT_BOUND and y.size > _MIN_TRACE_PAYS_UP_TO and options.accelerator is not None:
+            bound = "gershgorin"
+        return weights, one_of(str(bound), "bound", METHODS)
     bound = as_array(bound, "bound", ndim=(0, 1), dtype=y.dtype)
     return weights, as_array(bound, "bound", shape=y.shape * bound.ndim)
 

@@ -22,7 +22,7 @@ from jaxmm.core.driver import run
 from jaxmm.core.inner import InnerSolve
 from jaxmm.core.options import Options, SolveOptions, as_options
 from jaxmm.models._fit import Fit, RegressionFit, assemble, result
-from jaxmm.models._full_weights.metric import Metric, as_metric_inputs, metric
+from jaxmm.models._full_weights.metric import DEFAULT_BOUND, Metric, as_metric_inputs, metric
 
 Model = Callable[[PyTree], Array]
 
@@ -49,7 +49,7 @@ def generalized_least_squares(
     y: ArrayLike,
     weights: ArrayLike | Callable[[Array], Array] | None = None,
     *,
-    bound: str | ArrayLike = "min_trace",
+    bound: str | ArrayLike = DEFAULT_BOUND,
     init: PyTree = None,
     **options: Unpack[SolveOptions],
 ) -> RegressionFit:
@@ -64,7 +64,8 @@ def generalized_least_squares(
     model = design if callable(design) else as_design(design, "design", y)
     if init is not None:
         init = as_parameters(init, "init") if callable(model) else as_array(init, "init", shape=model.shape[1:])
-    return _generalized(model, y, *as_metric_inputs(y, weights, bound), init, as_options(options, accelerate="auto"))
+    settings = as_options(options, accelerate="auto")
+    return _generalized(model, y, *as_metric_inputs(y, weights, bound, settings), init, settings)
 
 
 def _linear_loss(coef: Array, problem: Metric, design: Array, regress: Array) -> Array:
@@ -171,6 +172,6 @@ def _covariance(
         "coef": solution.x,
         "fitted": sigma(solution.x).astype(s.dtype),
         "chi_square": solution.value * (jnp.nan if samples is None else (samples - 1) / 2),
-        "degrees_of_freedom": n * (n + 1) // 2 - jnp.sum(lapack.svdvals(slopes) > tree.eps(s) ** 0.5),
+        "degrees_of_freedom": n * (n + 1) // 2 - jnp.sum(lapack.svd(slopes)[1] > tree.eps(s) ** 0.5),
     }
     return assemble(CovarianceFit, checks, solution, algorithm, (problem,), **own)

@@ -15,7 +15,7 @@ from jaxmm.core.algorithm import Algorithm
 from jaxmm.core.driver import run
 from jaxmm.core.options import Options, SolveOptions, as_options
 from jaxmm.models._fit import Fit, assemble, result
-from jaxmm.models._full_weights.metric import Metric, as_metric_inputs, metric
+from jaxmm.models._full_weights.metric import DEFAULT_BOUND, Metric, as_metric_inputs, metric
 from jaxmm.projections._ties import TIES, fit_ranked, ranking
 
 
@@ -35,7 +35,7 @@ def weighted_least_squares(
     weights: ArrayLike | Callable[[Array], Array] | None,
     projection: Callable[[Array, Array], Array],
     *,
-    bound: str | ArrayLike = "min_trace",
+    bound: str | ArrayLike = DEFAULT_BOUND,
     init: ArrayLike | None = None,
     **options: Unpack[SolveOptions],
 ) -> ProjectionFit:
@@ -46,6 +46,7 @@ def weighted_least_squares(
         weights: W: a positive semi-definite matrix, its diagonal, or a function that multiplies a vector by it.
         projection: ``projection(y, weights)`` projects on the set, as the functions of ``jaxmm.projections`` do.
         bound: D: a method of ``bounds.diagonal``, a number or a vector. A function W needs one of the last two.
+            Left at its default, an accelerated fit of over 64 entries takes ``"gershgorin"``, which is quicker there.
         init: A start, which is projected first; by default ``y``.
         **options: Keywords of ``jaxmm.solve``.
 
@@ -57,8 +58,9 @@ def weighted_least_squares(
     if not callable(projection):
         raise ValueError(f"projection is {projection!r}; it must be a function of (y, weights)")
     y = as_array(y, "y", ndim=1)
-    inputs = (y, *as_metric_inputs(y, weights, bound), as_like(init, "init", y))
-    return _fit(*inputs, None, as_options(options, accelerate="auto"), projection=projection)
+    settings = as_options(options, accelerate="auto")
+    inputs = (y, *as_metric_inputs(y, weights, bound, settings), as_like(init, "init", y))
+    return _fit(*inputs, None, settings, projection=projection)
 
 
 def isotonic_regression(
@@ -66,7 +68,7 @@ def isotonic_regression(
     weights: ArrayLike | None = None,
     *,
     increasing: bool = True,
-    bound: str | ArrayLike = "min_trace",
+    bound: str | ArrayLike = DEFAULT_BOUND,
     init: ArrayLike | None = None,
     positions: ArrayLike | None = None,
     ties: str = "secondary",
@@ -82,10 +84,11 @@ def isotonic_regression(
     [1.   2.25 2.25]
     """
     y = as_array(y, "y", ndim=1)
-    inputs = (y, *as_metric_inputs(y, weights, bound), as_like(init, "init", y))
+    settings = as_options(options, accelerate="auto")
+    inputs = (y, *as_metric_inputs(y, weights, bound, settings), as_like(init, "init", y))
     order = None if positions is None else as_positions(positions, "positions", len(y))
     monotone = _monotone(one_of(ties, "ties", TIES), bool(increasing))
-    return _fit(*inputs, order, as_options(options, accelerate="auto"), projection=monotone)
+    return _fit(*inputs, order, settings, projection=monotone)
 
 
 @functools.cache

@@ -27,7 +27,7 @@ def _parts(z: Array | Centred) -> tuple[Array, Array]:
 
 def _row_basis(z: Array, rank: int) -> Array:
     """Return a fixed orthonormal basis of the row space of a matrix of this rank."""
-    return lapack.svd(jax.lax.stop_gradient(z), full_matrices=False)[2][:rank].conj().T
+    return lapack.svd(jax.lax.stop_gradient(z))[2][:rank].conj().T
 
 
 def as_factors(z: Array | Centred, problem: Problem, rank: int, symmetric: bool) -> Factors:

@@ -17,7 +17,7 @@ from jaxmm.core.algorithm import Algorithm
 from jaxmm.core.driver import run
 from jaxmm.core.options import Options, SolveOptions, as_options
 from jaxmm.models._fit import Fit, assemble, result
-from jaxmm.models._full_weights.metric import Metric, as_metric_inputs, metric
+from jaxmm.models._full_weights.metric import DEFAULT_BOUND, Metric, as_metric_inputs, metric
 from jaxmm.models._mds import guttman, levels
 from jaxmm.models._mds.geometry import classical_start
 from jaxmm.models._mds.pairs import as_inputs, check_start, checked_pairs, objects, square
@@ -46,7 +46,7 @@ def full_weight_mds(
     weights: ArrayLike,
     *,
     ndim: int = 2,
-    bound: str | ArrayLike = "min_trace",
+    bound: str | ArrayLike = DEFAULT_BOUND,
     init: Any = None,
     inner_steps: int = 1,
     **options: Unpack[SolveOptions],
@@ -58,8 +58,8 @@ def full_weight_mds(
     """
     delta, _, ndim, init = as_inputs(dissimilarities, None, ndim, init)
     n = objects(delta, "dissimilarities")
-    inputs = as_metric_inputs(jax.ShapeDtypeStruct((n * (n - 1) // 2,), delta.dtype), weights, bound)
     settings = as_options(options, accelerate="auto")
+    inputs = as_metric_inputs(jax.ShapeDtypeStruct((n * (n - 1) // 2,), delta.dtype), weights, bound, settings)
     return _given(delta, *inputs, init, settings, ndim=ndim, steps=as_count(inner_steps, "inner_steps"))
 
 
@@ -68,7 +68,7 @@ def replicated_mds(
     *,
     ndim: int = 2,
     shrinkage: ArrayLike = 0.0,
-    bound: str | ArrayLike = "min_trace",
+    bound: str | ArrayLike = DEFAULT_BOUND,
     init: Any = None,
     inner_steps: int = 1,
     **options: Unpack[SolveOptions],
@@ -88,8 +88,8 @@ def replicated_mds(
             f"{len(stack)} replications are too few to invert the covariance of {count} pairs; give more than "
             f"{count}, or at least 2 and a shrinkage such as 0.1"
         )
-    _, limit = as_metric_inputs(jax.ShapeDtypeStruct((count,), stack.dtype), None, bound)
     settings = as_options(options, accelerate="auto")
+    _, limit = as_metric_inputs(jax.ShapeDtypeStruct((count,), stack.dtype), None, bound, settings)
     return _estimated(stack, amount, limit, init, settings, ndim=ndim, steps=as_count(inner_steps, "inner_steps"))
 
 

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.inputs import as_array, as_design, as_parameters, as_weights
-from jaxmm._numerics.linalg import regression_matrix, root
+from jaxmm._numerics.linalg import regression_matrix, root, unexplained
 from jaxmm._numerics.tree import PyTree
 from jaxmm.core.algorithm import Algorithm, unconstrained
 from jaxmm.core.driver import run
@@ -41,7 +41,8 @@ def separable_least_squares(
 ) -> SeparableFit:
     """Minimize ``Σ weights * (y - design(parameters) @ coef)²``, starting from the parameters ``init``.
 
-    A Gauss-Newton step on the parameters alternates with a regression for the coefficients.
+    A Gauss-Newton step on the parameters alternates with a regression for the coefficients. The step is on the
+    residuals of that regression, as in Golub and Pereyra's variable projection.
     """
     if not callable(design):
         raise ValueError("design must be a function from the nonlinear parameters to a matrix")
@@ -58,17 +59,20 @@ def _separable(
     def matrix(parameters: PyTree, y: Array, weights: Array) -> Array:
         return jnp.where(weights[:, None] > 0, as_design(design(parameters), "design(parameters)", y), 0)
 
-    def residuals(parameters: PyTree, x: dict[str, Any], y: Array, weights: Array) -> Array:
-        return root(weights) * (y - matrix(parameters, y, weights) @ x["coef"])
-
     def regress(x: dict[str, Any], y: Array, weights: Array) -> Array:
         return regression_matrix(matrix(x["parameters"], y, weights), weights) @ y
+
+    def loss(x: dict[str, Any], y: Array, weights: Array) -> Array:
+        return weights @ (y - matrix(x["parameters"], y, weights) @ x["coef"]) ** 2
+
+    def residuals(parameters: PyTree, x: dict[str, Any], y: Array, weights: Array) -> Array:
+        return unexplained(root(weights)[:, None] * matrix(parameters, y, weights), root(weights) * y)
 
     checks.finite(init, "init")
     start = {"parameters": jax.tree.map(lambda a: jnp.asarray(a, y.dtype), init)}
     args = checks.regression(as_design(design(start["parameters"]), "design(init)", y), y, weights)[1:]
     rules: dict[Any, Any] = {"parameters": gauss_newton(residuals), "coef": regress}
-    sweep = blocks(lambda x, *data: jnp.sum(residuals(x["parameters"], x, *data) ** 2), rules)
+    sweep = blocks(loss, rules)
     algorithm = Algorithm(sweep.objective, sweep.update, project=unconstrained)
     solution = run(checks, algorithm, options, start | {"coef": regress(start, *args)}, args)
     fitted = design(solution.x["parameters"]).astype(y.dtype) @ solution.x["coef"]
