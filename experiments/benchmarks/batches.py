@@ -43,6 +43,21 @@ def crash_tables():
     yield from compare("One crash fit, untraced", crash_fit, (table,), peer)
 
 
+def rank_three_summary(x, weights):
+    fit = jaxmm.models.weighted_lowrank(x, weights, rank=3)
+    return fit.loss, fit.fitted
+
+
+def larger_tables():
+    rng = np.random.default_rng(0)
+    weights = rng.lognormal(size=(1024, 100, 20))
+    x = rng.standard_normal((1024, 100, 3)) @ rng.standard_normal((1024, 3, 20))
+    x += rng.standard_normal(x.shape) / np.sqrt(weights)
+    peers = {named("numpy", "batched ALS"): lambda: lowrank_peers.batched_als(x, weights, 3).mean()}
+    ours = jaxmm.batch(rank_three_summary)
+    yield from compare("1,024 tables of 100 × 20, rank 3", ours, (x, weights), peers, lambda found: found[0].mean())
+
+
 def logistic_coef(x, y):
     return jaxmm.models.regression(x, y, loss="logistic").coef
 
@@ -91,7 +106,7 @@ def driver():
     yield from compare("Driver, 20,000 steps of a map of 3 numbers", ours, (start,), peers, error, error)
 
 
-BENCHMARKS = (crash_tables, logistic, driver)
+BENCHMARKS = (crash_tables, larger_tables, logistic, driver)
 
 if __name__ == "__main__":
     report(*BENCHMARKS)

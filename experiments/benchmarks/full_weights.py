@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 import jaxmm
-from experiments.benchmarks.harness import compare, named, report
+from experiments.benchmarks.harness import compare, named, report, warm
 
 
 def wishart(n, seed=0):
@@ -24,6 +24,24 @@ def min_trace():
     yield from compare(
         "Minimum-trace bound, n = 300", jaxmm.bounds.diagonal, (w,), {named("cvxpy", "SCS"): scs}, np.sum
     )
+
+
+def default_bound():
+    rng, n = np.random.default_rng(0), 300
+    y, index = np.linspace(0, 3, n) + rng.standard_normal(n), np.arange(1.0, n + 1)
+    even, spread = np.cov(rng.standard_normal((n, 4 * n))), rng.lognormal(size=n)
+    for name, w in {
+        "even": even,
+        "uneven": even * np.outer(spread, spread),
+        "min(i, j)": np.minimum.outer(index, index),
+    }.items():
+        peer = {
+            "jaxmm with Gershgorin's bound": lambda w=w: jaxmm.models.isotonic_regression(y, w, bound="gershgorin").loss
+        }
+        peer = {name: warm(fit)[::2] for name, fit in peer.items()}
+        yield from compare(
+            f"Default isotonic fit, {name} full weights, n = 300", jaxmm.models.isotonic_regression, (y, w), peer
+        )
 
 
 def isotonic():
@@ -46,7 +64,7 @@ def isotonic():
         yield from compare(problem, ours, (y,), {named("scipy"): peer}, loss, peer_loss=loss)
 
 
-BENCHMARKS = (min_trace, isotonic)
+BENCHMARKS = (min_trace, default_bound, isotonic)
 
 if __name__ == "__main__":
     report(*BENCHMARKS)

@@ -45,6 +45,8 @@ def large_fits():
         if pattern == PATTERNS[2]:
             peers[named("robusta-hmf")] = warm(partial(robusta, jnp.asarray(x), jnp.asarray(w)))[::2]
         fit = partial(jaxmm.models.weighted_lowrank, rank=10)
+        sweeps = int(fit(x, w, rtol=lowrank_peers.RTOL).solution.evaluations)
+        peers[named("numpy", f"products of {sweeps} sweeps alone")] = partial(lowrank_peers.products, x, w, 10, sweeps)
         yield from compare(f"Low rank, {pattern}", partial(fit, rtol=lowrank_peers.RTOL), (x, w), peers)
         yield from compare(f"Low rank, {pattern}, default stop", fit, (x, w), als)
 

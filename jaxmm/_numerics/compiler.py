@@ -4,7 +4,7 @@ import enum
 import functools
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.extend.core
@@ -57,7 +57,7 @@ def is_outermost() -> bool:
 
 
 @functools.cache
-def _known(name: str, value: bool | int | str) -> bool:
+def _known(name: str, value: Any) -> bool:
     try:
         jax.jit(lambda x: x).lower(np.float32(0)).compile({name: value})
     except jax.errors.JaxRuntimeError:

@@ -6,27 +6,13 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxmm._numerics import compiler, control
-from jaxmm._numerics.jaxprs import equations, largest_array
+from jaxmm._numerics.one_kernel import as_one_kernel
 from jaxmm._numerics.tracing import Closure
 
 T = TypeVar("T")
-
-# Up to this many entries in its largest array, starting a loop's kernels costs more than their arithmetic.
-_ONE_KERNEL_ENTRIES = 1024
-# What the compiler is known to fit in one kernel. Anything else, such as a factorization or a sort, would fail.
-_PLAIN = frozenset(
-    """abs add add_any and argmax argmin broadcast_in_dim clamp closed_call concatenate cond convert_element_type copy
-    cos custom_jvp_call custom_vmap_call div dot_general dynamic_slice dynamic_update_slice eq exp expm1 gather ge gt
-    integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not or pad pow reduce_and reduce_max
-    reduce_min reduce_or reduce_sum rem reshape rev rsqrt scan select_n shift_left shift_right_logical sign sin slice
-    split sqrt square squeeze stack stop_gradient sub tanh transpose unstack
-    while xla_metadata_value xor""".split()  # noqa: SIM905
-)
 
 _MEMBERS_PER_LANE = 16  # the last members of a pool run on with idle lanes beside them; this keeps that a small share
 _LEAST_LANES = 32
@@ -38,49 +24,6 @@ def while_loop(going: Callable[[T], Array], body: Callable[[T], T], start: T) ->
     if compiler.target.value is compiler.Target.TOGETHER and not control.is_manual():
         return _pooled(*jax.lax.stop_gradient((Closure.trace(going, start), Closure.trace(body, start), start)))
     return as_one_kernel(lambda start: control.while_loop(going, body, start), start)
-
-
-def as_one_kernel(fn: Callable[..., T], *args: Any) -> T:
-    """Call ``fn``. In a batch on a CPU, small and plain work becomes one kernel in place of a great many."""
-    if compiler.target.value is not compiler.Target.IN_TURN or not _has_small_calls():
-        return fn(*args)
-    closure = Closure.trace(fn, *args)
-    jaxpr = closure.program.value[0]
-    if largest_array(jaxpr) > _ONE_KERNEL_ENTRIES or not all(map(_is_plain, equations(jaxpr))):
-        return closure(*args)
-    return _small_call(closure, args)
-
-
-def _is_plain(equation: Any) -> bool:
-    real = all(isinstance(v.aval.dtype, np.dtype) and v.aval.dtype.kind != "c" for v in equation.outvars)
-    return equation.primitive.name in _PLAIN and real
-
-
-@jax.custom_jvp
-def _small_call(closure: Closure, args: tuple[Any, ...]) -> Any:
-    result = jax.jit(lambda closure, args: closure(*args))(closure, args)
-    return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
-
-
-@_small_call.defjvp
-def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
-    return jax.jvp(lambda closure, args: closure(*args), primals, tangents)
-
-
-@functools.cache
-def _has_small_calls() -> bool:
-    """The marks are not documented, so see whether this version of XLA takes them and counts right."""
-
-    def count(x: Array) -> Array:
-        return _small_call(Closure.trace(lambda x: control.while_loop(lambda k: k < 3, lambda k: k + 1, x), x), (x,))
-
-    def probe() -> bool:
-        try:
-            return bool(jax.jit(count, compiler_options=compiler.cpu_options())(np.int32(0)) == 3)
-        except (jax.errors.JaxRuntimeError, TypeError, NotImplementedError):
-            return False
-
-    return compiler.untraced(probe)
 
 
 def _plain_loop(going: Closure, body: Closure, start: T) -> T:

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics import control, lapack, members, tree
+from jaxmm._numerics import control, lapack, tree
 from jaxmm._numerics.linalg import adjoint, divide, squared
+from jaxmm._numerics.one_kernel import as_one_kernel
 from jaxmm._numerics.spectral import descending_eigh, svd
 
 _SPARE = 6  # columns of a sketch beyond the rank
@@ -50,7 +51,7 @@ def _small_svd(tall: Array, rank: int) -> tuple[Array, Array, Array]:
         start = tree.pseudo_random(gram[:rank], 0)
         return control.fori_loop(0, _SMALL_SWEEPS, lambda _, rows: _orthonormal(rows @ gram.T), start)
 
-    v = members.as_one_kernel(leading, gram).T
+    v = as_one_kernel(leading, gram).T
     scores = tall @ v
     s = jnp.sqrt(jnp.sum(squared(scores), axis=0))
     return divide(scores, s), unit * s, v

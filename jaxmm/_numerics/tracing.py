@@ -47,7 +47,7 @@ class Static:
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Closure:
     """A traced function whose captured arrays are pytree leaves, so that derivative rules can see them."""
 

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxmm._numerics import control, interrupts, members, tree
 from jaxmm._numerics.minimize import frozen
+from jaxmm._numerics.one_kernel import as_one_kernel
 from jaxmm._numerics.tracing import when
 from jaxmm._numerics.undefined import constant_if
 from jaxmm.core import acceptance, history, progress, rounding, saddles, schedule, stopping, unrolled
@@ -105,7 +106,7 @@ class Loop:
             return control.while_loop(lambda carry: going(carry[0]), passes_and_search, start)[0]
 
         if options.accelerator is not None and options.stop is None and self._descends:
-            state = members.as_one_kernel(with_search, state)
+            state = as_one_kernel(with_search, state)
         else:
             state = passes(state)
         if options.progress:

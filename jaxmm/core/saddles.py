@@ -79,7 +79,7 @@ def _fresh(first: Array) -> _Krylov:
     return _Krylov(
         basis=jnp.zeros((depth, first.size), first.dtype),
         hessenberg=jnp.zeros((depth, depth), first.dtype),
-        polynomials=jnp.zeros((2, depth), first.dtype).at[:, 0].set(1),
+        polynomials=jnp.broadcast_to(jnp.eye(1, depth, dtype=first.dtype), (2, depth)),
         filled=jnp.int32(0),
         next=first,
     )

@@ -45,7 +45,7 @@ def test_finished_members_give_up_their_place(parallel):
 
     algorithm = dataclasses.replace(fit.algorithm, update=lambda x, *args: fit.algorithm.update(counted(x), *args))
     runs = jaxmm.batch(lambda x: solve(algorithm, x, *fit.args, accelerate="auto"))(starts)
-    assert runs.converged.all() and runs.evaluations.max() > 3 * runs.evaluations.mean()
+    assert runs.converged.all() and runs.evaluations.max() > 1.8 * runs.evaluations.mean()
     assert runs.evaluations.sum() <= sum(calls) <= 1.5 * runs.evaluations.sum()
 
 

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.inputs import as_array, as_count, as_parts, as_square, as_weights, one_of
 from jaxmm._numerics.linalg import divide, root
-from jaxmm._numerics.members import as_one_kernel
+from jaxmm._numerics.one_kernel import as_one_kernel
 from jaxmm._numerics.programs import compiled
 from jaxmm._numerics.tracing import when
 from jaxmm.bounds._rank_one import METHODS, rank_one_bound
