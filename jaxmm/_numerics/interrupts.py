@@ -26,12 +26,15 @@ from jaxmm._numerics.compiler import trace_state
 _BYTES = 64
 
 
+def _blank() -> Array:
+    return jax.block_until_ready(jax.device_put(np.zeros(_BYTES, np.int8), may_alias=False))
+
+
 class _Watcher:
     """The flag of the main thread's calls, and the thread that sets it."""
 
     def __init__(self) -> None:
-        self.flag = jax.block_until_ready(jax.device_put(np.zeros(_BYTES, np.int8), may_alias=False))
-        self.address = self.flag.unsafe_buffer_pointer()
+        self.flag = _blank()
         self.receiver, self.sender = socket.socketpair()
         self.sender.setblocking(False)
         self.lock = threading.Lock()
@@ -43,7 +46,7 @@ class _Watcher:
         while numbers := self.receiver.recv(_BYTES):
             with self.lock:
                 if self.armed and signal.SIGINT in numbers:
-                    ctypes.memset(self.address, 1, _BYTES)
+                    ctypes.memset(self.flag.unsafe_buffer_pointer(), 1, _BYTES)
             if self.displaced >= 0:
                 with contextlib.suppress(OSError):
                     os.write(self.displaced, numbers)
@@ -52,11 +55,6 @@ class _Watcher:
 @functools.cache
 def _watcher(process: int) -> _Watcher:
     return _Watcher()
-
-
-@functools.cache
-def _never() -> Array:
-    return jax.device_put(np.zeros(_BYTES, np.int8), may_alias=False)
 
 
 @contextlib.contextmanager
@@ -71,12 +69,15 @@ def watching() -> Iterator[Array | None]:
         return
     in_main = threading.current_thread() is threading.main_thread()
     if not in_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield _never()
+        yield _blank()
         return
     watcher = _watcher(os.getpid())
     if watcher.armed:  # a call made while another is being traced
         yield watcher.flag
         return
+    if watcher.flag.is_deleted():  # along with all other live arrays
+        watcher.flag = _blank()
+    address = watcher.flag.unsafe_buffer_pointer()
     try:
         watcher.armed = True
         watcher.displaced = signal.set_wakeup_fd(watcher.sender.fileno(), warn_on_full_buffer=False)
@@ -85,8 +86,8 @@ def watching() -> Iterator[Array | None]:
         signal.set_wakeup_fd(watcher.displaced)
         with watcher.lock:
             watcher.armed = False
-            interrupted = ctypes.string_at(watcher.address, 1) != b"\0"
-            ctypes.memset(watcher.address, 0, _BYTES)
+            interrupted = ctypes.string_at(address, 1) != b"\0"
+            ctypes.memset(address, 0, _BYTES)
     if interrupted:  # something swallowed the exception, and the result is that of a run cut short
         raise KeyboardInterrupt
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics import control
+from jaxmm._numerics import compiler, control
 from jaxmm._numerics.tree import PyTree, where
 
 P = ParamSpec("P")
@@ -110,5 +110,7 @@ def when(flag: Array, fn: Callable[[T], T], value: T) -> T:
     """
     if not is_traced(flag):
         return fn(value) if flag else value
+    if compiler.is_for_cpu():  # no batch is vectorized
+        return jax.lax.cond(flag, *control.agreeing([lambda v: where(True, fn(v), v), lambda v: v], value), value)
     needed, spared = control.agreeing([lambda v: where(flag, fn(v), v), lambda v: v], value)
     return jax.lax.cond(_any_member(flag), needed, spared, value)

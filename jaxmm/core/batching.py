@@ -103,7 +103,7 @@ def batch(
         prints = Fingerprints()
         key = (prints.identity(fn), call.structure, prints.of(call.roles))
         member = _MEMBERS.get(key, prints.owners, routes.Member)
-        with member.lent(call), nan_allowed():
+        with member.lent(call), nan_allowed(), jax.disable_jit(False):
             if len(mapped[0]) and compiler.is_outermost():
                 result = routes.untraced(member, mapped, shared, memory, progress)
             else:

@@ -68,7 +68,7 @@ def _dominant(matrix: Array) -> tuple[Array, Array]:
         power, growth = carry
         product = jnp.sum(power[:, :, None] * power, axis=1)
         size = jnp.abs(product).max()
-        return divide(product, size), growth + jnp.log(size) / (2 << k).astype(size.dtype)
+        return divide(product, size), growth + jnp.log(size) / jnp.asarray(2 << k, size.dtype)
 
     power, growth = control.fori_loop(0, _SQUARINGS, square, (matrix, jnp.zeros((), matrix.dtype)))
     return growth, power[:, 0]

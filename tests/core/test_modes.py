@@ -33,6 +33,24 @@ def test_the_search_for_nans_finds_none_of_ours():
         assert_allclose(jax.grad(lambda t: solve(CONTRACTION, 0.0, 0.5, t, history=True).x)(1.0), 1)
 
 
+def test_without_jit():
+    with jax.disable_jit():
+        assert solve(CONTRACTION, 0.0, 0.0, 1.0).x == 1
+        assert_allclose(jaxmm.batch(jnp.square)(np.arange(3.0)), [0, 1, 4])
+
+
+def test_after_all_live_arrays_were_deleted():
+    code = """
+import jax, jaxmm
+halving = jaxmm.Algorithm(None, lambda x: x / 2 + 1)
+for _ in range(2):
+    assert jaxmm.solve(halving, 0.0).converged
+    for array in jax.live_arrays():
+        array.delete()
+"""
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
 def test_strict_promotion():
     def run(target):
         return solve(CONTRACTION, np.zeros(3, np.float32), 0.9, target, accelerate="auto", history=True)
