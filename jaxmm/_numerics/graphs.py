@@ -22,9 +22,8 @@ def spread_labels(neighbours: Callable[[Array], Array], count: int) -> Array:
         reached = reached.at[carry[0]].min(reached)
         return reached[reached], jnp.any(reached[reached] != carry[0])
 
-    return control.while_loop(lambda carry: carry[1], spread, (jnp.arange(count, dtype=jnp.int32), jnp.asarray(True)))[
-        0
-    ]
+    start = (jnp.arange(count, dtype=jnp.int32), jnp.asarray(True))
+    return control.while_loop(lambda carry: carry[1], spread, start)[0]
 
 
 def components(linked: Array) -> tuple[Array, Array]:

@@ -55,8 +55,9 @@ def _in_turn(fn: Callable[..., Any]) -> Callable[..., Any]:
         return jax.jit(differentiable, inline=True)
 
     def call(*arrays: Array, **options: Any) -> Any:
-        # Our own programs for a CPU map no model.
-        return fn(*arrays, **options) if compiler.is_for_cpu() else wrapped(**options)(*arrays)
+        if compiler.target.value is compiler.Target.CPU:  # one untraced fit
+            return fn(*arrays, **options)
+        return wrapped(**options)(*arrays)
 
     return call
 

@@ -63,15 +63,15 @@ def _in_turn(one: Any, interrupt: Array, mapped: list[Array], shared: list[Array
 
     def advance(carry: tuple[Array, Frozen]) -> tuple[Array, Frozen]:
         k, results = carry
-        return k + 1, jax.tree.map(
-            lambda rows, row: jax.lax.dynamic_update_index_in_dim(rows, row, k, 0), results, member(k)
-        )
+        put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=k, axis=0)
+        return k + 1, jax.tree.map(put, results, member(k))
+
+    def going(carry: tuple[Array, Frozen]) -> Array:
+        return (carry[0] < count) & ~interrupts.is_set(interrupt, carry[0])
 
     first = jnp.int32(0)
     blank = jax.tree.map(lambda row: jnp.zeros((count, *row.shape), row.dtype), jax.eval_shape(member, first))
-    return jax.lax.while_loop(lambda c: (c[0] < count) & ~interrupts.is_set(interrupt, c[0]), advance, (first, blank))[
-        1
-    ]
+    return jax.lax.while_loop(going, advance, (first, blank))[1]
 
 
 def _members(
