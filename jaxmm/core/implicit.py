@@ -29,7 +29,9 @@ _LEAST_SHIFT = 1e-12  # the rounding of J in float64, with room to spare
 _LEAST_SHIFT_ULPS = 32  # the same in float32
 _MOST_SHIFT = 1e-3  # for a run that ended far from its limit
 _SLOWEST_GAP = 2e-5  # with a larger shift, a direction of rate 0.9999 could pass for a flat one
-_FLAT_SHARE = 300  # an invariant quantity has a part along a flat direction of the order of the shift
+# An invariant quantity has a part along a flat direction in proportion to the error of x, and so to the shift.
+_FLAT_SHARE_PER_SHIFT = 1e4
+_MOST_FLAT_SHARE = 1e-2
 _PROBE = 0.01  # of x, to see how large the terms of the objective's gradient are
 _GRADIENT_ULPS = 100  # the rounding of that gradient
 
@@ -62,7 +64,9 @@ def _solve(known: _Accuracy, operator: Operator, b: Array, *, reverse: bool) -> 
     shift = jnp.clip(known.residual, max(_LEAST_SHIFT, _LEAST_SHIFT_ULPS * eps), _MOST_SHIFT)
     found = shifted_gmres(operator, b, shift)
     flat = found.singular & (shift <= _SLOWEST_GAP)
-    allowed = jnp.where(flat, jnp.maximum(_FLAT_SHARE * shift, eps**0.5), eps**0.6) * tree.norm(b)
+    allowed = jnp.where(
+        flat, jnp.clip(_FLAT_SHARE_PER_SHIFT * shift, eps**0.5, _MOST_FLAT_SHARE), eps**0.6
+    ) * tree.norm(b)
     allowed += found.rounding + (known.gradient_noise if reverse else 0)
     return jnp.where(found.remainder <= allowed, found.x, jnp.nan)
 
