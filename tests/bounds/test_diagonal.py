@@ -63,6 +63,7 @@ def test_the_gap_certifies_cvxpys_optimum(route, monkeypatch):
     assert late.gap < 1e-6 * best < early.gap and late.factor.shape == (37, 10)
 
 
+@pytest.mark.thorough
 def test_derivative_and_bad_input():
     a, b = np.random.default_rng(1).standard_normal((2, 6, 6))
     gradient = jax.jit(jax.grad(lambda w: diagonal(w)[0]))

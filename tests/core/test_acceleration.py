@@ -12,6 +12,7 @@ from tests.problems import CONTRACTION, DAYS, MIXTURE, MIXTURE_MINIMUM, MIXTURE_
 EVERY = pytest.mark.parametrize("name", ["auto", "anderson", "squarem", "momentum", "overrelaxation"])
 
 
+@pytest.mark.thorough
 @EVERY
 def test_hasselblad_from_the_published_start_and_100_random_ones(name):
     starts = np.vstack([MIXTURE_START, np.random.default_rng(0).random((100, 3)) * [1, 4, 4]])

@@ -30,6 +30,7 @@ def for_cuda(fn, *args):
     return jax.jit(fn).trace(*args).lower(lowering_platforms=("cuda",)).as_text()
 
 
+@pytest.mark.thorough
 def test_finished_members_give_up_their_place(parallel):
     fit = models.smacof(pdist(RNG.standard_normal((12, 4))))
     starts, calls = RNG.standard_normal((1000, 12, 2)), []
@@ -68,6 +69,7 @@ def test_routines_that_are_not_batched_would_be_seen():
     assert not unbatched_routines(for_cuda(jnp.linalg.svd, stack[:, :7]))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", ["als", pytest.param("majorization", marks=pytest.mark.thorough)])
 def test_long_tables_stay_within_the_memory_allowed(method):
     fit = jaxmm.batch(lambda x: models.weighted_lowrank(x, rank=2, method=method, bound="row").loss, memory=2**27)
@@ -102,6 +104,7 @@ def test_both_routes_fit_alike_in_float32(monkeypatch):
         assert_allclose(ours, theirs, atol=1e-3 * np.ptp(theirs))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.thorough)])
 def test_sums_in_a_random_order_cause_no_false_ascent(dtype):
     """A GPU adds scattered terms in whatever order they arrive. Here each call of the map draws a new order."""

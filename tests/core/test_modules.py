@@ -54,6 +54,7 @@ LIBRARIES = pytest.mark.parametrize(
 )
 
 
+@pytest.mark.thorough
 @LIBRARIES
 def test_a_module_as_the_iterate(make, update):
     algorithm, start = Algorithm(loss, update), make()

@@ -41,6 +41,7 @@ def test_acceleration_finds_the_dominant_eigenvalue_of_bodewigs_matrix():
     assert set(runs.status.tolist()) == {Status.STALLED}  # x changes its sign in every step
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("size", [2, 4])
 @pytest.mark.parametrize("accelerate", ["auto", "anderson"])
 def test_acceleration_leaves_a_saddle_between_two_wells(size, accelerate):
@@ -87,6 +88,7 @@ def proximal(x, y):
     return kinked(x) + jnp.sum((x - y) ** 2)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "algorithm",
     [

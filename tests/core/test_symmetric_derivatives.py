@@ -77,6 +77,7 @@ def phase_retrieval(rng):
     return Algorithm(objective, update), problem, lambda x: x[0] @ x[1]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("accelerate", [None, pytest.param("auto", marks=pytest.mark.thorough)])
 @pytest.mark.parametrize("family", [sinkhorn, parafac, nmf, phase_retrieval])
 def test_an_invariant_quantity_in_both_modes_and_precisions(family, accelerate):
@@ -99,6 +100,7 @@ def test_an_invariant_quantity_in_both_modes_and_precisions(family, accelerate):
                 assert_allclose(found, expected, atol=tolerance * np.abs(expected).max())
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-6), (np.float32, 1e-2)])
 def test_a_slow_direction_beside_a_flat_one_is_inverted(dtype, tolerance):
     rates = np.array([0.5, 0.9999, 1], dtype)

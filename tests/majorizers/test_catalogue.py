@@ -65,6 +65,7 @@ CATALOGUE = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", CATALOGUE)
 def test_check_accepts_it_rejects_it_flattened_and_it_finds_a_minimum(name):
     algorithm = CATALOGUE[name]
@@ -146,6 +147,7 @@ def test_the_cubic_step_leaves_a_saddle_in_the_hard_case():
     assert_allclose([step[0], np.linalg.norm(step)], [-1 / 4, 4])
 
 
+@pytest.mark.thorough
 def test_bounds_on_an_interval():
     assert_allclose(mm.sharp_curvature(lambda x: x**3, 0.5, interval=(0, 2)), 6, rtol=1e-9)
     broken = mm.piecewise_linear(lambda x: -((x - 0.4) ** 2), (0.0, 1.0))

@@ -18,6 +18,7 @@ def bound(x, y, a):
     return jnp.sum(a * x - jnp.log(y) + y / x - 1)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("size", [3, 100])
 def test_numerical_steps_stay_in_the_domain_and_have_the_exact_derivatives(size):
     # The surrogate is unbounded below for negative x, where the objective is NaN.

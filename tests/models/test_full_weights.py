@@ -27,6 +27,7 @@ def test_the_papers_isotonic_example(bound, steps):
     assert_allclose(fit.fitted, [1.582244] + [2.307796] * 6 + [2.523659] * 3, atol=1e-6)
 
 
+@pytest.mark.thorough
 def test_agreement_with_cvxpy():
     x, positions = cp.Variable(10), RNG.permutation(10)
     for seed in range(3):
@@ -45,6 +46,7 @@ def test_linear_gls_and_equation_1():
     assert_allclose(fit.rate(), 1 - np.linalg.eigvals(np.linalg.solve(a.T @ d @ a, a.T @ W @ a)).min(), rtol=1e-6)
 
 
+@pytest.mark.thorough
 def test_nonlinear_gls_and_equation_2():
     def model(theta):
         return theta[0] * jnp.exp(theta[1] * np.linspace(0, 1, 10))
@@ -114,6 +116,7 @@ def test_the_constrained_pca_examples(constraints, init, losses, steps):
     assert_allclose(np.sum((DRAWS - fit.fitted) ** 2), fit.loss)
 
 
+@pytest.mark.thorough
 def test_every_kind_of_constraint_holds():
     y = np.where(RNG.random(DRAWS.shape) < 0.05, np.nan, DRAWS)
     constraints = [models.PartialOrder([(0, 1), (0, 2), (2, 3)]), "non_negative", lambda x: x.at[5].set(0)]

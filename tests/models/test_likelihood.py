@@ -93,6 +93,7 @@ def test_gaussian_mixtures_of_iris_and_a_collapse():
         assert np.isfinite(models.gaussian_mixture(np.vstack([x[:145], np.full((5, 4), 30.0)]), components=3).loss)
 
 
+@pytest.mark.thorough
 def test_mixed_models_agree_with_statsmodels():
     data = sm.datasets.grunfeld.load().data
     x, y = sm.add_constant(np.log(data[["value", "capital"]].values)), np.log(data.invest.values)
@@ -115,6 +116,7 @@ def test_mixed_models_agree_with_statsmodels():
     )
 
 
+@pytest.mark.thorough
 def test_a_variance_may_end_at_zero():
     groups, y = np.arange(40) % 5, RNG.standard_normal(40)
     y -= 0.8 * (np.bincount(groups, y) / 8)[groups]

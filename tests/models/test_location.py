@@ -19,6 +19,7 @@ def test_the_weighted_median_is_that_of_the_repeated_data(seed):
     assert_allclose(models.weighted_median(y, w).location, np.median(np.repeat(y, w)), atol=1e-12)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("count", [7, 8])
 def test_the_median_has_the_derivatives_of_the_sorted_data(count):
     y = np.random.default_rng(count).standard_normal(count)

@@ -166,6 +166,7 @@ def test_disconnected_blocks_are_named_and_balanced():
     assert_allclose(np.linalg.norm(fit.fitted[:10, 3:]), np.linalg.norm(fit.fitted[10:, :3]))
 
 
+@pytest.mark.thorough
 def test_a_large_wide_table_is_completed_exactly():
     rng = np.random.default_rng(0)
     x = rng.standard_normal((60, 3)) @ rng.standard_normal((3, 500))

@@ -30,6 +30,7 @@ def polished(residuals, start):
     )
 
 
+@pytest.mark.thorough
 def test_ekman_and_wish():
     fit = smacof(1 - shared("ekman.csv"))
     assert_allclose([fit.loss, fit.stress1, fit.rate()], [1.0557056370, 0.131199, 0.766997], atol=1e-6)
@@ -37,6 +38,7 @@ def test_ekman_and_wish():
     assert_allclose(smacof(7 - shared("wish.csv")).stress1, 0.218516, atol=1e-6)
 
 
+@pytest.mark.thorough
 def test_weights_missing_pairs_and_scale():
     delta = np.where(np.arange(36) % 7 == 3, np.nan, DELTA)
     w = np.where(np.isnan(delta), 0, WEIGHTS)
@@ -48,6 +50,7 @@ def test_weights_missing_pairs_and_scale():
     assert_allclose(jax.jit(smacof)(delta).loss, smacof(DELTA, 1.0 * (w > 0)).loss)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "settings",
     [{"level": "interval"}, {"level": "spline"}, {"ties": "primary"}, {"ties": "secondary"}, {"ties": "tertiary"}],
@@ -70,6 +73,7 @@ def test_a_freer_level_never_ends_worse(settings):
         assert_allclose(disparities[order] / disparities.max(), expected / expected.max())
 
 
+@pytest.mark.thorough
 def test_many_objects_in_blocks():
     x = np.random.default_rng(1).standard_normal((1101, 3)) * [3, 2, 0.7]
     table = squareform(pdist(x))
@@ -103,6 +107,7 @@ def test_random_starts_and_procrustes():
     assert_allclose(models.procrustes(a + 5, b - 2, scale=True), a @ turn * trace / np.sum(a**2) - 2)
 
 
+@pytest.mark.thorough
 def test_duplicates_have_finite_and_correct_gradients():
     def loss(points):
         squares = jnp.sum((points[:, None] - points) ** 2, axis=-1)
@@ -115,6 +120,7 @@ def test_duplicates_have_finite_and_correct_gradients():
     )
 
 
+@pytest.mark.thorough
 def test_degenerate_input_gives_finite_fits():
     for delta in ([1.7, 1.7 + 2e-16, 7e-16], [0, 0, 0], [1, 1, 1], [1, 1, 5]):
         fit = smacof(delta, level="ordinal")
@@ -136,6 +142,7 @@ def test_bad_tables_are_named():
             smacof(delta, w)
 
 
+@pytest.mark.thorough
 def test_full_weights_descend_through_negative_targets():
     rng = np.random.default_rng(3)
     root, delta = rng.standard_normal((40, 36)), rng.random(36) ** 4

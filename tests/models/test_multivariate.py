@@ -51,6 +51,7 @@ def test_factors_of_a_data_matrix():
     )
 
 
+@pytest.mark.thorough
 def test_rayleigh_quotients_and_their_rates():
     values = linalg.eigvalsh(A + np.eye(6), B)
     power = models.rayleigh_quotient(A + np.eye(6), B)

@@ -46,6 +46,7 @@ CONVEX = [
 ]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("settings", "objective"), CONVEX, ids=lambda c: "-".join(map(str, c)) if isinstance(c, dict) else ""
 )
@@ -120,6 +121,7 @@ def test_binary_regression_and_separation(loss, curvature):
         assert "separable" in str(caught[-1].message)
 
 
+@pytest.mark.thorough
 def test_gradients_through_kinks():
     rng = np.random.default_rng(1)
     data, direction = (X + rng.random(X.shape), Y), (rng.standard_normal(X.shape), rng.standard_normal(21))
