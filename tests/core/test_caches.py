@@ -85,7 +85,13 @@ def halving(shift):
     [
         (halving, lambda algorithm: solve(algorithm, 0.0, 1.0)),
         (halving, lambda algorithm: jaxmm.rate(algorithm, 0.0, 1.0)),
-        (halving, lambda algorithm: jax.grad(lambda t: solve(algorithm, 0.0, t).x)(1.0)),
+        pytest.param(
+            halving,
+            lambda algorithm: jax.grad(lambda t: solve(algorithm, 0.0, t).x)(1.0),
+            marks=pytest.mark.xfail(
+                jax.__version_info__ < (0, 9), reason="under JAX 0.8 a program of the gradient stays"
+            ),
+        ),
         (halving, lambda algorithm: jaxmm.multistart(algorithm, np.ones(2), 1.0)),
         (lambda shift: lambda x: x + shift, lambda fn: jaxmm.batch(fn)(np.ones(2))),
     ],
