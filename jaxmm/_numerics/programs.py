@@ -108,7 +108,7 @@ class _Program:
         return jax.jit(self._traced, compiler_options=compiler.cpu_options(compiler.UNOPTIMIZED))
 
     def _outermost(self, interrupt: Array | None, data: list[Any]) -> Frozen:
-        if jax.default_backend() != "cpu" or jax.config.jax_disable_jit:
+        if jax.default_backend() != "cpu" or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             return self._optimized(interrupt, data)
         with compiler.target(compiler.Target.CPU):
             shapes = tuple(getattr(leaf, "shape", ()) for leaf in data)
