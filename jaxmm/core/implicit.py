@@ -28,6 +28,8 @@ from jaxmm.core.symmetries import deflation
 _LEAST_SHIFT = 1e-12  # the rounding of J in float64, with room to spare
 _LEAST_SHIFT_ULPS = 32  # the same in float32
 _MOST_SHIFT = 1e-3  # for a run that ended far from its limit
+_MARGIN = 5  # a shift clear of the flat eigenvalues keeps their part of the derivative, and its error, small
+_MOST_WITH_MARGIN = 1e-6  # well below the gap of any direction that must be inverted
 _SLOWEST_GAP = 2e-5  # with a larger shift, a direction of rate 0.9999 could pass for a flat one
 # An invariant quantity has a part along a flat direction in proportion to the error of x, and so to the shift.
 _FLAT_SHARE_PER_SHIFT = 1e4
@@ -62,7 +64,7 @@ def _accuracy(system: System, z: list[Array]) -> _Accuracy:
 def _solve(known: _Accuracy, operator: Operator, b: Array, *, reverse: bool) -> Array:
     eps = tree.eps(b)
     shift = jnp.clip(known.residual, max(_LEAST_SHIFT, _LEAST_SHIFT_ULPS * eps), _MOST_SHIFT)
-    found = shifted_gmres(operator, b, shift)
+    found = shifted_gmres(operator, b, jnp.maximum(shift, jnp.minimum(_MARGIN * shift, _MOST_WITH_MARGIN)))
     flat = found.singular & (shift <= _SLOWEST_GAP)
     allowed = jnp.where(
         flat, jnp.clip(_FLAT_SHARE_PER_SHIFT * shift, eps**0.5, _MOST_FLAT_SHARE), eps**0.6
