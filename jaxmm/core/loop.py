@@ -187,11 +187,10 @@ class Loop:
         point, side = memory.pair.image, memory.sides[1]
         bold = daring = jnp.asarray(False)
         if accelerator is not None:
-            proposal, bold = accelerator._propose(memory.accelerator, memory.pair)
+            proposal, bold, may_cancel = accelerator._propose(memory.accelerator, memory.pair)
             bold &= ~memory.plain_next
             feasible = evaluator.feasible(proposal, memory.pair, side, now)
-            daring = accelerator._may_cancel(memory.accelerator, memory.pair)
-            daring |= saddles.is_daring(memory.pair, proposal, feasible)
+            daring = may_cancel | saddles.is_daring(memory.pair, proposal, feasible)
             point = tree.where(bold, feasible, point)
         probing = memory.noise.probing
         if now is None:

@@ -11,7 +11,7 @@ from jaxmm._numerics import tree
 from jaxmm._numerics.inputs import as_count
 from jaxmm._numerics.linalg import solve_positive
 from jaxmm._numerics.tree import PyTree
-from jaxmm.core.acceleration.base import Accelerator, Pair
+from jaxmm.core.acceleration.base import Accelerator, Pair, Proposal
 
 _FIRST_DAMPING = 1e-2
 _LEAST_DAMPING = 1e-8  # from which it grows again after a rejection
@@ -27,13 +27,14 @@ class _Memory(NamedTuple):
     residuals: PyTree
     images: PyTree
     lengths: Array
+    gram: Array  # the inner products of the residuals' changes, of which a step renews one row
     stored: Array
     damping: Array
 
 
-def _inner(rows: PyTree, others: PyTree) -> Array:
-    """Return the inner products of two stacks of pytrees."""
-    return tree.total(jax.tree.map(lambda a, b: jnp.tensordot(a, b, 2 * [list(range(1, a.ndim))]), rows, others))
+def _inner(rows: PyTree, other: PyTree) -> Array:
+    """Return the inner product of each of a stack of pytrees with another."""
+    return tree.total(jax.tree.map(lambda a, b: jnp.tensordot(a, b, b.ndim), rows, other))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,22 +56,24 @@ class Anderson(Accelerator):
         empty = jax.tree.map(lambda a: jnp.zeros((depth, *a.shape), a.dtype), x)
         dtype = tree.dtype(x)
         damping = jnp.array(_FIRST_DAMPING, dtype)
-        return _Memory(empty, empty, jnp.ones(depth, dtype), jnp.int32(0), damping)
+        return _Memory(empty, empty, jnp.ones(depth, dtype), jnp.zeros((depth, depth), dtype), jnp.int32(0), damping)
 
     def _weights(self, memory: _Memory, pair: Pair) -> Array:
         """Regress the residual on its stored changes."""
         stored = jnp.arange(len(memory.lengths), dtype=jnp.int32) < memory.stored
-        gram = jnp.where(stored & stored[:, None], _inner(memory.residuals, memory.residuals), 0)
-        target = _inner(memory.residuals, jax.tree.map(lambda r: r[None], pair.residual))[:, 0]
+        gram = jnp.where(stored & stored[:, None], memory.gram, 0)
+        target = _inner(memory.residuals, pair.residual)
         ridge = memory.damping * (pair.length / memory.lengths) ** 2 + _RIDGE_ULPS * tree.eps(pair.point)
         return solve_positive(gram + jnp.diag(ridge), jnp.where(stored, target, 0))
 
-    def _propose(self, memory: _Memory, pair: Pair) -> tuple[PyTree, Array]:
+    def _propose(self, memory: _Memory, pair: Pair) -> Proposal:
         weights = self._weights(memory, pair)
         correction = jax.tree.map(lambda rows: -jnp.tensordot(weights.astype(rows.dtype), rows, 1), memory.images)
         # A fixed point that lies less than half way along the map's own step repels: head away from it instead.
         repels = tree.dot(correction, pair.residual) < -(pair.length**2) / 2
-        return tree.step(pair.image, jnp.where(repels, -1, 1), correction), memory.stored > 0
+        point = tree.step(pair.image, jnp.where(repels, -1, 1), correction)
+        steps_taken_back = jnp.maximum(weights / memory.lengths, 0).sum()
+        return Proposal(point, memory.stored > 0, steps_taken_back > _HARMLESS_RETREAT)
 
     def _observe(self, memory: _Memory, old: Pair, new: Pair, bold: Array, accepted: Array) -> _Memory:
         change = tree.sub(new.residual, old.residual)
@@ -86,19 +89,20 @@ class Anderson(Accelerator):
         def store(rows: Array, row: Array) -> Array:
             return put(rows, row / length)
 
+        residuals = jax.tree.map(store, memory.residuals, change)
+        newest = jax.tree.map(lambda rows: jax.lax.dynamic_index_in_dim(rows, slot, keepdims=False), residuals)
+        products = _inner(residuals, newest)
+        renewed = jnp.arange(len(products), dtype=jnp.int32) == slot
         loosened = memory.damping / _DAMPING_FACTOR
         tightened = jnp.minimum(jnp.maximum(memory.damping, _LEAST_DAMPING) * _DAMPING_FACTOR, 1)
         return _Memory(
-            residuals=jax.tree.map(store, memory.residuals, change),
+            residuals=residuals,
             images=jax.tree.map(store, memory.images, tree.sub(new.image, old.image)),
             lengths=put(memory.lengths, length),
+            gram=jnp.where(renewed, products[:, None], jnp.where(renewed[:, None], products, memory.gram)),
             stored=memory.stored + usable.astype(jnp.int32),
             damping=jnp.where(bold, jnp.where(accepted, loosened, tightened), memory.damping),
         )
-
-    def _may_cancel(self, memory: _Memory, pair: Pair) -> Array:
-        steps_taken_back = jnp.maximum(self._weights(memory, pair) / memory.lengths, 0)
-        return steps_taken_back.sum() > _HARMLESS_RETREAT
 
     def _forget(self, memory: _Memory, wanted: Array) -> _Memory:
         return memory._replace(stored=jnp.where(wanted, 0, memory.stored))

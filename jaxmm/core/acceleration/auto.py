@@ -9,7 +9,7 @@ from jax import Array
 from jaxmm._numerics import tree
 from jaxmm._numerics.tree import PyTree
 from jaxmm.core.acceleration.anderson import Anderson
-from jaxmm.core.acceleration.base import Accelerator, Pair
+from jaxmm.core.acceleration.base import Accelerator, Pair, Proposal
 from jaxmm.core.acceleration.momentum import Momentum
 
 _SMALL = 16  # up to this many variables, Anderson's memory covers enough of them to do without momentum
@@ -37,11 +37,12 @@ class Auto(Accelerator):
         no = jnp.asarray(False)
         return _Memory(_ANDERSON._start(x), momentum, no, no, jnp.int32(0), jnp.int32(0))
 
-    def _propose(self, memory: _Memory, pair: Pair) -> tuple[PyTree, Array]:
-        proposal, bold = _ANDERSON._propose(memory.anderson, pair)
+    def _propose(self, memory: _Memory, pair: Pair) -> Proposal:
+        point, bold, may_cancel = _ANDERSON._propose(memory.anderson, pair)
         if memory.momentum is not None:
-            proposal, bold = tree.where(memory.coasting, _MOMENTUM._propose(memory.momentum, pair), (proposal, bold))
-        return proposal, bold & memory.slow & (memory.rest == 0)
+            coasted = _MOMENTUM._propose(memory.momentum, pair)
+            point, bold = tree.where(memory.coasting, (coasted.point, coasted.bold), (point, bold))
+        return Proposal(point, bold & memory.slow & (memory.rest == 0), may_cancel)
 
     def _observe(self, memory: _Memory, old: Pair, new: Pair, bold: Array, accepted: Array) -> _Memory:
         rejected = bold & ~accepted
@@ -56,9 +57,6 @@ class Auto(Accelerator):
         failures = jnp.where(bold & accepted, 0, failures)
         rest = jnp.where(rejected, (1 << failures) // 4, jnp.maximum(memory.rest - 1, 0))
         return _Memory(anderson, momentum, coasting, slow, rest, failures)
-
-    def _may_cancel(self, memory: _Memory, pair: Pair) -> Array:
-        return _ANDERSON._may_cancel(memory.anderson, pair)
 
     def _forget(self, memory: _Memory, wanted: Array) -> _Memory:
         return memory._replace(anderson=_ANDERSON._forget(memory.anderson, wanted))

@@ -30,6 +30,15 @@ class Pair(NamedTuple):
         return tree.sub(self.image, self.point)
 
 
+class Proposal(NamedTuple):
+    """A point beyond the last accepted pair."""
+
+    point: PyTree
+    bold: Array  # it is worth trying
+    # It could cancel a direction that the map makes grow. Going further along the map's own steps cannot.
+    may_cancel: Array | bool = False
+
+
 class Accelerator(abc.ABC):
     """The base of the configured objects that ``accelerate`` takes."""
 
@@ -38,16 +47,12 @@ class Accelerator(abc.ABC):
         """Return the memory at the start of a run."""
 
     @abc.abstractmethod
-    def _propose(self, memory: Any, pair: Pair) -> tuple[PyTree, Array]:
-        """Return a point beyond the last accepted ``pair``, and whether it is worth trying."""
+    def _propose(self, memory: Any, pair: Pair) -> Proposal:
+        """Return a point beyond the last accepted ``pair``."""
 
     @abc.abstractmethod
     def _observe(self, memory: Any, old: Pair, new: Pair, bold: Array, accepted: Array) -> Any:
         """Learn from the pass that tried ``new`` after ``old``; ``bold`` if it was the proposed point."""
-
-    def _may_cancel(self, memory: Any, pair: Pair) -> Array:
-        """Could the proposal cancel a direction that the map makes grow? Going further along its steps cannot."""
-        return jnp.asarray(False)
 
     def _forget(self, memory: Any, wanted: Array) -> Any:
         """Where ``wanted``, drop what would lead back to the point that the run has just left."""

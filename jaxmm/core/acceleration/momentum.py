@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxmm._numerics import tree
 from jaxmm._numerics.tree import PyTree
-from jaxmm.core.acceleration.base import Accelerator, Pair
+from jaxmm.core.acceleration.base import Accelerator, Pair, Proposal
 
 
 class _Memory(NamedTuple):
@@ -27,8 +27,8 @@ class Momentum(Accelerator):
     def _start(self, x: PyTree) -> _Memory:
         return _Memory(jax.tree.map(jnp.zeros_like, x), jnp.int32(0))
 
-    def _propose(self, memory: _Memory, pair: Pair) -> tuple[PyTree, Array]:
-        return tree.step(pair.image, memory.run / (memory.run + 3), memory.velocity), memory.run > 0
+    def _propose(self, memory: _Memory, pair: Pair) -> Proposal:
+        return Proposal(tree.step(pair.image, memory.run / (memory.run + 3), memory.velocity), memory.run > 0)
 
     def _observe(self, memory: _Memory, old: Pair, new: Pair, bold: Array, accepted: Array) -> _Memory:
         velocity = tree.sub(new.image, old.image)

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxmm._numerics import tree
 from jaxmm._numerics.tree import PyTree
-from jaxmm.core.acceleration.base import Accelerator, Pair
+from jaxmm.core.acceleration.base import Accelerator, Pair, Proposal
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,8 +24,8 @@ class OverRelaxation(Accelerator):
     def _start(self, x: PyTree) -> None:
         return None
 
-    def _propose(self, memory: None, pair: Pair) -> tuple[PyTree, Array]:
-        return tree.step(pair.point, self.factor, pair.residual), jnp.asarray(True)
+    def _propose(self, memory: None, pair: Pair) -> Proposal:
+        return Proposal(tree.step(pair.point, self.factor, pair.residual), jnp.asarray(True))
 
     def _observe(self, memory: None, old: Pair, new: Pair, bold: Array, accepted: Array) -> None:
         return None

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxmm._numerics import tree
 from jaxmm._numerics.tree import PyTree
-from jaxmm.core.acceleration.base import Accelerator, Pair
+from jaxmm.core.acceleration.base import Accelerator, Pair, Proposal
 
 
 class _Memory(NamedTuple):
@@ -30,10 +30,10 @@ class Squarem(Accelerator):
         one = jnp.ones((), tree.dtype(x))
         return _Memory(jax.tree.map(jnp.zeros_like, x), jnp.int32(1), one, 4 * one)
 
-    def _propose(self, memory: _Memory, pair: Pair) -> tuple[PyTree, Array]:
+    def _propose(self, memory: _Memory, pair: Pair) -> Proposal:
         r, a = memory.previous, memory.length
         proposal = tree.step(tree.step(pair.point, 2 * a - 1, r), a**2, tree.sub(pair.residual, r))
-        return proposal, (memory.plain_steps >= 2) & (a > 1)
+        return Proposal(proposal, (memory.plain_steps >= 2) & (a > 1))
 
     def _observe(self, memory: _Memory, old: Pair, new: Pair, bold: Array, accepted: Array) -> _Memory:
         grown = jnp.where(memory.length >= memory.cap, 4 * memory.cap, memory.cap)

@@ -43,20 +43,23 @@ def _split(left: Array, right: Array, factors: Factors) -> Factors:
 
 
 def _regressions(factor: Array, design: Array, problem: Problem, axis: int) -> tuple[Array, Array, Array]:
-    """Return the normal matrices, the right sides and what is left of those at ``factor``, a column a line."""
+    """Return the normal matrices, and what ``factor`` leaves and explains of the right sides, a column a line."""
     normal = normal_matrices(design, problem.weights, axis)
-    rhs = adjoint(design) @ problem.weighted if axis == 0 else (problem.weighted @ design.conj()).T
-    return normal, rhs, rhs - jnp.sum(normal * factor.T[None], axis=1)
+    explained = jnp.sum(normal * factor.T[None], axis=1)
+    if axis == 0:
+        return normal, adjoint(design) @ problem.weighted - explained, explained
+    # Only the difference is transposed: XLA turns a small product that is transposed into a slow loop.
+    return normal, (problem.weighted @ design.conj() - explained.T).T, explained
 
 
 def criss_cross(factors: Factors, problem: Problem) -> Factors:
     """Regress each row on the loadings, then each column on the new scores (Gabriel and Zamir)."""
     (by_row, by_column), ridge, rank = problem.counts, problem.ridge, factors.left.shape[1]
     left, right = augmented(factors, problem)
-    normal, _, pull = _regressions(left, right, problem, axis=1)
+    normal, pull, _ = _regressions(left, right, problem, axis=1)
     scores = _improve(factors.left, normal[:rank, :rank], pull[:rank], rank, ridge, by_row < rank)
     left, _ = augmented(factors._replace(left=scores), problem)
-    normal, _, pull = _regressions(right, left, problem, axis=0)
+    normal, pull, _ = _regressions(right, left, problem, axis=0)
     return _split(left, _improve(right, normal, pull, rank, ridge, by_column < right.shape[1]), factors)
 
 
@@ -68,8 +71,8 @@ def loss_from_regressions(factors: Factors, problem: Problem) -> Array:
     if problem.weights.size < _LARGE:
         return loss(factors, problem)
     left, right = augmented(factors, problem)
-    _, rhs, pull = _regressions(left, right, problem, axis=1)
-    value = problem.total - jnp.sum(adjoint(left) * (rhs + pull)).real + penalty(factors, problem)
+    _, pull, explained = _regressions(left, right, problem, axis=1)
+    value = problem.total - jnp.sum(adjoint(left) * (explained + 2 * pull)).real + penalty(factors, problem)
     close = value < tree.eps(left) ** 0.2 * problem.total
     return when(close, lambda _: loss(factors, problem), value)
 
