@@ -21,7 +21,7 @@ from jaxmm._numerics.tracing import Closure
 
 T = TypeVar("T")
 
-_MOST_ENTRIES = 1024  # in the largest array; beyond that, XLA's own kernels gain more than they cost to start
+_MOST_ENTRIES = 2048  # in the largest array; beyond that, XLA's own kernels gain more than they cost to start
 _DTYPES = frozenset(map(np.dtype, ("bool", "int8", "int32", "uint32", "int64", "float32", "float64")))
 # What is known to fit in one kernel. Anything else, such as a factorization or a sort, would fail.
 _PRIMITIVES = frozenset(
@@ -45,6 +45,11 @@ def as_one_kernel(fn: Callable[..., T], *args: Any) -> T:
         return fn(*args)
     closure = Closure.trace(fn, *args)
     return _marked(interrupt, closure, args) if _is_small_and_plain(closure.program.value[0]) else fn(*args)
+
+
+def is_mark(equation: Any) -> bool:
+    """A program that has such an equation must be compiled without library calls, which one kernel cannot hold."""
+    return "xla_cpu_small_call" in dict(equation.params.get("xla_metadata_kvs", ()))
 
 
 def _is_small_and_plain(jaxpr: Any) -> bool:

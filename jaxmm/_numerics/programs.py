@@ -26,6 +26,7 @@ _MOST_PINNED = 32
 _ALIGN_FROM_BYTES = 2**22
 _ALIGNMENT = 64
 _TINY_ENTRIES = 1600  # in a program's largest array, up to which its code is not worth optimizing
+_FOR_TINY_ARRAYS = (compiler.UNOPTIMIZED, compiler.ONE_CORE, compiler.NO_LIBRARY_CALLS)
 
 
 class Lent(threading.local):
@@ -105,7 +106,7 @@ class _Program:
 
     @functools.cached_property
     def _unoptimized(self) -> Any:
-        return jax.jit(self._traced, compiler_options=compiler.cpu_options(compiler.UNOPTIMIZED))
+        return jax.jit(self._traced, compiler_options=compiler.cpu_options(*_FOR_TINY_ARRAYS))
 
     def _outermost(self, interrupt: Array | None, data: list[Any]) -> Frozen:
         if jax.default_backend() != "cpu" or jax.config.jax_disable_jit:  # type: ignore[attr-defined]

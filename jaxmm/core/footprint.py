@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from jaxmm._numerics import lapack
 from jaxmm._numerics.jaxprs import equations, largest_array
+from jaxmm._numerics.one_kernel import is_mark
 
 _LAPACK = {"cholesky", "eig", "eigh", "lu", "qr", "svd", "triangular_solve"}
 _LIVE_ARRAYS = 16  # of the largest size, at any one time
@@ -14,6 +15,7 @@ _SPLIT_WORK = 2000  # from about this much arithmetic, jaxlib may split a stacke
 class Footprint(NamedTuple):
     bytes: int  # an estimate
     threadsafe: bool
+    has_single_kernels: bool
 
 
 def footprint(jaxpr: Any) -> Footprint:
@@ -23,7 +25,7 @@ def footprint(jaxpr: Any) -> Footprint:
     that pool, so as many such calls at once as there are cores never return.
     """
     threadsafe = not lapack.CAN_DEADLOCK or not any(map(_may_be_split, equations(jaxpr)))
-    return Footprint(8 * _LIVE_ARRAYS * largest_array(jaxpr), threadsafe)
+    return Footprint(8 * _LIVE_ARRAYS * largest_array(jaxpr), threadsafe, any(map(is_mark, equations(jaxpr))))
 
 
 def _may_be_split(equation: Any) -> bool:

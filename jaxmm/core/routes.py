@@ -211,7 +211,9 @@ def _in_chunks(
         return placed([_take(leaf, first, size) for leaf in mapped], "members")
 
     # Where every core has a member, sharing out a member's work only costs time.
-    extras = [compiler.ONE_CORE] * (1 < workers <= count) + [compiler.NO_LIBRARY_CALLS] * (needs.bytes < _TINY)
+    extras: list[dict] = [compiler.ONE_CORE] if 1 < workers <= count else []
+    if needs.bytes < _TINY or needs.has_single_kernels:
+        extras.append(compiler.NO_LIBRARY_CALLS)
     shared = placed(jax.device_put(shared))
     jitted = member.chunk(*compiler.cpu_options(*extras).items())
     program = jitted.lower(width, split, False, interrupt, inputs(0), shared).compile()

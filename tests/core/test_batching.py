@@ -6,11 +6,14 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxmm
 from jaxmm import Status, batch
+from jaxmm._numerics import compiler, lapack
+from jaxmm.core.footprint import footprint
 from tests.problems import CONTRACTION
 
 pytestmark = pytest.mark.portable
 
 RNG = np.random.default_rng(0)
+SMOOTHING = jaxmm.Algorithm(None, lambda x, a: x @ a + 1)
 
 
 def run(start, settings, *, rate):
@@ -78,3 +81,17 @@ def test_small_fits_as_one_kernel_agree_with_single_ones():
     tables = np.maximum(RNG.poisson(jaxmm.datasets.crash(), (5, 24, 7)), 1.0)
     fits = batch(lambda x: jaxmm.models.weighted_lowrank(x, 1 / x, rank=2))(tables)
     assert_allclose(fits.fitted, [jaxmm.models.weighted_lowrank(x, 1 / x, rank=2).fitted for x in tables], rtol=1e-6)
+
+
+def test_a_small_loop_beside_a_large_array():
+    tables = RNG.random((2, 1000, 32))
+    found = batch(lambda x: jaxmm.solve(SMOOTHING, x[:24, :7], x[:7, :7] / 8).x)(tables)
+    assert_allclose(found, [np.ones((24, 7)) @ np.linalg.inv(np.eye(7) - x[:7, :7] / 8) for x in tables], rtol=1e-6)
+
+
+def test_tables_of_a_hundred_rows_may_use_every_core():
+    with compiler.target(compiler.Target.IN_TURN):
+        program = jax.make_jaxpr(lambda x: jaxmm.models.weighted_lowrank(x, rank=3).fitted)(np.ones((100, 20)))
+    assert footprint(program.jaxpr).threadsafe
+    stacked = jax.make_jaxpr(jnp.linalg.cholesky)(np.ones((100, 20, 20)))
+    assert footprint(stacked.jaxpr).threadsafe != lapack.CAN_DEADLOCK
