@@ -20,10 +20,17 @@ def measure(work, size, fn, args, describe):
 
 
 def low_rank():
-    ten_steps = partial(jaxmm.models.weighted_lowrank, rank=10, xtol=0, max_steps=10, accelerate=None)
+    """The time of a step is the difference between a long run and a short one."""
+
+    def fit(x, w, steps):
+        return jaxmm.models.weighted_lowrank(x, w, rank=10, xtol=0, max_steps=steps, accelerate=None)
+
     for n, m in ((2000, 500), (500, 2000), (6000, 500), (20_000, 500)):
-        data = lowrank.problem(lowrank.PATTERNS[3], n, m)
-        yield measure("Low rank, start and 10 steps", f"{n:,} × {m:,}", ten_steps, data, lambda f: f"{f.steps} steps")
+        data = jax.device_put(lowrank.problem(lowrank.PATTERNS[3], n, m))
+        program = compiled(fit, *data, 2)
+        short, long = (warm(partial(program, *data, steps), budget=4)[2] for steps in (2, 22))
+        cells = (f"{n:,} × {m:,}", duration((long - short) / 20), f"{memory(program) / 1e6:,.0f} MB")
+        yield f"| Low rank, one step | {' | '.join(cells)} | start and 2 steps: {duration(short)} |"
 
 
 def high_ranks():

@@ -1,5 +1,6 @@
 """The statistical models against their usual implementations: ``python -m experiments.benchmarks.statistical``."""
 
+import warnings
 from functools import partial
 
 import cvxpy as cp
@@ -13,6 +14,8 @@ from sklearn import linear_model, mixture
 
 from experiments.benchmarks.harness import compare, named, once, report
 from jaxmm import models
+
+warnings.filterwarnings("ignore", "The design matrix is rank-deficient")  # statsmodels, of a full set of dummies
 
 
 def gaussian_mixture():

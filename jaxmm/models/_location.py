@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics import control, lapack, tree
+from jaxmm._numerics import lapack, tree
 from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.graphs import least_linked, spread_labels
 from jaxmm._numerics.inputs import as_array, as_weights
 from jaxmm._numerics.linalg import divide, root
 from jaxmm._numerics.minimize import newton_step
+from jaxmm._numerics.selection import middle_points
 from jaxmm.core.algorithm import Algorithm
 from jaxmm.core.driver import run
 from jaxmm.core.options import Options, SolveOptions, as_options
@@ -83,26 +84,6 @@ def _between_points(x: Array, points: Array, weights: Array) -> Array:
     return jnp.full((1, 1), jnp.all((points[:, 0] != x) | (weights == 0)), x.dtype)
 
 
-def _middle_points(y: Array, weights: Array) -> Array:
-    """Return the positions of the lower and upper weighted median, by selection: XLA sorts slowly on a CPU."""
-    half = weights.sum() / 2
-
-    def narrow(ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = ends
-        middle = low / 2 + high / 2
-        below = y <= jnp.where(middle < high, middle, low)
-        reached = jnp.where(below, weights, 0).sum() >= half
-        last, following = jnp.where(below, y, -jnp.inf).max(), jnp.where(below, jnp.inf, y).min()
-        return jnp.where(reached, low, following), jnp.where(reached, last, high)
-
-    present = weights > 0
-    start = (jnp.where(present, y, jnp.inf).min(), jnp.where(present, y, -jnp.inf).max())
-    lower, _ = control.while_loop(lambda ends: ends[0] < ends[1], narrow, start)
-    beyond = jnp.where(present & (y > lower), y, jnp.inf).min()
-    upper = jnp.where(jnp.where(y <= lower, weights, 0).sum() > half, lower, beyond)
-    return jnp.argmax(present & (y == jnp.stack([lower, upper])[:, None]), axis=1)
-
-
 _IN_SPACE = Algorithm(_total_distance, _weiszfeld)
 _ON_A_LINE = Algorithm(_total_distance, _weiszfeld, symmetries=_between_points)
 
@@ -113,10 +94,8 @@ def _median(checks: Checks, data: Array, weights: Array | None, init: Array | No
     points, weights = checks.rows(data.reshape(len(data), -1), weights, name)
     checks.finite(init, "init")
     if data.ndim == 1:
-        algorithm, start = (
-            _ON_A_LINE,
-            points[_middle_points(*jax.lax.stop_gradient((points[:, 0], weights)))].mean(axis=0),
-        )
+        middle = middle_points(*jax.lax.stop_gradient((points[:, 0], weights)))
+        algorithm, start = _ON_A_LINE, points[middle].mean(axis=0)
     else:
         algorithm, start = _IN_SPACE, weights @ points / weights.sum() if init is None else init
     solution = run(checks, algorithm, options, start, (points, weights))
