@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxmm._numerics.inputs import as_count
+from jaxmm._numerics.labels import is_default
 from jaxmm.analysis.diagnosis import Diagnosis
 from jaxmm.core.algorithm import Algorithm
 from jaxmm.core.solution import Solution
@@ -131,8 +132,14 @@ def _plane(points: Any, dims: tuple[int, int]) -> np.ndarray:
     return points[:, list(dims)]
 
 
+def _own(fit: Any, name: str) -> Any:
+    """Return the fit's labels, unless they are only the positions."""
+    labels = getattr(fit, name, None)
+    return None if labels is None or is_default(labels) else labels
+
+
 def _label(ax: Axes, points: np.ndarray, labels: Sequence[Any] | None, color: str) -> None:
-    for point, label in zip(points, labels, strict=True) if labels is not None else ():
+    for point, label in zip(points, labels, strict=True) if labels is not None and len(labels) else ():
         ax.annotate(str(label), point, xytext=(3, 3), textcoords="offset points", fontsize=8, color=color)
 
 
@@ -144,7 +151,7 @@ def biplot(
     dims: tuple[int, int] = (0, 1),
     ax: Axes | None = None,
 ) -> Axes:
-    """Plot a fit's ``scores`` as points and its ``loadings`` as arrows, with these labels.
+    """Plot a fit's ``scores`` as points and its ``loadings`` as arrows, with these labels or its own.
 
     In each dimension the two are scaled to the same spread, which keeps their inner products.
     """
@@ -156,8 +163,8 @@ def biplot(
     ax.plot(*scores.T, "o", ms=3, color="C0")
     ax.quiver(*(0 * loadings.T), *loadings.T, angles="xy", scale_units="xy", scale=1, width=0.003, color="C3")
     ax.update_datalim([*loadings, (0, 0)])
-    _label(ax, scores, rows, "C0")
-    _label(ax, loadings, columns, "C3")
+    _label(ax, scores, _own(fit, "row_labels") if rows is None else rows, "C0")
+    _label(ax, loadings, _own(fit, "column_labels") if columns is None else columns, "C3")
     ax.set_aspect("equal", "datalim")
     ax.autoscale_view()
     return ax
@@ -166,10 +173,10 @@ def biplot(
 def configuration(
     fit: Any, *, labels: Sequence[Any] | None = None, dims: tuple[int, int] = (0, 1), ax: Axes | None = None
 ) -> Axes:
-    """Plot a fit's ``embedding`` on equal scales."""
+    """Plot a fit's ``embedding`` on equal scales, with these labels or its own."""
     points, ax = _plane(fit.embedding, dims), _axes(ax, f"dimension {dims[0] + 1}", f"dimension {dims[1] + 1}")
     ax.plot(*points.T, "o", ms=4)
-    _label(ax, points, labels, "k")
+    _label(ax, points, _own(fit, "row_labels") if labels is None else labels, "k")
     ax.set_aspect("equal", "datalim")
     return ax
 

@@ -1,7 +1,6 @@
 """One small problem for each model and method: a function of one array, that array, and how to spoil it."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,8 +12,24 @@ from jaxmm import models
 
 
 class Case(NamedTuple):
-    fit: Callable
-    data: np.ndarray
+    """``arguments`` holds the data too, under the name ``varied``."""
+
+    model: Callable
+    varied: str
+    arguments: dict
+
+    @property
+    def data(self):
+        return self.arguments[self.varied]
+
+    def fit(self, data, **options):
+        """Fit other data, with the rest of the input in the same precision."""
+
+        def cast(value):
+            return value.astype(data.dtype) if isinstance(value, np.ndarray) and value.dtype.kind == "f" else value
+
+        arguments = {name: cast(value) for name, value in self.arguments.items()}
+        return self.model(**arguments | {self.varied: data} | options)
 
     @property
     def spoiled(self):
@@ -38,14 +53,20 @@ def fitted_quantity(fit):
     else:
         names = ("fitted", "location", "means", "uniquenesses", "correlations", "eigenvalues")
         values = next(getattr(fit, name) for name in names if hasattr(fit, name))
-    return values.ravel() @ np.cos(np.arange(values.size) ** 2.0)
+    return jnp.ravel(values) @ np.cos(np.arange(values.size) ** 2.0)
+
+
+def case(model, **arguments):
+    """The first argument is the one that varies."""
+    return Case(model, next(iter(arguments)), arguments)
 
 
 CRASH = jaxmm.datasets.crash()
+RNG = np.random.default_rng(0)
 
 
 def _lowrank(**settings):
-    return Case(lambda x, **options: models.weighted_lowrank(x, 1 / CRASH, rank=2, **settings, **options), CRASH)
+    return case(models.weighted_lowrank, x=CRASH, weights=1 / CRASH, rank=2, **settings)
 
 
 CASES = {
@@ -54,60 +75,61 @@ CASES = {
     "weighted_lowrank-majorization": _lowrank(method="majorization"),
 }
 
-RNG = np.random.default_rng(0)
 DESIGN, RESPONSE = RNG.standard_normal((10, 3)), RNG.standard_normal(10) + np.arange(10) / 3
 WEIGHTS = np.cov(RNG.standard_normal((10, 40)))
 CASES |= {
-    "isotonic_regression": Case(partial(models.isotonic_regression, weights=WEIGHTS), RESPONSE),
-    "weighted_least_squares": Case(
-        partial(models.weighted_least_squares, weights=WEIGHTS, projection=jaxmm.projections.sphere, bound="row_sum"),
-        RESPONSE,
+    "isotonic_regression": case(models.isotonic_regression, y=RESPONSE, weights=WEIGHTS),
+    "weighted_least_squares": case(
+        models.weighted_least_squares, y=RESPONSE, weights=WEIGHTS, projection=jaxmm.projections.sphere, bound="row_sum"
     ),
-    "generalized_least_squares": Case(
-        partial(models.generalized_least_squares, DESIGN, weights=WEIGHTS, bound="gershgorin"), RESPONSE
+    "generalized_least_squares": case(
+        models.generalized_least_squares, y=RESPONSE, design=DESIGN, weights=WEIGHTS, bound="gershgorin"
     ),
-    "covariance_structure": Case(
-        partial(
-            models.covariance_structure, sigma=lambda t: t[0] + t[1] * np.eye(10), init=np.ones(2), bound="eigenvalue"
-        ),
-        WEIGHTS,
+    "covariance_structure": case(
+        models.covariance_structure,
+        covariances=WEIGHTS,
+        sigma=lambda t: t[0] + t[1] * np.eye(10),
+        init=np.ones(2),
+        bound="eigenvalue",
     ),
-    "constrained_pca": Case(partial(models.constrained_pca, constraints=["increasing", None]), CRASH),
+    "constrained_pca": case(models.constrained_pca, y=CRASH, constraints=["increasing", None]),
 }
 
 DELTA = pdist(RNG.standard_normal((7, 3)) * [3, 2, 1])
 CASES |= {
-    "smacof": Case(models.smacof, DELTA),
-    "smacof-ordinal": Case(partial(models.smacof, level="ordinal", ndim=1, weights=RNG.random(21) + 1), DELTA),
-    "classical_scaling": Case(models.classical_scaling, DELTA),
-    "sstress": Case(models.sstress, DELTA),
-    "unfolding": Case(models.unfolding, np.sqrt(CRASH[:8, :5])),
-    "full_weight_mds": Case(partial(models.full_weight_mds, weights=np.eye(21) + 0.1, bound="row_sum"), DELTA),
-    "replicated_mds": Case(partial(models.replicated_mds, shrinkage=0.5, bound="row_sum"), DELTA + RNG.random((9, 21))),
+    "smacof": case(models.smacof, dissimilarities=DELTA),
+    "smacof-ordinal": case(models.smacof, dissimilarities=DELTA, level="ordinal", ndim=1, weights=RNG.random(21) + 1),
+    "classical_scaling": case(models.classical_scaling, dissimilarities=DELTA),
+    "sstress": case(models.sstress, dissimilarities=DELTA),
+    "unfolding": case(models.unfolding, dissimilarities=np.sqrt(CRASH[:8, :5])),
+    "full_weight_mds": case(models.full_weight_mds, dissimilarities=DELTA, weights=np.eye(21) + 0.1, bound="row_sum"),
+    "replicated_mds": case(
+        models.replicated_mds, replications=DELTA + RNG.random((9, 21)), shrinkage=0.5, bound="row_sum"
+    ),
 }
 
 X, NOISE = np.column_stack([np.ones(30), RNG.standard_normal((30, 2))]), RNG.standard_normal(30)
 GROUPS, COUNTS = np.arange(30) % 6, CRASH[:, 0]
 Y = X @ [1, 2, 0] + NOISE + GROUPS
 CASES |= {
-    "regression-huber": Case(partial(models.regression, X, loss="huber"), Y),
-    "regression-logistic": Case(partial(models.regression, y=NOISE > 0, loss="logistic"), X),
-    "regression-quantile": Case(partial(models.regression, X, loss="quantile", quantile=0.3, penalty="lasso"), Y),
-    "separable_least_squares": Case(
-        partial(models.separable_least_squares, lambda t: jnp.exp(t * X[:, 1:2]), init=0.1), np.exp(X[:, 1]) + NOISE / 9
+    "regression-huber": case(models.regression, y=Y, design=X, loss="huber"),
+    "regression-logistic": case(models.regression, design=X, y=NOISE > 0, loss="logistic"),
+    "regression-quantile": case(models.regression, y=Y, design=X, loss="quantile", quantile=0.3, penalty="lasso"),
+    "separable_least_squares": case(
+        models.separable_least_squares, y=np.exp(X[:, 1]) + NOISE / 9, design=lambda t: jnp.exp(t * X[:, 1:2]), init=0.1
     ),
-    "yates": Case(partial(models.yates, X, weights=GROUPS), Y),
-    "weighted_median": Case(models.weighted_median, Y[:29]),
-    "spatial_median": Case(models.spatial_median, X),
-    "facility_location": Case(partial(models.facility_location, weights=RNG.random((2, 30)), links=1 - np.eye(2)), X),
-    "rasch": Case(models.rasch, 1.0 * (RNG.random((8, 12)) < 0.5)),
-    "proportional_fitting": Case(partial(models.proportional_fitting, margins=[0, 1]), CRASH),
-    "loglinear": Case(partial(models.loglinear, X[:24]), COUNTS),
-    "tomography": Case(partial(models.tomography, np.abs(X[:24])), COUNTS),
-    "poisson_mixture": Case(partial(models.poisson_mixture, components=2), COUNTS),
-    "gaussian_mixture": Case(partial(models.gaussian_mixture, components=2), X[:, 1:] + 3 * (GROUPS[:, None] % 2)),
-    "variance_components": Case(partial(models.variance_components, X, covariances=[GROUPS[:, None] == GROUPS]), Y),
-    "mixed_model": Case(partial(models.mixed_model, X, groups=GROUPS), Y),
+    "yates": case(models.yates, y=Y, design=X, weights=GROUPS),
+    "weighted_median": case(models.weighted_median, y=Y[:29]),
+    "spatial_median": case(models.spatial_median, points=X),
+    "facility_location": case(models.facility_location, points=X, weights=RNG.random((2, 30)), links=1 - np.eye(2)),
+    "rasch": case(models.rasch, responses=1.0 * (RNG.random((8, 12)) < 0.5)),
+    "proportional_fitting": case(models.proportional_fitting, table=CRASH, margins=[0, 1]),
+    "loglinear": case(models.loglinear, counts=COUNTS, design=X[:24]),
+    "tomography": case(models.tomography, counts=COUNTS, design=np.abs(X[:24])),
+    "poisson_mixture": case(models.poisson_mixture, counts=COUNTS, components=2),
+    "gaussian_mixture": case(models.gaussian_mixture, x=X[:, 1:] + 3 * (GROUPS[:, None] % 2), components=2),
+    "variance_components": case(models.variance_components, y=Y, design=X, covariances=[GROUPS[:, None] == GROUPS]),
+    "mixed_model": case(models.mixed_model, y=Y, design=X, groups=GROUPS),
 }
 
 LATENT = RNG.standard_normal((60, 1)) + RNG.standard_normal((60, 4))
@@ -120,25 +142,21 @@ def _levels(level, count=4):
 
 
 CASES |= {
-    "factor_analysis": Case(partial(models.factor_analysis, factors=1), CORRELATIONS),
-    "data_factor_analysis": Case(partial(models.data_factor_analysis, factors=1), LATENT),
-    "rayleigh_quotient": Case(models.rayleigh_quotient, WEIGHTS),
-    "rayleigh_quotient-coordinates": Case(partial(models.rayleigh_quotient, method="coordinates"), WEIGHTS),
-    "quadratic_on_sphere": Case(
-        partial(models.quadratic_on_sphere, b=-RESPONSE, cone=jaxmm.projections.isotonic), WEIGHTS
+    "factor_analysis": case(models.factor_analysis, correlations=CORRELATIONS, factors=1),
+    "data_factor_analysis": case(models.data_factor_analysis, y=LATENT, factors=1),
+    "rayleigh_quotient": case(models.rayleigh_quotient, a=WEIGHTS),
+    "rayleigh_quotient-coordinates": case(models.rayleigh_quotient, a=WEIGHTS, method="coordinates"),
+    "quadratic_on_sphere": case(models.quadratic_on_sphere, a=WEIGHTS, b=-RESPONSE, cone=jaxmm.projections.isotonic),
+    "canonical_correlation": case(models.canonical_correlation, x=LATENT, y=CODES[:, :2] ** 3),
+    "homogeneity": case(models.homogeneity, data=CODES, levels=_levels("nominal")),
+    "nonlinear_pca": case(models.nonlinear_pca, data=LATENT, ndim=1, levels="monotone_spline", knots=1),
+    "aspect": case(models.aspect, data=CODES, function=jaxmm.aspects.determinant(), levels=_levels("ordinal")),
+    "additive_regression": case(
+        models.additive_regression, x=CODES[:, 1:], y=CODES[:, 0], levels=_levels("nominal", 3)
     ),
-    "canonical_correlation": Case(partial(models.canonical_correlation, y=CODES[:, :2] ** 3), LATENT),
-    "homogeneity": Case(partial(models.homogeneity, levels=_levels("nominal")), CODES),
-    "nonlinear_pca": Case(partial(models.nonlinear_pca, ndim=1, levels="monotone_spline", knots=1), LATENT),
-    "aspect": Case(partial(models.aspect, function=jaxmm.aspects.determinant(), levels=_levels("ordinal")), CODES),
-    "additive_regression": Case(
-        lambda x, **options: models.additive_regression(x[:, 1:], x[:, 0], levels=_levels("nominal", 3), **options),
-        CODES,
+    "nonlinear_canonical": case(
+        models.nonlinear_canonical, x=CODES[:, :2], y=CODES[:, 2:], levels=_levels("nominal", 2)
     ),
-    "nonlinear_canonical": Case(
-        lambda x, **options: models.nonlinear_canonical(x[:, :2], x[:, 2:], levels=_levels("nominal", 2), **options),
-        CODES,
-    ),
-    "lineals": Case(partial(models.lineals, levels=_levels("nominal")), CODES),
-    "ordinals": Case(partial(models.ordinals, levels=_levels("ordinal")), CODES),
+    "lineals": case(models.lineals, data=CODES, levels=_levels("nominal")),
+    "ordinals": case(models.ordinals, data=CODES, levels=_levels("ordinal")),
 }

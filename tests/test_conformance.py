@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose
 
 from jaxmm import Status, models, solve
 from jaxmm._numerics.tracing import precise
-from tests.cases import CASES, fitted_quantity
+from tests import containers
+from tests.cases import CASES, DELTA, fitted_quantity
 from tests.problems import assert_descends, slope, unbatched_routines
 
 
@@ -35,9 +36,16 @@ def test_every_model_has_a_case():
 
 
 QUICK = ("weighted_lowrank", "smacof")
-EVERY_CASE = [
-    pytest.param(name, marks=pytest.mark.portable if name in QUICK else pytest.mark.thorough) for name in CASES
-]
+
+
+def cases(names):
+    """The tests of one case run in one process, where they share its compiled program."""
+    speed = {True: pytest.mark.portable, False: pytest.mark.thorough}
+    return [pytest.param(name, marks=[speed[name in QUICK], pytest.mark.xdist_group(name)]) for name in names]
+
+
+EVERY_CASE = cases(CASES)
+CONDENSED = [name for name, case in CASES.items() if case.data.shape[-1] == len(DELTA)]  # these label pairs, not rows
 BINARY = ("rasch",)  # such data cannot move; see the test of its own below
 
 
@@ -80,6 +88,52 @@ def test_untraced_in_float64_and_batched_in_float32(name, traces):
     assert batch.status.tolist() == [Status.CONVERGED, Status.INVALID_INPUT]
     assert not any(leaf.dtype == np.float64 for leaf in jax.tree.leaves(batch))
     assert_allclose(np.asarray(batch.loss)[0], fit.loss, rtol=2e-4, atol=1e-5)
+
+
+@pytest.mark.parametrize("name", EVERY_CASE)
+def test_every_container_gives_the_same_fit_and_compiles_nothing(name, traces):
+    case = CASES[name]
+    plain = case.fit(case.data, history=True)
+    for container in containers.installed():
+        traces.clear()
+        fit = case.model(**containers.held_in(container, case), history=True)
+        assert not [event for event in traces if "backend_compile" in event], container.__name__
+        assert_allclose([fit.loss, fitted_quantity(fit)], [plain.loss, fitted_quantity(plain)], rtol=1e-9)
+        if container is containers.pandas:
+            assert fit.row_labels is None if name in CONDENSED else fit.row_labels[0].startswith("label")
+
+
+# The argument whose columns may be scaled, and whether they may be shifted too. A design's first column is constant.
+INVARIANT = {
+    "generalized_least_squares": ("design", False),
+    "regression-huber": ("design", True),
+    "regression-logistic": ("design", True),
+    "yates": ("design", True),
+    "loglinear": ("design", True),
+    "tomography": ("design", False),
+    "variance_components": ("design", True),
+    "mixed_model": ("design", True),
+    "gaussian_mixture": ("x", True),
+    "data_factor_analysis": ("y", True),
+    "canonical_correlation": ("x", True),
+    "additive_regression": ("x", True),
+    "nonlinear_canonical": ("x", True),
+} | dict.fromkeys(("homogeneity", "nonlinear_pca", "aspect", "lineals", "ordinals"), ("data", True))
+
+
+@pytest.mark.parametrize("name", cases(INVARIANT))
+def test_the_units_and_origins_of_columns_do_not_matter(name):
+    case = CASES[name]
+    argument, shifted = INVARIANT[name]
+    table = case.arguments[argument]
+    count = table.shape[1]
+    origins = shifted * np.ptp(table, axis=0) * np.array([-2e4, 1e6, 30, 5e5])[:count]
+    moved = (table + origins) * np.array([1e-6, 1e7, 3, 1e-3])[:count]
+    plain = case.fit(case.data, history=True)
+    fit = case.model(**case.arguments | {argument: moved}, history=True)
+    assert fit.converged
+    quantity = (lambda fit: fit.posterior) if name == "gaussian_mixture" else fitted_quantity
+    assert_allclose(quantity(fit), quantity(plain), rtol=1e-5, atol=1e-6)
 
 
 def test_a_trace_would_be_seen(traces):

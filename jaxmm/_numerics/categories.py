@@ -1,27 +1,26 @@
-"""Turning labels into integer codes, outside any traced code."""
+"""Turning labels into integer codes, and dates into numbers, outside any traced code."""
 
+import datetime
 from typing import Any
 
 import numpy as np
 
+from jaxmm._numerics import frames
 
-def as_labels(values: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Return one variable's labels, and which are missing: NaN, None, masked, or NA in pandas."""
-    labels = np.asarray(values)
-    if hasattr(values, "isna"):
-        return labels, np.asarray(values.isna())
-    if labels.dtype.kind in "US" and not isinstance(values, np.ndarray):
-        labels = np.asarray(values, dtype=object)  # or a NaN among strings would become one
-    missing = labels != labels
-    return labels, missing | np.ma.getmaskarray(values) | (np.equal(labels, np.array(None)) & (labels.dtype == object))
+
+def as_labels(values: Any, name: str = "a variable") -> tuple[np.ndarray, np.ndarray]:
+    """Return one variable's labels, and which are missing: NaN, None, masked, or NA in a frame."""
+    table = frames.read(values, name).values
+    labels, missing = np.asarray(np.ma.getdata(table)), np.ma.getmaskarray(table).copy()
+    missing[~missing] = labels[~missing] != labels[~missing]
+    return labels, missing
 
 
 def categories(values: Any, name: str) -> np.ndarray:
-    """Return the labels that occur, sorted, or for a pandas categorical in its own order."""
-    labels, missing = as_labels(values)
-    declared = getattr(getattr(values, "dtype", None), "categories", None)
-    if declared is not None:
-        return np.asarray(declared)[np.asarray(declared.isin(labels[~missing]))]
+    """Return the labels that occur, sorted, or for a categorical in its own order."""
+    labels, missing = as_labels(values, name)
+    if (declared := frames.declared_categories(values)) is not None:
+        return declared[0][np.unique(encode(values, declared[0])[~missing])]
     try:
         return np.array(sorted(set(labels[~missing]))) if labels.dtype == object else np.unique(labels[~missing])
     except TypeError as error:
@@ -31,7 +30,7 @@ def categories(values: Any, name: str) -> np.ndarray:
 def encode(values: Any, known: np.ndarray) -> np.ndarray:
     """Return the position of each label in ``known``, and -1 for one that is missing or not there."""
     labels, missing = as_labels(values)
-    if labels.dtype.kind in "biuf" and known.dtype.kind in "biuf" and len(known):
+    if len(known) and any(labels.dtype.kind in kinds and known.dtype.kind in kinds for kinds in ("biuf", "M", "m")):
         order = np.argsort(known)
         nearest = order[np.minimum(np.searchsorted(known[order], labels), len(known) - 1)]
         return np.where((known[nearest] == labels) & ~missing, nearest, -1).astype(np.int32)
@@ -39,3 +38,25 @@ def encode(values: Any, known: np.ndarray) -> np.ndarray:
     codes = np.full(len(labels), -1, np.int32)
     codes[~missing] = [positions.get(label, -1) for label in labels[~missing].tolist()]
     return codes
+
+
+def is_time(label: Any) -> bool:
+    return isinstance(label, np.datetime64 | np.timedelta64 | datetime.date | datetime.timedelta)
+
+
+def distances_from(origin: Any, values: Any, name: str) -> np.ndarray:
+    """Return how far numbers or times lie beyond ``origin``, the latter in seconds; NaN where they are missing."""
+    labels, missing = as_labels(values, name)
+    distances = np.full(labels.shape, np.nan)
+    present = labels[~missing]
+    try:
+        if isinstance(origin, np.datetime64 | np.timedelta64):
+            gaps = present.astype(origin.dtype.kind + "8") - origin if present.size else present
+            distances[~missing] = gaps.astype("m8[ns]" if gaps.dtype == "m8[ns]" else "m8[us]") / np.timedelta64(1, "s")
+        elif is_time(origin):
+            distances[~missing] = [(label - origin).total_seconds() for label in present.tolist()]
+        else:
+            distances[~missing] = present - origin
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must hold values of the same kind as {origin}; {error}") from error
+    return distances

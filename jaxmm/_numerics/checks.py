@@ -30,6 +30,13 @@ T = TypeVar("T")
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _MOST_NAMED = 8
+_USUAL_DIGITS = 6
+_ALL_DIGITS = 17
+_ASYMMETRY_POWER = 0.6  # of eps: loose enough for a computed inverse, whose rounding grows with its condition number
+NOT_SYMMETRIC = (
+    "{name} must be symmetric. If it holds one triangle, put NaN in the other or mirror it, as in "
+    "t + t.T - np.diag(np.diag(t)); if the difference is noise, average it with its transpose"
+)
 
 
 class DataWarning(UserWarning):
@@ -68,9 +75,19 @@ class _Finding:
         if offenders.size > _MOST_NAMED:
             named += f" and {offenders.size - _MOST_NAMED} more"
         details = {k: np.asarray(v).flat[offenders[0] if v.ndim else 0] for k, v in self.details.items()}
-        return self.message.format(
-            at=index or "", transposed=index[::-1], which=named, **{k: f"{v:g}" for k, v in details.items()}
-        )
+        return self.message.format(at=index or "", transposed=index[::-1], which=named, **_told_apart(details))
+
+
+def _told_apart(numbers: dict[str, Any]) -> dict[str, str]:
+    """Print with enough digits that different numbers look different, and that only whole ones look whole."""
+    for digits in range(_USUAL_DIGITS, _ALL_DIGITS + 1):
+        shown = {name: f"{value:.{digits}g}" for name, value in numbers.items()}
+        distinct = len(set(shown.values())) >= len({repr(value.item() + 0.0) for value in numbers.values()})
+        if distinct and not any(
+            text.lstrip("-").isdigit() and int(text) != numbers[name] for name, text in shown.items()
+        ):
+            break
+    return shown
 
 
 @jax.tree_util.register_dataclass
@@ -95,6 +112,17 @@ class _Packed:
         sources: dict[str | None, Any] = {kind: iter(np.asarray(stack)) for kind, stack in self.scalars.items()}
         sources[None] = iter(self.arrays)
         return jax.tree.unflatten(self.structure, [next(sources[place]) for place in self.places])
+
+
+def fits_float32(x: Array) -> Array:
+    """Tell for each entry whether it may have been a float32."""
+    return jax.lax.reduce_precision(x, exponent_bits=8, mantissa_bits=23) == x
+
+
+def asymmetry_allowed(largest: Array, was_float32: Array) -> Array:
+    """Return the asymmetry that is rounding, in the precision that a table was computed in."""
+    coarse = float(np.finfo(np.float32).eps)
+    return jnp.where(was_float32, coarse**_ASYMMETRY_POWER, tree.eps(largest) ** _ASYMMETRY_POWER) * largest
 
 
 class Checks:
@@ -129,6 +157,13 @@ class Checks:
         """Make any true entry of ``mask`` a warning."""
         self._add(mask, message, category, details)
 
+    def retract(self, wanted: Array, category: type[Warning]) -> None:
+        """Where ``wanted``, drop the warnings of this kind so far, in favour of one that says more."""
+        self.findings = [
+            dataclasses.replace(finding, mask=finding.mask & ~wanted) if finding.category is category else finding
+            for finding in self.findings
+        ]
+
     def finite(self, x: tree.PyTree, name: str) -> None:
         for path, leaf in jax.tree.leaves_with_path(x):
             if not is_inexact(leaf) and not isinstance(leaf, np.ndarray | float):
@@ -154,16 +189,23 @@ class Checks:
 
     def symmetric(self, x: Array, name: str) -> Array:
         """Reject asymmetry beyond rounding, and return the symmetric part."""
-        # Loose enough for a computed inverse, whose rounding grows with its condition number.
-        tolerance = tree.eps(x) ** 0.6 * jnp.max(jnp.abs(x))
+        still = jax.lax.stop_gradient(x)
+        # Whole numbers fit float32 too, but their differences are no rounding.
+        was_float32 = fits_float32(still).all() & (still != jnp.round(still)).any()
         self.reject(
-            jnp.abs(x - x.T) > tolerance,
-            f"{name}{{at}} is {{value}} but {name}{{transposed}} is {{other}}; {name} must be symmetric "
-            "(average it with its transpose if the difference is noise)",
+            jnp.abs(x - x.T) > asymmetry_allowed(jnp.abs(still).max(), was_float32),
+            f"{name}{{at}} is {{value}} but {name}{{transposed}} is {{other}}; " + NOT_SYMMETRIC.format(name=name),
             value=x,
             other=x.T,
         )
         return (x + x.T) / 2
+
+    def observed_symmetric(self, x: Array, weights: Array | None, name: str) -> tuple[Array, Array]:
+        """Like ``observed``, for a symmetric table."""
+        values, weights = self.observed(x, weights, name)
+        self.reject(jnp.isnan(x) & (weights.T > 0), f"{name}{{at}} is missing but not its mirror; give both or neither")
+        weights = self.symmetric(weights, "weights")
+        return self.symmetric(values, name), weights
 
     def semidefinite(self, x: Array, name: str) -> Array:
         """Reject what is not symmetric and positive semi-definite, and return the symmetric part."""
@@ -224,8 +266,8 @@ class Checks:
         return undefined_if(self.failed | ~self.valid, jax.tree.map(fill, result), self.inputs)
 
 
-def checked(fn: Callable[Concatenate[Checks, P], T]) -> Callable[P, T]:
-    """Compile ``fn(checks, ...)`` as ``compiled`` does, and report its findings when they are concrete."""
+def deferred(fn: Callable[Concatenate[Checks, P], T]) -> Callable[P, tuple[T, Callable[[], None]]]:
+    """Compile ``fn(checks, ...)`` as ``compiled`` does. Its result comes with a function that reports its findings."""
 
     @compiled
     @functools.wraps(fn)
@@ -235,15 +277,31 @@ def checked(fn: Callable[Concatenate[Checks, P], T]) -> Callable[P, T]:
         found = jnp.array([jnp.any(finding.mask) for finding in checks.findings], dtype=bool)
         return result, found, _Packed.of(checks.findings)
 
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> tuple[T, Callable[[], None]]:
+        result, found, findings = run(*args, **kwargs)
+        return result, functools.partial(_tell, found, findings)
+
+    return wrapper
+
+
+def _tell(found: Array, findings: _Packed) -> None:
+    if is_traced(found) or not np.asarray(found).any():
+        return
+    hits = [finding for finding, hit in zip(findings.unpacked(), np.asarray(found), strict=True) if hit]
+    for finding in sorted(hits, key=lambda finding: finding.category is not ValueError):
+        if not issubclass(finding.category, Warning):
+            raise finding.category(finding.describe())
+        warn(finding.describe(), finding.category)
+
+
+def checked(fn: Callable[Concatenate[Checks, P], T]) -> Callable[P, T]:
+    """Compile ``fn(checks, ...)`` as ``compiled`` does, and report its findings when they are concrete."""
+    run = deferred(fn)
+
     @functools.wraps(fn)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
-        result, found, findings = run(*args, **kwargs)
-        if not is_traced(found) and np.asarray(found).any():
-            hits = [finding for finding, hit in zip(findings.unpacked(), np.asarray(found), strict=True) if hit]
-            for finding in sorted(hits, key=lambda finding: finding.category is not ValueError):
-                if not issubclass(finding.category, Warning):
-                    raise finding.category(finding.describe())
-                warn(finding.describe(), finding.category)
+        result, tell = run(*args, **kwargs)
+        tell()
         return result
 
     return wrapper

@@ -9,34 +9,60 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmm._numerics import categories, frames
 from jaxmm._numerics.tracing import is_traced
 from jaxmm._numerics.tree import PyTree
 
 _LARGEST_LABEL = 2**31 - 1  # what JAX can hold without x64
 
 
+def as_numbers(table: frames.Table, name: str) -> Any:
+    """Return the values of a table, as floats if they are objects. A mask stays on."""
+    values = table.values
+    if values.dtype != object:
+        return values
+    missing = np.ma.getmaskarray(values)
+    cells = np.where(missing, np.nan, np.ma.getdata(values))
+    try:
+        floats = cells.astype(float)
+    except (TypeError, ValueError) as error:
+        at = next(index for index in np.ndindex(cells.shape) if not _is_number(cells[index]))
+        place = ", ".join(
+            str(k) if names is None else repr(names.tolist()[k]) for k, names in zip(at, table.labels, strict=True)
+        )
+        raise ValueError(f"{name}{f'[{place}]' * bool(at)} is {cells[at]!r}; {name} must hold real numbers") from error
+    return np.ma.array(floats, mask=missing) if missing.any() else floats
+
+
+def _is_number(cell: Any) -> bool:
+    try:
+        float(cell)
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
 def _numeric(value: Any, name: str, masked: float, kinds: str = "biuf") -> Any:
-    if isinstance(value, Array) or type(value) is np.ndarray:
-        array = value
-    elif is_traced(value):
-        array = jnp.asarray(value)
-    elif isinstance(value, np.ma.MaskedArray):
-        array = np.where(np.ma.getmaskarray(value), masked, value.data)
-    else:
-        try:
-            array = np.asarray(value)
-        except ValueError as error:
-            raise ValueError(f"{name} is not rectangular; give every row the same length") from error
-    if array.dtype == object:
-        try:
-            # Nullable data frame columns come as objects, with a marker that float() refuses.
-            array = np.where(value.isna(), np.nan, array) if hasattr(value, "isna") else array
-            array = array.astype(float)
-        except (TypeError, ValueError) as error:
-            raise ValueError(f"{name} must hold real numbers; {error}") from error
+    plain = isinstance(value, Array) or (type(value) is np.ndarray and value.dtype != object)
+    array = value if plain else as_numbers(frames.read(value, name), name)
     if array.dtype.kind not in kinds and array.dtype != jnp.bfloat16:
         raise ValueError(f"{name} has dtype {array.dtype}; it must hold real numbers")
-    return array
+    return np.where(np.ma.getmaskarray(array), masked, array.data) if isinstance(array, np.ma.MaskedArray) else array
+
+
+def as_values(value: Any, name: str, complex_too: bool = False) -> Any:
+    """Convert to numbers, with NaN for what is missing, and without a cast."""
+    return _numeric(value, name, np.nan, "biufc" if complex_too else "biuf")
+
+
+def as_plain(value: Any) -> np.ndarray:
+    """Return a NumPy array with NaN for what is missing, or one of labels if these are not numbers."""
+    cells = frames.read(value, "an argument").values
+    is_text = cells.dtype == object and any(isinstance(cell, str) for cell in cells.flat)
+    try:
+        return np.asarray(value) if is_text else _numeric(cells, "an argument", np.nan, "biufc")
+    except ValueError:
+        return np.asarray(value)
 
 
 def float_dtype(dtype: Any) -> np.dtype:
@@ -84,10 +110,21 @@ def as_square(value: Any, name: str, *, dtype: Any = None, masked: float = np.na
 
 
 def as_weights(weights: Any, like: Array) -> Array | None:
-    """Convert optional weights, one for each entry of ``like``. A masked weight is 0."""
+    """Convert optional weights: one for each entry of ``like``, or each row or column. A masked weight is 0."""
     if weights is None:
         return None
-    return as_array(weights, "weights", shape=like.shape, dtype=jnp.finfo(like.dtype).dtype, masked=0)
+    array = as_array(weights, "weights", dtype=jnp.finfo(like.dtype).dtype, masked=0)
+    if like.ndim == 2 and array.shape != like.shape:
+        n, m = like.shape
+        if array.shape == (n,) == (m,):
+            raise ValueError(
+                f"weights has shape {array.shape}, which suits both the rows and the columns; pass weights[:, None] "
+                "for the rows or weights[None, :] for the columns"
+            )
+        if array.shape in ((n,), (m,), (n, 1), (1, m)):
+            line = array[:, None] if array.shape == (n,) else array
+            array = (jnp if isinstance(array, Array) else np).broadcast_to(line, like.shape)
+    return as_array(array, "weights", shape=like.shape)
 
 
 def as_iterate(x: PyTree, name: str) -> PyTree:
@@ -170,9 +207,23 @@ def as_design(value: Any, name: str, response: Array) -> Array:
     return matrix
 
 
+def as_coordinates(value: Any, name: str) -> tuple[Any, Any]:
+    """Convert numbers, times or ordered categories to numbers; return too the time that became 0, if any."""
+    if isinstance(value, Array) or is_traced(value):
+        return _numeric(value, name, np.nan), None
+    declared = frames.declared_categories(value)
+    if declared is not None and declared[1]:
+        codes = categories.encode(value, declared[0])
+        return np.where(codes < 0, np.nan, codes), None
+    labels, missing = categories.as_labels(value, name)
+    if not missing.all() and categories.is_time(origin := labels[~missing][0]):
+        return categories.distances_from(origin, value, name), origin
+    return _numeric(value, name, np.nan), None
+
+
 def as_positions(value: Any, name: str, length: int) -> Array:
     """Convert values of which only the order matters. Concrete ones become ranks, so that no cast can tie them."""
-    array = _numeric(value, name, np.nan)
+    array, _ = as_coordinates(value, name)
     if type(array) is np.ndarray and array.ndim == 1 and np.isfinite(array).all():
         array = np.unique(array, return_inverse=True)[1]
     return as_array(array, name, shape=(length,))

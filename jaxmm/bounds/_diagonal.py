@@ -7,6 +7,7 @@ from jax.typing import ArrayLike
 from jaxmm._numerics import lapack, tree
 from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.inputs import as_square, one_of
+from jaxmm._numerics.intake import intake
 from jaxmm._numerics.linalg import is_semidefinite
 from jaxmm._numerics.tracing import when
 from jaxmm.bounds._min_trace import min_trace_bound
@@ -15,6 +16,7 @@ from jaxmm.core.options import as_options
 METHODS = ("min_trace", "eigenvalue", "trace", "scaled_diagonal", "frobenius", "row_sum", "gershgorin")
 
 
+@intake(w="rows rows")
 def diagonal(w: ArrayLike, method: str = "min_trace") -> Array:
     """Return a vector ``d`` for which ``diag(d) - w`` is positive semi-definite.
 

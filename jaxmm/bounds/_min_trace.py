@@ -16,6 +16,7 @@ from jax.typing import ArrayLike
 from jaxmm._numerics import control, lapack, platforms, tree
 from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.inputs import as_count, as_square
+from jaxmm._numerics.intake import intake
 from jaxmm._numerics.linalg import divide, root
 from jaxmm.core.algorithm import Algorithm
 from jaxmm.core.driver import run
@@ -108,6 +109,7 @@ def min_trace_bound(checks: Checks, w: Array, options: Options, rank: int | None
     return MinTrace(*checks.blank((bound, solution.x, bound.sum() + solution.value)), solution)
 
 
+@intake(w="rows rows")
 def min_trace(w: ArrayLike, *, rank: int | None = None, **options: Unpack[SolveOptions]) -> MinTrace:
     """Return the diagonal bound of least trace, with the dual solution that certifies it.
 

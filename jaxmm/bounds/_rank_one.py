@@ -8,11 +8,13 @@ from jax.typing import ArrayLike
 from jaxmm._numerics import tree
 from jaxmm._numerics.checks import Checks, ConvergenceWarning, checked
 from jaxmm._numerics.inputs import as_array, as_square, one_of
+from jaxmm._numerics.intake import intake
 from jaxmm.bounds._one_sided import fit_from_above
 
 METHODS = ("max", "row", "column", "optimal", "l1", "linf")
 
 
+@intake(square_if="symmetric", weights="rows columns")
 def rank_one(weights: ArrayLike, method: str = "optimal", *, symmetric: bool = False) -> tuple[Array, Array]:
     """Return positive vectors ``u`` and ``v`` with ``u[i] * v[j] >= weights[i, j]``, exactly.
 

@@ -71,6 +71,9 @@ class Algorithm(ByIdentity):
         if self.objective is None and (self.maximize or self.surrogate is not None):
             raise ValueError("objective is None, so there is nothing to maximize or for a surrogate to bound")
 
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return vars(self).get("_recipe") or super().__reduce_ex__(protocol)
+
     def __repr__(self) -> str:
         named = (f"{k}={getattr(f, '__name__', type(f).__name__)}" for k, f in vars(self).items() if callable(f))
         return f"Algorithm({', '.join(named)})"

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxmm._numerics import compiler
 from jaxmm._numerics.fingerprints import Fingerprints
-from jaxmm._numerics.inputs import require_positive
+from jaxmm._numerics.inputs import as_plain, require_positive
 from jaxmm._numerics.leaves import is_opaque
 from jaxmm._numerics.programs import WeakCache, nan_allowed
 from jaxmm._numerics.tracing import Static
@@ -57,7 +57,7 @@ def _split(fn: Callable[..., PyTree], in_axes: Any, args: Any, kwargs: Any) -> t
     shared = []
     for leaf, axis in zip(leaves, _axes(in_axes, args, kwargs), strict=True):
         if hasattr(leaf, "__array__") and not isinstance(leaf, Array):
-            leaf = np.where(leaf.mask, np.nan, leaf.data) if isinstance(leaf, np.ma.MaskedArray) else np.asarray(leaf)
+            leaf = as_plain(leaf)
         if axis is not None and isinstance(leaf, Array | np.ndarray | float):
             shape = getattr(leaf, "shape", ())
             if not -len(shape) <= axis < len(shape):

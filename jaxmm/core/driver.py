@@ -17,7 +17,7 @@ from jaxmm.core.algorithm import Algorithm, require_algorithm
 from jaxmm.core.batching import batch, lowest
 from jaxmm.core.derivatives import differentiable
 from jaxmm.core.layout import Layout
-from jaxmm.core.loop import Loop
+from jaxmm.core.loop import Loop, RunsOff
 from jaxmm.core.options import MAX_STEPS, Options, SolveOptions, as_options
 from jaxmm.core.problem import Problem, Variables
 from jaxmm.core.reports import has_failed, report
@@ -122,9 +122,10 @@ def bind(
     args: tuple[Any, ...],
     first_step: Array | int = 0,
     layout: Layout | None = None,
+    runs_off: RunsOff | None = None,
 ) -> Loop:
     problem = Problem(algorithm, x0, aux, arguments_at(options.schedule, jnp.int32(0), args), layout)
-    return Loop(problem, evaluation.trace(problem, args, options.schedule, first_step), options, args)
+    return Loop(problem, evaluation.trace(problem, args, options.schedule, first_step), options, args, runs_off)
 
 
 def run(
@@ -137,10 +138,11 @@ def run(
     *,
     aux: PyTree = None,
     first_step: Array | int = 0,
+    runs_off: RunsOff | None = None,
 ) -> Solution:
     """Solve inside a ``checked`` function. No step is taken if a check has rejected the input."""
     check_options(checks, options)
-    loop = bind(algorithm, options, x0, aux, args, first_step)
+    loop = bind(algorithm, options, x0, aux, args, first_step, runs_off=runs_off)
     state = loop.run(loop.start(loop.problem.start, loop.problem.side, checks.valid))
     return _finish(checks, loop, state, loop.problem.start, warn)
 

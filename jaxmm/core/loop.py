@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +23,8 @@ from jaxmm.core.problem import Args, Problem, Side, Variables
 from jaxmm.core.solution import Status
 from jaxmm.core.state import Memory, State, first_that_holds, with_status
 
+RunsOff = Callable[[Any], Array]  # a model's own sign, in x, that the objective has no minimum
+
 
 class Loop:
     """A problem bound to its arguments and options, while it is being traced.
@@ -30,7 +33,9 @@ class Loop:
     to its result afterwards.
     """
 
-    def __init__(self, problem: Problem, functions: Functions, options: Options, args: Args):
+    def __init__(
+        self, problem: Problem, functions: Functions, options: Options, args: Args, runs_off: RunsOff | None = None
+    ):
         algorithm = problem.algorithm
         if algorithm.objective is None and options.tolerances.keys() - {"xtol"}:
             raise ValueError("atol and rtol need an objective, and this algorithm has none; use xtol")
@@ -40,6 +45,7 @@ class Loop:
         self.functions = functions
         self.options = options
         self.args = args
+        self._runs_off = runs_off
         self.evaluator = Evaluator(problem, jax.lax.stop_gradient(functions), options.accelerator is not None)
         self._descends = algorithm.descends and algorithm.objective is not None
         self._zero = jnp.zeros((), functions.objective.outputs[0].dtype)
@@ -255,11 +261,14 @@ class Loop:
         met &= judgement.accepted & jnp.isfinite(state.value)
         stalled = judgement.accepted & stopping.has_stalled(watch) & options.may_stall & settled & ~met
         stalled |= met & watch.contraction.adrift
+        runs_off = stalled & stopping.is_running_away(watch, step.new.image) & self._descends
+        if self._runs_off is not None:
+            runs_off |= (state.steps > 0) & self._runs_off(state.x)
         status = first_that_holds(
             (state._memory.forced, Status.CONVERGED),
             (judgement.nonfinite, Status.NONFINITE),
             (state._memory.noise.exhausted, Status.ASCENT),
-            (stalled & stopping.is_running_away(watch, step.new.image) & self._descends, Status.NO_MINIMUM),
+            (runs_off, Status.NO_MINIMUM),
             (stalled, Status.STALLED),
             (met, Status.CONVERGED),
             (state.steps >= options.max_steps, Status.MAX_STEPS),

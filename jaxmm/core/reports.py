@@ -46,9 +46,19 @@ def report(checks: Checks, algorithm: Algorithm, solution: Solution) -> None:
     warn(ascent & (solution.steps == 0), f"{wrong_way}. If the objective is to be {remedy} maximize=True in Algorithm")
 
 
-def withhold(checks: Checks, solution: Solution, doubt: Array, status: Status, message: str) -> Solution:
-    """Where a model has reason to ``doubt`` that a run found a minimum, warn, and give it this ``status``."""
-    checks.caution(doubt, message, ConvergenceWarning)
+def withhold(
+    checks: Checks,
+    solution: Solution,
+    offenders: Array,
+    status: Status,
+    message: str,
+    category: type[Warning] = ConvergenceWarning,
+    **details: Array,
+) -> Solution:
+    """If any ``offenders`` cast doubt on a minimum, give the run this ``status``, and this warning only."""
+    doubt = jnp.any(offenders)
+    checks.retract(doubt, ConvergenceWarning)
+    checks.caution(offenders, message, category, **details)
     if status in _WITHOUT_DERIVATIVE:
         checks.failed |= doubt
         x, value = undefined_if(doubt, (solution.x, solution.value), checks.inputs)

@@ -19,7 +19,7 @@ from jaxmm.models._mds.unfolding import UnfoldingFit, unfolding
 from jaxmm.models._mixtures import MixtureFit, gaussian_mixture, poisson_mixture
 from jaxmm.models._rasch import RaschFit, rasch
 from jaxmm.models._regression.blockwise import SeparableFit, separable_least_squares, yates
-from jaxmm.models._regression.model import regression
+from jaxmm.models._regression.model import RobustFit, regression
 from jaxmm.models._scaling.correlational import (
     AdditiveFit,
     NonlinearCanonicalFit,
@@ -57,6 +57,7 @@ __all__ = [
     "QuantifiedFit",
     "RaschFit",
     "RegressionFit",
+    "RobustFit",
     "SStressFit",
     "ScalingFit",
     "SeparableFit",

@@ -8,8 +8,11 @@ from jax.typing import ArrayLike
 
 from jaxmm._numerics import tree
 from jaxmm._numerics.checks import Checks, checked
+from jaxmm._numerics.designs import caution_collinear, undetermined
 from jaxmm._numerics.inputs import as_array, as_count, as_design
+from jaxmm._numerics.intake import intake
 from jaxmm._numerics.linalg import inverse_root, root
+from jaxmm._numerics.origins import Shift
 from jaxmm._numerics.spectral import polar, positive_signs, svd
 from jaxmm._numerics.whitening import whitening
 from jaxmm.core.algorithm import Algorithm
@@ -34,12 +37,13 @@ class CanonicalFit(Fit):
     y_coef: Array
 
 
+@intake(Shift("x"), Shift("y"), x="rows columns", y="rows _")
 def canonical_correlation(
     x: ArrayLike, y: ArrayLike, *, ndim: int = 1, **options: Unpack[SolveOptions]
 ) -> CanonicalFit:
     """Minimize ``|XA - YB|²`` for the centred tables by alternating least squares, normalizing one side at a time.
 
-    Columns may be collinear. A row with a NaN is missing.
+    Collinear columns share their weight. A row with a NaN is missing.
     """
     x = as_array(x, "x", ndim=2)
     y = as_design(y, "y", x)
@@ -77,6 +81,7 @@ def _canonical(checks: Checks, x: Array, y: Array, options: Options, *, ndim: in
         centred = root(share) * (table - jnp.sum(share * table, axis=0))
         checks.varying(jnp.linalg.norm(centred, axis=0), jnp.abs(table).max(axis=0), name)
         basis = whitening(centred)
+        caution_collinear(checks, table, jnp.diagonal(undetermined(centred, basis)), name)
         checks.reject(jnp.sum(basis.any(axis=0)) < ndim, f"ndim exceeds the rank of {name}")
         # The second factor is the identity in value, and carries the derivative that the constant one lacks.
         bases.append(basis @ inverse_root((centred @ basis).T @ (centred @ basis)))

@@ -12,7 +12,9 @@ from jax.typing import ArrayLike
 
 from jaxmm._numerics import control, tree
 from jaxmm._numerics.checks import Checks, checked
+from jaxmm._numerics.designs import caution_collinear, centring, left_free
 from jaxmm._numerics.inputs import as_array, as_count, as_design, one_of
+from jaxmm._numerics.intake import intake
 from jaxmm._numerics.linalg import divide, normal_matrices, regression_matrix, root, solve_positive
 from jaxmm._numerics.subspace import sketched_svd
 from jaxmm.bounds._diagonal import METHODS, diagonal_bound
@@ -53,6 +55,7 @@ class _Problem(NamedTuple):
     projections: tuple[Callable[[Array], Array], ...]
 
 
+@intake(y="rows columns", constraints="_ rows _", init="rows _")
 def constrained_pca(
     y: ArrayLike,
     constraints: Sequence[Any],
@@ -117,7 +120,10 @@ def _projection(checks: Checks, item: Any, name: str, n: int) -> Callable[[Array
         return Partial(_on_order, check_edges(checks, item.edges, n))
     if isinstance(item, Array):
         checks.finite(item, name)
-        return Partial(_on_subspace, item, regression_matrix(checks.zeroed(item), jnp.ones_like(item[:, 0])))
+        basis = centring(item).apply(checks.zeroed(item))
+        regress = regression_matrix(basis, jnp.ones_like(item[:, 0]))
+        caution_collinear(checks, item, left_free(regress, basis), name)
+        return Partial(_on_subspace, basis, regress)
     return Partial(item if callable(item) else functools.partial(_named, item))
 
 

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxmm._numerics import lapack, tree
 from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.inputs import as_array, as_like, as_square, one_of
+from jaxmm._numerics.intake import METRIC, SQUARE, intake
 from jaxmm._numerics.linalg import divide, inverse_root, is_semidefinite, root
 from jaxmm._numerics.spectral import positive_signs
 from jaxmm.core.algorithm import Algorithm
@@ -34,6 +35,7 @@ class VectorFit(Fit):
     value: Array
 
 
+@intake(a=SQUARE, b=SQUARE, init="rows")
 def rayleigh_quotient(
     a: ArrayLike,
     b: ArrayLike | None = None,
@@ -115,6 +117,7 @@ def _rayleigh(
     return assemble(VectorFit, checks, solution, algorithm, args, vector=vector, value=sign * solution.value)
 
 
+@intake(a=SQUARE, b="rows", metric=METRIC, init="rows")
 def quadratic_on_sphere(
     a: ArrayLike,
     b: ArrayLike | None = None,

@@ -8,11 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics import lapack, tree
+from jaxmm._numerics import control, lapack, tree
 from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.inputs import as_array, as_count, as_square, as_weights
-from jaxmm._numerics.linalg import root
+from jaxmm._numerics.intake import SQUARE, intake
+from jaxmm._numerics.linalg import divide, root
+from jaxmm._numerics.origins import Shift
 from jaxmm._numerics.spectral import descending_eigh, polar, positive_signs, svd, truncate_psd
+from jaxmm._numerics.tracing import when
 from jaxmm.core.algorithm import Algorithm, unconstrained
 from jaxmm.core.driver import run
 from jaxmm.core.options import Options, SolveOptions, as_options
@@ -50,13 +53,14 @@ class FactorScoresFit(FactorFit):
     unique_scores: Array
 
 
+@intake(correlations=SQUARE, weights=SQUARE)
 def factor_analysis(
     correlations: ArrayLike, *, factors: int, weights: ArrayLike | None = None, **options: Unpack[SolveOptions]
 ) -> FactorFit:
     """Minimize ``Σ weights * (correlations - A A')²`` over the cells off the diagonal, by Thomson's augmentation.
 
-    The diagonal is filled in with the communalities, but with no more than the variances. So in a Heywood case
-    the excess counts in the loss too, with the largest weight. Covariances will do as well; NaN marks a missing cell.
+    The diagonal is filled in with the communalities. Where one would exceed its variance, a Heywood case, the step is
+    instead a sweep over the rows of A that keeps each within it. Covariances will do as well; NaN marks a missing cell.
 
     >>> import jaxmm
     >>> fit = jaxmm.models.factor_analysis([[1, 0.72, 0.63], [0.72, 1, 0.56], [0.63, 0.56, 1]], factors=1)
@@ -86,18 +90,46 @@ def _principal(common: Array, factors: int) -> Array:
     return vectors[:, :factors] * positive_signs(vectors[:, :factors]) * root(values[:factors])
 
 
+def _within(loadings: Array, variances: Array) -> Array:
+    """Shorten the rows whose communality exceeds their variance."""
+    communalities = jnp.sum(loadings**2, axis=-1, keepdims=True)
+    return loadings * jnp.sqrt(variances[..., None] / jnp.maximum(communalities, variances[..., None]))
+
+
+def _row_sweep(common: Array, r: Array, weights: Array, factors: int) -> Array:
+    """The loss is quadratic in one row. The norm of its curvature bounds it, which leaves a projection on a ball."""
+    variances = jnp.diagonal(r)
+    others = weights * ~jnp.eye(len(r), dtype=bool)
+
+    def improve(i: Array, loadings: Array) -> Array:
+        bound = root(jnp.sum(((loadings.T * others[i]) @ loadings) ** 2))
+        pull = (others[i] * (r[i] - loadings @ loadings[i])) @ loadings
+        return loadings.at[i].set(_within(loadings[i] + divide(pull, bound), variances[i]))
+
+    loadings = control.fori_loop(0, len(r), improve, _within(_principal(common, factors), variances))
+    return loadings @ loadings.T
+
+
+def _proper_step(common: Array, r: Array, weights: Array, *, factors: int) -> Array:
+    new = _thomson_step(common, r, weights, factors=factors)
+    improper = jnp.any(jnp.diagonal(new) > jnp.diagonal(r))
+    return when(improper, lambda _: _row_sweep(common, r, weights, factors), new)
+
+
 @checked
 def _thomson(checks: Checks, r: Array, weights: Array | None, options: Options, *, factors: int) -> FactorFit:
     variances, identity = jnp.diagonal(r), jnp.eye(len(r), dtype=bool)
-    r, weights = checks.observed(r, None if weights is None else jnp.where(identity, 1, weights), "correlations")
+    r, weights = checks.observed_symmetric(
+        r, None if weights is None else jnp.where(identity, 1, weights), "correlations"
+    )
     checks.positive(variances, "the diagonal of correlations")
-    weights, r = checks.symmetric(weights * ~identity, "weights"), checks.symmetric(r, "correlations")
+    weights *= ~identity
     checks.reject(~weights.any(axis=1), "variables {which} have no observed correlation with another")
     weights += weights.max() * identity
     largest = jnp.max(jnp.abs(r * ~identity) / jnp.sqrt(jnp.outer(variances, variances)), axis=1)
-    start = truncate_psd(jnp.where(identity, largest * variances, r), factors, jnp.zeros((), r.dtype))
-    algorithm = Algorithm(_thomson_loss, functools.partial(_thomson_step, factors=factors))
-    solution = run(checks, algorithm, options, start, (r, weights))
+    start = _within(_principal(jnp.where(identity, largest * variances, r), factors), variances)
+    algorithm = Algorithm(_thomson_loss, functools.partial(_proper_step, factors=factors))
+    solution = run(checks, algorithm, options, start @ start.T, (r, weights))
     left = variances - jnp.diagonal(solution.x)
     heywood = left <= tree.eps(r) ** 0.5 * variances
     checks.caution(heywood, _HEYWOOD)
@@ -105,6 +137,7 @@ def _thomson(checks: Checks, r: Array, weights: Array | None, options: Options, 
     return assemble(FactorFit, checks, solution, algorithm, (r, weights), **own)
 
 
+@intake(Shift("y"), y="rows columns")
 def data_factor_analysis(y: ArrayLike, *, factors: int, **options: Unpack[SolveOptions]) -> FactorScoresFit:
     """Minimize ``|Y - U A' - E D|²`` over orthonormal scores ``[U E]``, loadings A and a diagonal D.
 

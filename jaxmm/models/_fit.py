@@ -1,12 +1,13 @@
 """What the results of all models share."""
 
 import dataclasses
-from typing import Any, TypeVar, dataclass_transform
+from typing import Any, ClassVar, TypeVar, dataclass_transform
 
 import jax
 from jax import Array
 
 from jaxmm._numerics.checks import Checks
+from jaxmm._numerics.frames import Labels
 from jaxmm.analysis.diagnosis import Diagnosis, diagnose
 from jaxmm.analysis.rates import rate
 from jaxmm.core.algorithm import Algorithm
@@ -35,6 +36,22 @@ class Fit:
     solution: Solution
     algorithm: Algorithm
     args: tuple[Any, ...]
+
+    # Labels are no part of the pytree, so that nothing is compiled for them.
+    _labels: ClassVar[tuple[Labels, Labels]] = (None, None)
+
+    def _keep_labels(self, rows: Labels, columns: Labels) -> None:
+        object.__setattr__(self, "_labels", (rows, columns))
+
+    @property
+    def row_labels(self) -> Labels:
+        """The labels of the data's rows or objects, or ``None``. JAX's transformations of a fit drop them."""
+        return self._labels[0]
+
+    @property
+    def column_labels(self) -> Labels:
+        """Likewise those of the columns of the table or the design."""
+        return self._labels[1]
 
     @property
     def loss(self) -> Array:

@@ -11,8 +11,10 @@ from jaxmm._numerics import lapack, tree
 from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.graphs import least_linked, spread_labels
 from jaxmm._numerics.inputs import as_array, as_weights
+from jaxmm._numerics.intake import intake
 from jaxmm._numerics.linalg import divide, root
 from jaxmm._numerics.minimize import newton_step
+from jaxmm._numerics.origins import Shift
 from jaxmm._numerics.selection import middle_points
 from jaxmm.core.algorithm import Algorithm
 from jaxmm.core.driver import run
@@ -31,6 +33,7 @@ class LocationFit(Fit):
     location: Array
 
 
+@intake(Shift("y", ("location",)), y="rows", weights="rows")
 def weighted_median(y: ArrayLike, weights: ArrayLike | None = None, **options: Unpack[SolveOptions]) -> LocationFit:
     """Minimize ``Σ weights * |y - location|``: ``spatial_median`` on a line, started from the middle of the data.
 
@@ -44,6 +47,7 @@ def weighted_median(y: ArrayLike, weights: ArrayLike | None = None, **options: U
     return _median(y, as_weights(weights, y), None, as_options(options, accelerate="auto"))
 
 
+@intake(Shift("points", ("location",), ("init",)), points="rows columns", weights="rows", init="columns")
 def spatial_median(
     points: ArrayLike,
     weights: ArrayLike | None = None,
@@ -104,6 +108,13 @@ def _median(checks: Checks, data: Array, weights: Array | None, init: Array | No
     return assemble(LocationFit, checks, solution, algorithm, (points, weights), location=location)
 
 
+@intake(
+    Shift("points", ("location",), ("init",)),
+    points="rows columns",
+    weights="facilities rows",
+    links="facilities facilities",
+    init="facilities columns",
+)
 def facility_location(
     points: ArrayLike,
     weights: ArrayLike,
@@ -124,7 +135,9 @@ def facility_location(
     k = len(ties)
     as_array(ties, "weights", shape=(k, len(points)))
     links = (
-        jnp.zeros((k, k), points.dtype) if links is None else as_array(links, "links", shape=(k, k), dtype=points.dtype)
+        jnp.zeros((k, k), points.dtype)
+        if links is None
+        else as_array(links, "links", shape=(k, k), dtype=points.dtype, masked=0)
     )
     start = None if init is None else as_array(init, "init", shape=(k, points.shape[1]), dtype=points.dtype)
     return _facilities(points, ties, links, start, as_options(options, accelerate=None))

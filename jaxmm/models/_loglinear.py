@@ -1,30 +1,35 @@
 """Poisson models for counts: log-linear ones, and tomography."""
 
-import dataclasses
 import functools
 import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any, Unpack
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics import tree
-from jaxmm._numerics.checks import Checks, checked
+from jaxmm._numerics import lapack, tree
+from jaxmm._numerics.checks import Checks, DataWarning, checked
+from jaxmm._numerics.designs import caution_collinear, centring, undetermined
 from jaxmm._numerics.inputs import as_array, as_count, as_design
+from jaxmm._numerics.intake import intake
 from jaxmm._numerics.linalg import divide, solve_regular
 from jaxmm._numerics.minimize import step_length
+from jaxmm._numerics.origins import Intercept
+from jaxmm._numerics.tracing import when
 from jaxmm._numerics.whitening import whitening
 from jaxmm.core.algorithm import Algorithm, unconstrained
 from jaxmm.core.driver import run
 from jaxmm.core.options import Options, SolveOptions, as_options
-from jaxmm.core.reports import has_failed, report
+from jaxmm.core.reports import withhold
 from jaxmm.core.solution import Status
 from jaxmm.models._fit import Fit, RegressionFit, assemble, result
 
 _LEAST_COUNT = 0.5  # added to the counts for a start, so that a zero has a logarithm
+_MOST_AXES = 16
 
 Axes = tuple[int, ...]
 
@@ -48,6 +53,12 @@ def _deviance(counts: Array, means: Array, log_means: Array) -> Array:
     return 2 * jnp.sum(counts * (_log(counts) - log_means) - counts + means)
 
 
+def _axes(numbers: Any) -> str:
+    """Name the axes of a table, or of one of its margins."""
+    return " ".join({0: "rows", 1: "columns"}.get(k, f"categories-on-axis-{k}") for k in np.atleast_1d(numbers))
+
+
+@intake(table="|".join(_axes(range(ndim)) for ndim in range(1, _MOST_AXES)), margins=_axes)
 def proportional_fitting(
     table: ArrayLike, margins: Sequence[Any] | Mapping[Any, ArrayLike], **options: Unpack[SolveOptions]
 ) -> TableFit:
@@ -135,11 +146,12 @@ def _proportional(
     return assemble(TableFit, checks, solution, algorithm, args, fitted=_scaled(solution.x, base))
 
 
+@intake(Intercept(None), design="rows columns", counts="rows")
 def loglinear(design: ArrayLike, counts: ArrayLike, **options: Unpack[SolveOptions]) -> RegressionFit:
     """Minimize the deviance of ``counts ~ Poisson(exp(design @ coef))``, by safeguarded Newton steps.
 
     NaN marks a structural zero, whose fit is 0. If sampling zeros send coefficients to infinity, a ``DataWarning``
-    names the cells whose fit tends to 0.
+    names the cells whose fit tends to 0, and the status is ``NO_MINIMUM``.
     """
     counts = as_array(counts, "counts", ndim=1)
     return _loglinear(as_design(design, "design", counts), counts, as_options(options, accelerate="auto"))
@@ -168,24 +180,28 @@ _LOGLINEAR = Algorithm(
 def _loglinear(checks: Checks, design: Array, counts: Array, options: Options) -> RegressionFit:
     design, counts, present = checks.regression(design, counts, None, "counts")
     checks.non_negative(counts, "counts")
-    basis = whitening(design)
-    args = (design, counts, present, basis)
-    start = basis @ ((present * jnp.log(checks.zeroed(counts) + _LEAST_COUNT)) @ (design @ basis))
-    solution = run(checks, _LOGLINEAR, options, start, args, warn=False)
-    fitted = present * jnp.exp(design @ solution.x)
+    centred = centring(design, present)
+    rows = centred.apply(design)
+    basis = whitening(rows)
+    caution_collinear(checks, design, jnp.diagonal(undetermined(rows, basis)))
+    args = (rows, counts, present, basis)
+    start = basis @ ((present * jnp.log(checks.zeroed(counts) + _LEAST_COUNT)) @ (rows @ basis))
+    solution = run(checks, _LOGLINEAR, options, start, args)
+    fitted = present * jnp.exp(rows @ solution.x)
     vanishing = (present > 0) & (counts == 0) & (fitted < tree.eps(counts) ** 0.5 * counts.mean()) & checks.valid
-    checks.caution(vanishing, "the fit of cells {which} tends to 0, so some coefficients have no finite estimate")
-    # That warning says more than the one of a run without a minimum would.
-    explained = vanishing.any() & jnp.isin(solution.status, jnp.array([Status.STALLED, Status.NO_MINIMUM], jnp.int32))
-    report(
-        checks,
-        _LOGLINEAR,
-        dataclasses.replace(solution, status=jnp.where(explained, jnp.int32(Status.CONVERGED), solution.status)),
-    )
-    checks.failed |= has_failed(solution.status)
-    return assemble(RegressionFit, checks, solution, _LOGLINEAR, args, coef=solution.x, fitted=fitted)
+    vanishing = when(vanishing.any(), lambda cells: cells & _decide_a_direction(cells, rows @ basis), vanishing)
+    message = "the fit of cells {which} tends to 0, so some coefficients have no finite estimate"
+    solution = withhold(checks, solution, vanishing, Status.NO_MINIMUM, message, DataWarning)
+    return assemble(RegressionFit, checks, solution, _LOGLINEAR, args, coef=centred.to_old(solution.x), fitted=fitted)
 
 
+def _decide_a_direction(cells: Array, orthonormal: Array) -> Array:
+    """Can the coefficients move so that only these cells change? If not, their fit is small but has a limit."""
+    rows = jax.lax.stop_gradient(orthonormal) * cells[:, None]
+    return lapack.eigvalsh(rows.T @ rows)[-1] > 1 - tree.eps(rows) ** 0.5
+
+
+@intake(design="rows columns", counts="rows")
 def tomography(design: ArrayLike, counts: ArrayLike, **options: Unpack[SolveOptions]) -> RegressionFit:
     """Minimize the deviance of ``counts ~ Poisson(design @ coef)`` over ``coef >= 0``, for a non-negative design.
 
@@ -212,7 +228,7 @@ def _tomography(checks: Checks, design: Array, counts: Array, options: Options) 
     checks.non_negative(counts, "counts")
     checks.non_negative(design, "design")
     checks.reject((counts > 0) & ~design.any(axis=1), "counts{at} is positive but its row of design is 0")
-    start = jnp.full_like(design[0], counts.sum() / design.sum())
+    start = divide(counts.sum() / design.shape[1], design.sum(axis=0))  # each column explains an equal share
     solution = run(checks, _EMISSION, options, start, (design, counts))
     return assemble(
         RegressionFit, checks, solution, _EMISSION, (design, counts), coef=solution.x, fitted=design @ solution.x

@@ -13,7 +13,9 @@ from jax.typing import ArrayLike
 from jaxmm._numerics import control, lapack, tree
 from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.inputs import as_array, as_count, as_parts, as_weights
+from jaxmm._numerics.intake import intake
 from jaxmm._numerics.linalg import divide, from_upper, root
+from jaxmm._numerics.origins import Shift
 from jaxmm._numerics.spectral import truncate_psd
 from jaxmm.core.algorithm import Algorithm
 from jaxmm.core.driver import run
@@ -60,6 +62,7 @@ class _Sample(NamedTuple):
     moments: Array | None = None  # the rows of x and of the products of its pairs of rows, where those pay
 
 
+@intake(counts="rows", weights="rows")
 def poisson_mixture(
     counts: ArrayLike,
     weights: ArrayLike | None = None,
@@ -78,6 +81,7 @@ def poisson_mixture(
     return _poisson(counts, as_weights(weights, counts), start, as_options(options, accelerate="auto"), k=k)
 
 
+@intake(Shift("x", ("means",), ("init",), part=1), x="rows columns | rows", weights="rows")
 def gaussian_mixture(
     x: ArrayLike,
     weights: ArrayLike | None = None,

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.graphs import reachable
 from jaxmm._numerics.inputs import as_array, one_of
+from jaxmm._numerics.intake import intake
 from jaxmm._numerics.linalg import divide
 from jaxmm.core.algorithm import Algorithm, unconstrained
 from jaxmm.core.driver import run
@@ -37,6 +38,7 @@ class RaschFit(Fit):
     fitted: Array
 
 
+@intake(responses="rows columns")
 def rasch(responses: ArrayLike, *, method: str = "newton", **options: Unpack[SolveOptions]) -> RaschFit:
     """Minimize minus the log-likelihood of ``P(correct) = sigmoid(ability - difficulty)``.
 

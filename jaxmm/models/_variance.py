@@ -11,8 +11,11 @@ from jax.typing import ArrayLike
 from jaxmm._numerics import lapack, tree
 from jaxmm._numerics.categories import categories, encode
 from jaxmm._numerics.checks import Checks, checked
+from jaxmm._numerics.designs import Centring, caution_collinear, centring, undetermined
 from jaxmm._numerics.inputs import as_array, as_design
+from jaxmm._numerics.intake import intake
 from jaxmm._numerics.linalg import divide, root, solve_any, solve_regular
+from jaxmm._numerics.origins import Intercept
 from jaxmm._numerics.tracing import is_traced
 from jaxmm._numerics.whitening import whitening
 from jaxmm.core.algorithm import Algorithm, unconstrained
@@ -57,20 +60,41 @@ class _Standard(NamedTuple):
     constant: Array
 
 
-def _standardized(checks: Checks, design: Array, y: Array) -> tuple[_Standard, Any]:
-    """Also return the map from the standard coefficients to the original ones, and the unit."""
+class _Units(NamedTuple):
+    """The way back from the standard problem."""
+
+    centred: Centring
+    basis: Array
+    offset: Array
+    size: Array
+
+    def _centred_coef(self, standard: Array) -> Array:
+        return self.basis @ (self.offset + self.size * standard)
+
+    def coef(self, standard: Array) -> Array:
+        return self.centred.to_old(self._centred_coef(standard))
+
+    def mean(self, design: Array, standard: Array) -> Array:
+        return self.centred.apply(design) @ self._centred_coef(standard)
+
+
+def _standardized(checks: Checks, design: Array, y: Array) -> tuple[_Standard, _Units]:
     design, y, present = checks.regression(design, y, None)
-    basis = whitening(design)
-    offset = jax.lax.stop_gradient(y @ design @ basis)
-    residuals = y - design @ basis @ offset
-    unit = jax.lax.stop_gradient(root(residuals @ residuals / present.sum()))
+    centred = centring(design, present)
+    rows = centred.apply(design)
+    basis = whitening(rows)
+    caution_collinear(checks, design, jnp.diagonal(undetermined(rows, basis)))
+    offset = jax.lax.stop_gradient(y @ rows @ basis)
+    residuals = y - rows @ basis @ offset
+    size = jax.lax.stop_gradient(root(residuals @ residuals / present.sum()))
     checks.reject(
-        unit <= 64 * tree.eps(y) * jnp.abs(y).max(), "design fits y exactly, which leaves no variance to split"
+        size <= 64 * tree.eps(y) * jnp.abs(y).max(), "design fits y exactly, which leaves no variance to split"
     )
-    constant = present.sum() * (math.log(2 * math.pi) / 2 + jnp.log(unit))
-    return _Standard(design @ basis, residuals / unit, present, constant), (lambda b: basis @ (offset + unit * b), unit)
+    constant = present.sum() * (math.log(2 * math.pi) / 2 + jnp.log(size))
+    return _Standard(rows @ basis, residuals / size, present, constant), _Units(centred, basis, offset, size)
 
 
+@intake(Intercept("y"), design="rows columns", y="rows", covariances="_ rows rows")
 def variance_components(
     design: ArrayLike, y: ArrayLike, covariances: ArrayLike, **options: Unpack[SolveOptions]
 ) -> VarianceFit:
@@ -114,7 +138,7 @@ _COMPONENTS = Algorithm(_components_loss, _rescale, project=unconstrained)
 
 @checked
 def _components(checks: Checks, design: Array, y: Array, stack: Array, options: Options) -> VarianceFit:
-    data, (restore, unit) = _standardized(checks, design, y)
+    data, units = _standardized(checks, design, y)
     stack = jnp.where(jnp.outer(data.present, data.present) > 0, stack, 0)
     stack = jnp.stack(
         [*(checks.semidefinite(v, f"covariances[{s}]") for s, v in enumerate(stack)), jnp.diag(data.present)]
@@ -122,13 +146,14 @@ def _components(checks: Checks, design: Array, y: Array, stack: Array, options: 
     sizes = jax.lax.stop_gradient(jnp.trace(stack, axis1=1, axis2=2) / data.present.sum())
     args = (data, divide(stack, sizes[:, None, None]))
     solution = run(checks, _COMPONENTS, options, jnp.full_like(sizes, len(sizes) ** -0.5), args)
-    coef, shares = restore(_generalized(solution.x, *args)[1]), solution.x**2
-    variances = unit**2 * divide(jnp.where(shares > tree.eps(y) ** 0.75, shares, 0), sizes)
-    return assemble(
-        VarianceFit, checks, solution, _COMPONENTS, args, coef=coef, fitted=design @ coef, variances=variances
-    )
+    standard = _generalized(solution.x, *args)[1]
+    shares = solution.x**2
+    variances = units.size**2 * divide(jnp.where(shares > tree.eps(y) ** 0.75, shares, 0), sizes)
+    own = {"coef": units.coef(standard), "fitted": units.mean(design, standard), "variances": variances}
+    return assemble(VarianceFit, checks, solution, _COMPONENTS, args, **own)
 
 
+@intake(Intercept("y"), design="rows columns", y="rows", groups="rows", random_design="rows _")
 def mixed_model(
     design: ArrayLike,
     y: ArrayLike,
@@ -196,18 +221,25 @@ _MIXED = Algorithm(_mixed_loss, _mixed_step, symmetries=lambda x, *_: rotating_f
 
 @checked
 def _mixed(checks: Checks, design: Array, y: Array, codes: Any, z: Array, options: Options, *, count: int) -> MixedFit:
-    data, (restore, unit) = _standardized(checks, design, y)
+    data, units = _standardized(checks, design, y)
     seen = jnp.where(data.present[:, None] > 0, z, 0)
     checks.finite(seen, "random_design")
-    basis = whitening(seen) * jnp.sqrt(data.present.sum())
-    seen = seen @ basis
+    centred = centring(seen, data.present)
+    rows = centred.apply(seen)
+    basis = whitening(rows) * jnp.sqrt(data.present.sum())
+    caution_collinear(checks, seen, jnp.diagonal(undetermined(rows, basis)), "random_design")
+    seen = rows @ basis
     products = (seen[:, :, None] * seen[:, None], seen[:, :, None] * data.design[:, None], seen * data.y[:, None])
     args = (data, _Grouped(*(jax.ops.segment_sum(product, codes, count) for product in products)))
     solution = run(checks, _MIXED, options, (jnp.eye(z.shape[1], dtype=y.dtype) / 2, jnp.zeros((), y.dtype)), args)
-    _, coef, means, *_ = _posterior(solution.x, *args)
-    coef = restore(coef)
-    factor = unit * basis @ jnp.where(jnp.abs(solution.x[0]) > tree.eps(y) ** 0.375, solution.x[0], 0)
-    effects = means @ factor.T
-    own = {"covariance": factor @ factor.T, "error_variance": unit**2 * jnp.exp(solution.x[1]), "effects": effects}
-    fitted = design @ coef + jnp.sum(z * effects[codes], axis=1)
-    return assemble(MixedFit, checks, solution, _MIXED, args, coef=coef, fitted=fitted, **own)
+    _, standard, means, *_ = _posterior(solution.x, *args)
+    loadings = units.size * basis @ jnp.where(jnp.abs(solution.x[0]) > tree.eps(y) ** 0.375, solution.x[0], 0)
+    factor = centred.to_old(loadings)
+    own = {
+        "coef": units.coef(standard),
+        "fitted": units.mean(design, standard) + jnp.sum(centred.apply(z) * (means @ loadings.T)[codes], axis=1),
+        "covariance": factor @ factor.T,
+        "error_variance": units.size**2 * jnp.exp(solution.x[1]),
+        "effects": means @ factor.T,
+    }
+    return assemble(MixedFit, checks, solution, _MIXED, args, **own)

@@ -8,10 +8,13 @@ from jax.typing import ArrayLike
 
 from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.inputs import as_array, as_positions, one_of
+from jaxmm._numerics.intake import intake
+from jaxmm._numerics.origins import Shift
 from jaxmm.projections._common import as_vector, observed
 from jaxmm.projections._ties import TIES, fit_ranked, ranking
 
 
+@intake(Shift("y", None, ("lower", "upper")), y="rows", weights="rows", positions="rows")
 def isotonic(
     y: ArrayLike,
     weights: ArrayLike | None = None,
@@ -28,7 +31,7 @@ def isotonic(
         y: The values. A missing one gets the fit of the observed entry before it, or else of the one after.
         weights: Their non-negative weights.
         increasing: The direction.
-        positions: What to order by; by default the index.
+        positions: What to order by: numbers, times or ordered categories; by default the index.
         ties: For equal positions, ``"primary"`` leaves their order free, ``"secondary"`` makes their fits equal,
             and ``"tertiary"`` constrains only their mean.
         lower: A number that no fitted value may be below (with tertiary ties, no mean).

@@ -1,6 +1,7 @@
 """Projections on subspaces and orthants, and on the spheres within them."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +10,11 @@ from jax.typing import ArrayLike
 
 from jaxmm._numerics import tree
 from jaxmm._numerics.checks import Checks, checked
+from jaxmm._numerics.designs import caution_collinear, centring, left_free
 from jaxmm._numerics.inputs import as_array, as_design
+from jaxmm._numerics.intake import intake
 from jaxmm._numerics.linalg import divide, regression_matrix, root
+from jaxmm._numerics.origins import Intercept
 from jaxmm._numerics.spectral import polar
 from jaxmm._numerics.tracing import when
 from jaxmm.projections._common import as_vector, observed
@@ -18,6 +22,14 @@ from jaxmm.projections._common import as_vector, observed
 Projection = Callable[[Array, Array], Array]
 
 
+def _centre_basis(given: dict[str, Any]) -> None:
+    """With a constant column, shifts of the others change nothing of the subspace."""
+    as_model = {"design": given.get("basis")}
+    Intercept(None)(as_model)
+    given["basis"] = as_model["design"]
+
+
+@intake(_centre_basis, y="rows", weights="rows", basis="rows _")
 def subspace(y: ArrayLike, weights: ArrayLike | None = None, *, basis: ArrayLike) -> Array:
     """Return the nearest combination of the columns of ``basis``, which may be dependent."""
     y, weights = as_vector(y, weights)
@@ -28,9 +40,13 @@ def subspace(y: ArrayLike, weights: ArrayLike | None = None, *, basis: ArrayLike
 def _subspace(checks: Checks, y: Array, weights: Array | None, basis: Array) -> Array:
     y, weights = observed(checks, y, weights)
     checks.finite(basis, "basis")
-    return checks.blank(basis @ (regression_matrix(checks.zeroed(basis), weights) @ y))
+    rows = centring(basis).apply(checks.zeroed(basis))
+    regress = regression_matrix(rows, weights)
+    caution_collinear(checks, basis, left_free(regress, rows), "basis")
+    return checks.blank(rows @ (regress @ y))
 
 
+@intake(y="rows", weights="rows")
 def non_negative(y: ArrayLike, weights: ArrayLike | None = None) -> Array:
     """Return ``y`` with its negative and missing entries set to 0."""
     return _non_negative(*as_vector(y, weights))
@@ -49,6 +65,7 @@ def to_sphere(y: Array, weights: Array, cone: Projection | None) -> tuple[Array,
     return divide(x, length), length <= 16 * tree.eps(y) * root(weights @ y**2)
 
 
+@intake(y="rows", weights="rows")
 def sphere(y: ArrayLike, weights: ArrayLike | None = None, *, cone: Projection | None = None) -> Array:
     """Return the nearest ``x`` with ``Σ weights * x² = 1``, optionally within a convex cone.
 
@@ -80,6 +97,7 @@ def _sphere(checks: Checks, y: Array, weights: Array | None, cone: Projection | 
     return checks.blank(x)
 
 
+@intake(y="rows _", weights="rows")
 def orthonormal(y: ArrayLike, weights: ArrayLike | None = None) -> Array:
     """Return the nearest ``X`` with ``X' diag(weights) X = I``. There is one positive weight for each row."""
     matrix = as_array(y, "y", ndim=2)

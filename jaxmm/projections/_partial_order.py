@@ -15,6 +15,8 @@ from jax.typing import ArrayLike
 
 from jaxmm._numerics import control, tree
 from jaxmm._numerics.checks import Checks, checked
+from jaxmm._numerics.intake import intake
+from jaxmm._numerics.origins import Shift
 from jaxmm._numerics.tracing import is_traced
 from jaxmm.projections._common import as_vector, observed
 from jaxmm.projections._pooling import block_means
@@ -74,6 +76,7 @@ def check_edges(checks: Checks, edges: Array, n: int) -> Array:
     return jnp.clip(edges, 0, n - 1)
 
 
+@intake(Shift("y", None), y="rows", weights="rows")
 def partial_order(y: ArrayLike, weights: ArrayLike | None = None, *, edges: ArrayLike) -> Array:
     """Return the nearest ``x`` with ``x[i] <= x[j]`` for each pair ``(i, j)`` in ``edges``, exactly.
 

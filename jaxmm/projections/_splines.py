@@ -4,13 +4,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxmm._numerics.categories import distances_from
 from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.inputs import as_array, as_count
+from jaxmm._numerics.inputs import as_array, as_coordinates, as_count, as_values
+from jaxmm._numerics.intake import intake
 from jaxmm._numerics.linalg import divide
 from jaxmm._numerics.nnls import nnls
+from jaxmm._numerics.origins import Shift, is_wide, origins
+from jaxmm._numerics.tracing import is_traced
 from jaxmm.projections._common import as_vector, observed
 
 
@@ -19,6 +24,21 @@ def as_knots(knots: Any, dtype: Any) -> Array:
     if jnp.ndim(knots) == 0:
         return jnp.full(as_count(knots, "knots", 0), jnp.nan, dtype)
     return as_array(knots, "knots", ndim=1, dtype=dtype)
+
+
+def _as_places(positions: Any, knots: Any, like: Array | None = None) -> tuple[Array, Array]:
+    """Convert positions and knots, which may be times. Only their differences matter, so they are centred."""
+    places, time = as_coordinates(positions, "positions")
+    listed = hasattr(knots, "__len__") and getattr(knots, "ndim", 1) > 0
+    if listed and time is not None:
+        knots = distances_from(time, knots, "knots")
+    if is_wide(places) and places.ndim == 1 and places.size and not is_traced(knots):
+        origin = origins(places)
+        places = places - origin
+        knots = as_values(knots, "knots") - origin if listed else knots
+    shape, dtype = (None, None) if like is None else (like.shape, like.dtype)
+    x = as_array(places, "positions", ndim=1, shape=shape, dtype=dtype)
+    return x, as_knots(knots, x.dtype)
 
 
 def b_splines(positions: Array, present: Array, knots: Array, degree: int) -> Array:
@@ -51,8 +71,7 @@ def monotone_fit(y: Array, weights: Array, rising: Array) -> Array:
 
 def spline_basis(positions: ArrayLike, *, knots: int | ArrayLike = 3, degree: int = 2) -> Array:
     """Return the B-splines at ``positions``, a column each. ``knots`` are the interior ones, or how many quantiles."""
-    x = as_array(positions, "positions", ndim=1)
-    return _basis(x, as_knots(knots, x.dtype), degree=as_count(degree, "degree", 0))
+    return _basis(*_as_places(positions, knots), degree=as_count(degree, "degree", 0))
 
 
 @checked
@@ -61,6 +80,7 @@ def _basis(checks: Checks, positions: Array, knots: Array, *, degree: int) -> Ar
     return checks.blank(b_splines(positions, jnp.asarray(True), knots, degree))
 
 
+@intake(Shift("y", None), y="rows", weights="rows", positions="rows")
 def monotone_spline(
     y: ArrayLike,
     weights: ArrayLike | None = None,
@@ -75,14 +95,8 @@ def monotone_spline(
     Up to degree 2 those are all the monotone splines. ``knots`` and ``degree`` are as for ``spline_basis``.
     """
     y, weights = as_vector(y, weights)
-    x = (
-        jnp.arange(len(y), dtype=y.dtype)
-        if positions is None
-        else as_array(positions, "positions", shape=y.shape, dtype=y.dtype)
-    )
-    return _spline(
-        y, weights, x, as_knots(knots, y.dtype), degree=as_count(degree, "degree"), sign=1 if increasing else -1
-    )
+    places = _as_places(np.arange(len(y)) if positions is None else positions, knots, y)
+    return _spline(y, weights, *places, degree=as_count(degree, "degree"), sign=1 if increasing else -1)
 
 
 @checked

@@ -88,7 +88,9 @@ def test_a_quadratic_on_an_ellipsoid_solves_the_secular_equation():
 
 def test_canonical_correlations_with_a_collinear_column():
     x, y = np.column_stack([WINE[:, :5], WINE[:, 0] + WINE[:, 1]]), WINE[:, 5:]
-    expected, fit = CanCorr(y, x[:, :5]).cancorr, models.canonical_correlation(x, y, ndim=2)
+    expected = CanCorr(y, x[:, :5]).cancorr
+    with pytest.warns(jaxmm.DataWarning, match="collinear"):
+        fit = models.canonical_correlation(x, y, ndim=2)
     assert_allclose([*fit.correlations, fit.rate()], [*expected[:2], (expected[2] / expected[1]) ** 2], rtol=1e-6)
     assert_allclose(
         np.cov((x @ fit.x_coef).T, (y @ fit.y_coef).T, ddof=0)[:2],

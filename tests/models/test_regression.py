@@ -61,7 +61,8 @@ def test_convex_problems_reach_cvxpys_optimum(settings, objective):
 def test_tied_collinear_and_badly_scaled_data_reach_the_optimum(seed):
     rng = np.random.default_rng(seed)
     x, y = rng.integers(0, 3, (21, 3)), rng.integers(0, 4, 21)
-    fit = regression(np.column_stack([x * [1e-8, 1, 1e8], x[:, 1] - x[:, 0]]), y, loss="absolute", weights=W)
+    with pytest.warns(jaxmm.DataWarning, match="collinear"):
+        fit = regression(np.column_stack([x * [1e-8, 1, 1e8], x[:, 1] - x[:, 0]]), y, loss="absolute", weights=W)
     best = optimize.linprog(
         np.r_[0, 0, 0, W, W],
         A_eq=np.hstack([x, np.eye(21), -np.eye(21)]),

@@ -103,9 +103,9 @@ def test_subspaces_spheres_and_frames():
     rng, y, w = sample(2)
     basis, scale = rng.standard_normal((30, 3)), np.sqrt(w)[:, None]
     expected = basis @ np.linalg.lstsq(scale * basis, scale[:, 0] * y)[0]
-    assert_allclose(
-        projections.subspace(y, w, basis=np.column_stack([basis * [1e-9, 1, 1e9], basis.sum(1), 0 * y])), expected
-    )
+    with pytest.warns(jaxmm.DataWarning, match="collinear"):
+        found = projections.subspace(y, w, basis=np.column_stack([basis * [1e-9, 1, 1e9], basis.sum(1), 0 * y]))
+    assert_allclose(found, expected)
     monotone = optimize.isotonic_regression(y, weights=w).x
     assert_allclose(projections.sphere(y, w, cone=projections.isotonic), monotone / np.sqrt(w @ monotone**2))
     with pytest.warns(jaxmm.DataWarning, match="apex"):

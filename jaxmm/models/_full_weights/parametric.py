@@ -12,9 +12,12 @@ from jax.typing import ArrayLike
 
 from jaxmm._numerics import lapack, tree
 from jaxmm._numerics.checks import Checks, checked
+from jaxmm._numerics.designs import caution_collinear, centring, left_free
 from jaxmm._numerics.inputs import as_array, as_design, as_parameters, as_square, one_of
+from jaxmm._numerics.intake import METRIC, SQUARE, intake
 from jaxmm._numerics.linalg import divide, regression_matrix, solve_regular
 from jaxmm._numerics.minimize import argmin, step_left
+from jaxmm._numerics.origins import Intercept
 from jaxmm._numerics.tree import PyTree
 from jaxmm.bounds._diagonal import METHODS, diagonal_bound
 from jaxmm.core.algorithm import Algorithm, unconstrained
@@ -44,6 +47,7 @@ class CovarianceFit(Fit):
     degrees_of_freedom: Array
 
 
+@intake(Intercept("y"), design="rows columns", y="rows", weights=METRIC, bound="rows", init="columns")
 def generalized_least_squares(
     design: ArrayLike | Model,
     y: ArrayLike,
@@ -104,20 +108,30 @@ def _generalized(
     checks: Checks, model: Any, y: Array, weights: Any, bound: Any, init: PyTree, options: Options
 ) -> RegressionFit:
     problem = metric(checks, y, weights, bound)
-    args: tuple[Any, ...] = (problem,)
-    if callable(model):
-        algorithm, start = _nonlinear(checks, model, init, problem)
-    else:
-        checks.finite(model, "design")
-        checks.finite(init, "init")
-        regress = regression_matrix(checks.zeroed(model), problem.bound)
-        algorithm, args = Algorithm(_linear_loss, _linear_update, project=unconstrained), (problem, model, regress)
-        start = regress @ problem.y if init is None else init.astype(y.dtype)
+    if not callable(model):
+        return _linear(checks, model, problem, init, options)
+    algorithm, start = _nonlinear(checks, model, init, problem)
+    solution = run(checks, algorithm, options, start, (problem,))
+    fitted = model(solution.x).astype(y.dtype)
+    return assemble(RegressionFit, checks, solution, algorithm, (problem,), coef=solution.x, fitted=fitted)
+
+
+def _linear(checks: Checks, design: Array, problem: Metric, init: Array | None, options: Options) -> RegressionFit:
+    checks.finite(design, "design")
+    checks.finite(init, "init")
+    centred = centring(design)
+    rows = centred.apply(checks.zeroed(design))
+    regress = regression_matrix(rows, problem.bound)
+    caution_collinear(checks, design, left_free(regress, rows))
+    algorithm = Algorithm(_linear_loss, _linear_update, project=unconstrained)
+    args = (problem, rows, regress)
+    start = regress @ problem.y if init is None else centred.to_new(init.astype(rows.dtype))
     solution = run(checks, algorithm, options, start, args)
-    fitted = model(solution.x).astype(y.dtype) if callable(model) else model @ solution.x
-    return assemble(RegressionFit, checks, solution, algorithm, args, coef=solution.x, fitted=fitted)
+    own = {"coef": centred.to_old(solution.x), "fitted": rows @ solution.x}
+    return assemble(RegressionFit, checks, solution, algorithm, args, **own)
 
 
+@intake(covariances=SQUARE)
 def covariance_structure(
     covariances: ArrayLike,
     sigma: Model,

@@ -11,6 +11,8 @@ from jax.typing import ArrayLike
 
 from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.inputs import as_array, as_like, as_positions, one_of
+from jaxmm._numerics.intake import METRIC, intake
+from jaxmm._numerics.origins import Shift
 from jaxmm.core.algorithm import Algorithm
 from jaxmm.core.driver import run
 from jaxmm.core.options import Options, SolveOptions, as_options
@@ -30,6 +32,7 @@ class ProjectionFit(Fit):
     fitted: Array
 
 
+@intake(y="rows", weights=METRIC, bound="rows", init="rows")
 def weighted_least_squares(
     y: ArrayLike,
     weights: ArrayLike | Callable[[Array], Array] | None,
@@ -63,6 +66,7 @@ def weighted_least_squares(
     return _fit(*inputs, None, settings, projection=projection)
 
 
+@intake(Shift("y", ("fitted",), ("init",)), y="rows", weights=METRIC, bound="rows", init="rows", positions="rows")
 def isotonic_regression(
     y: ArrayLike,
     weights: ArrayLike | None = None,

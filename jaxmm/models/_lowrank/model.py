@@ -1,6 +1,7 @@
 """The public function and its result."""
 
 import dataclasses
+import functools
 from typing import Any, Unpack
 
 import jax
@@ -8,19 +9,21 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics.checks import Checks, checked
+from jaxmm._numerics.checks import Checks, deferred
 from jaxmm._numerics.inputs import as_array, as_count, as_parts, as_square, as_weights, one_of
+from jaxmm._numerics.intake import CELL_WEIGHTS, intake
 from jaxmm._numerics.linalg import divide, root
 from jaxmm._numerics.one_kernel import as_one_kernel
+from jaxmm._numerics.origins import Shift
 from jaxmm._numerics.programs import compiled
-from jaxmm._numerics.tracing import when
+from jaxmm._numerics.tracing import is_traced, when
 from jaxmm.bounds._rank_one import METHODS, rank_one_bound
 from jaxmm.core.driver import run
 from jaxmm.core.options import Options, SolveOptions, as_options
 from jaxmm.core.reports import withhold
 from jaxmm.core.solution import Solution, Status
 from jaxmm.models._fit import Fit, assemble, result
-from jaxmm.models._lowrank import alternating, majorization
+from jaxmm.models._lowrank import alternating, majorization, runaway
 from jaxmm.models._lowrank.identify import (
     Pattern,
     is_open,
@@ -30,7 +33,7 @@ from jaxmm.models._lowrank.identify import (
     survey,
 )
 from jaxmm.models._lowrank.problem import Factors, Problem, loss
-from jaxmm.models._lowrank.scoring import score_rows
+from jaxmm.models._lowrank.scoring import as_new_rows, score_rows
 from jaxmm.models._lowrank.start import Init, as_init, off_saddles, start
 
 # A step of ALS costs rank² for each cell and one of the subspace method rank; see docs/performance.md.
@@ -65,14 +68,23 @@ class LowRankFit(Fit):
 
     def transform(self, x: ArrayLike, weights: ArrayLike | None = None) -> Array:
         """Return the scores of new rows, which may be incomplete: their regressions on the loadings."""
-        rows = as_array(x, "x", ndim=(1, 2), dtype=self.loadings.dtype)
-        if rows.shape[-1] != len(self.loadings):
-            raise ValueError(f"x has {rows.shape[-1]} columns; the fit has {len(self.loadings)}")
+        rows, cell_weights = as_new_rows(x, weights, self.column_labels, self.mean)
         ridge = self.args[0].ridge
         penalty = None if ridge is None else (ridge, self.singular_values)
-        return score_rows(rows, as_weights(weights, rows), self.loadings, self.mean, penalty)
+        return score_rows(rows, cell_weights, self.loadings, penalty)
 
 
+def _is_centred(given: dict[str, Any]) -> bool:
+    return bool(given.get("center"))
+
+
+@intake(
+    Shift("x", ("fitted", "mean"), ("init",), _is_centred),
+    square_if="symmetric",
+    x="rows columns",
+    weights=CELL_WEIGHTS,
+    init="rows columns",
+)
 def weighted_lowrank(
     x: ArrayLike,
     weights: ArrayLike | None = None,
@@ -92,7 +104,7 @@ def weighted_lowrank(
     Args:
         x: The matrix, real or complex; for complex data the squares are of moduli, and no ``'`` conjugates.
             NaN or a mask marks a missing cell.
-        weights: Non-negative weights of the squared residuals; 0 marks a missing cell.
+        weights: Non-negative weights of the squared residuals, by cell, row or column; 0 marks a missing cell.
         rank: The number of components.
         method: ``"majorization"`` is the paper's algorithm, with an SVD in each step. ``"subspace"`` replaces
             the SVD by ``inner_steps`` alternating sweeps. ``"als"`` is criss-cross regression. ``"auto"`` is
@@ -107,7 +119,8 @@ def weighted_lowrank(
         **options: Keywords of ``jaxmm.solve``.
 
     Lines with too few observed cells, and disconnected blocks of cells, get the answer of minimum norm and a
-    ``DataWarning``.
+    ``DataWarning``. With gaps and no ridge the loss may have no minimum. A run whose fit of missing cells passes 100
+    times the largest datum ends as ``NO_MINIMUM``; an untraced call first tries again, along a ridge that falls to 0.
 
     >>> import jaxmm
     >>> counts = jaxmm.datasets.crash()
@@ -132,7 +145,8 @@ def weighted_lowrank(
         limits = None if method == "subspace" else limits
     if isinstance(ridge, int | float) and ridge == 0:
         ridge = None
-    fit, factors, pattern, undetermined = _fit(
+    attempt = functools.partial(
+        _fit,
         data,
         as_weights(weights, data),
         as_init(init.fitted if isinstance(init, LowRankFit) else init, data, rank),
@@ -145,16 +159,24 @@ def weighted_lowrank(
         symmetric=bool(symmetric),
         sweeps=as_count(inner_steps, "inner_steps"),
     )
+    (fit, factors, pattern, undetermined), report = attempt(again=False)
+    if not symmetric and _has_run_off(fit):
+        second, second_report = attempt(again=True)
+        if second[0].converged:
+            (fit, factors, pattern, undetermined), report = second, second_report
+    report()
     return when(undetermined, lambda found: _resolved(found, factors, pattern), fit)
+
+
+def _has_run_off(fit: LowRankFit) -> bool:
+    return not is_traced(fit.status) and int(fit.status) == Status.NO_MINIMUM
 
 
 def _problem(
     checks: Checks, x: Array, weights: Array | None, ridge: Array | None, center: bool, symmetric: bool
-) -> tuple[Problem, Array]:
-    """Check the data; return the problem, and the column means that were taken off."""
-    x, weights = checks.observed(x, weights, "x")
-    if symmetric:
-        weights, x = checks.symmetric(weights, "weights"), checks.symmetric(x, "x")
+) -> tuple[Problem, Array, Array]:
+    """Check the data; return the problem, the column means that were taken off, and the largest datum that is left."""
+    x, weights = (checks.observed_symmetric if symmetric else checks.observed)(x, weights, "x")
     if ridge is not None:
         checks.non_negative(ridge, "ridge")
     observed = weights > 0
@@ -167,7 +189,11 @@ def _problem(
         typical = jax.lax.stop_gradient(jnp.sum(weights * jnp.abs(x)) / weights.sum())
         unit = jnp.where(typical > 0, root(typical), 1)
     weighted = weights * x
-    return Problem(weights, weighted, jnp.sum((weighted * x.conj()).real), counts, ridge, unit), offset
+    return (
+        Problem(weights, weighted, jnp.sum((weighted * x.conj()).real), counts, ridge, unit),
+        offset,
+        jnp.abs(x).max(),
+    )
 
 
 def _bound(checks: Checks, problem: Problem, bound: Any, symmetric: bool, constant: bool) -> tuple[Array, Array]:
@@ -188,7 +214,7 @@ def _bound(checks: Checks, problem: Problem, bound: Any, symmetric: bool, consta
     return (jnp.full_like(u, u.max()), jnp.full_like(v, v.max())) if constant else (u, v)
 
 
-@checked
+@deferred
 def _fit(
     checks: Checks,
     x: Array,
@@ -203,8 +229,9 @@ def _fit(
     center: bool,
     symmetric: bool,
     sweeps: int,
+    again: bool,
 ) -> tuple[LowRankFit, Factors, Pattern, Array]:
-    problem, offset = _problem(checks, x, weights, ridge, center, symmetric)
+    problem, offset, largest = _problem(checks, x, weights, ridge, center, symmetric)
     pattern, exact = survey(checks, problem, rank, symmetric), method == "majorization"
     if method != "als":
         problem = problem._replace(bound=_bound(checks, problem, bound, symmetric, exact and ridge is not None))
@@ -217,15 +244,18 @@ def _fit(
         return off_saddles(truncated, problem, pattern.split if init is None else None)
 
     factors = as_one_kernel(first_factors, *jax.lax.stop_gradient((problem, init)))
+    if again:
+        factors = runaway.along_falling_ridge(checks, factors, problem)
 
     if exact:
         algorithm = majorization.algorithm(rank, symmetric)
-        solution = run(checks, algorithm, options, majorization.as_iterate(factors, problem), (problem,))
-        factors = majorization.as_factors(solution.x, problem, rank, symmetric)
     else:
         algorithm = alternating.ALS if method == "als" else alternating.subspace(sweeps)
-        solution = run(checks, algorithm, options, factors, (problem,))
-        factors = solution.x
+    guard = runaway.guard(problem, largest, patient=again)
+    first = majorization.as_iterate(factors, problem) if exact else factors
+    solution = run(checks, algorithm, options, first, (problem,), runs_off=guard.runs_off)
+    solution = guard.explain(checks, solution)
+    factors = majorization.as_factors(solution.x, problem, rank, symmetric) if exact else solution.x
 
     if method != "als" and not (symmetric or options.tolerances or options.stop):
         solution = _confirmed(checks, solution, factors, problem)

@@ -1,19 +1,40 @@
 """Scores for new rows."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmm._numerics.checks import Checks, checked
+from jaxmm._numerics.frames import Labels
+from jaxmm._numerics.inputs import as_array, as_values, as_weights
+from jaxmm._numerics.intake import CELL_WEIGHTS, align
+from jaxmm._numerics.labels import Axes
 from jaxmm._numerics.linalg import normal_matrices, root
+from jaxmm._numerics.tracing import is_traced
 from jaxmm.models._lowrank.identify import pseudo_inverses
+
+
+def as_new_rows(x: Any, weights: Any, columns: Labels, mean: Any, name: str = "x") -> tuple[Array, Array | None]:
+    """Return one or more new rows, in the order of the fit's ``columns`` and less its ``mean``, and their weights."""
+    axes = Axes()
+    axes.order("columns", columns, "the fit")
+    given = {name: x, "weights": weights}
+    align(given, {name: "rows columns | columns", "weights": CELL_WEIGHTS}, axes)
+    rows = as_values(given[name], name, complex_too=jnp.iscomplexobj(mean))
+    if rows.shape[-1:] != (len(mean),):
+        raise ValueError(f"{name} has shape {rows.shape}; the fit has {len(mean)} columns")
+    rows = as_array(rows - (mean if is_traced(mean) else np.asarray(mean)), name, ndim=(1, 2), complex_too=True)
+    return rows, as_weights(given["weights"], rows)
 
 
 @checked
 def score_rows(
-    checks: Checks, x: Array, weights: Array | None, loadings: Array, mean: Array, penalty: tuple[Array, Array] | None
+    checks: Checks, x: Array, weights: Array | None, loadings: Array, penalty: tuple[Array, Array] | None
 ) -> Array:
-    """Regress each row on the loadings. ``penalty`` holds the ridge and the singular values of a fit that had one."""
+    """Regress each centred row on the loadings. ``penalty`` holds a fit's ridge, if any, and singular values."""
     rows, weights = jax.tree.map(jnp.atleast_2d, checks.observed(x, weights, "x"))
     rank = loadings.shape[1]
     message = f"rows {{which}} have fewer than {rank} observed cells; their scores are those of minimum norm"
@@ -23,5 +44,5 @@ def score_rows(
     normal = normal_matrices(loadings * scale, weights, axis=1)
     if penalty is not None:
         normal += penalty[0] * jnp.eye(rank, dtype=x.dtype)[:, :, None]
-    new = jnp.einsum("ist,it->is", pseudo_inverses(normal), (weights * (rows - mean)) @ loadings.conj() * scale)
+    new = jnp.einsum("ist,it->is", pseudo_inverses(normal), (weights * rows) @ loadings.conj() * scale)
     return checks.blank((new * scale).reshape(*x.shape[:-1], rank))

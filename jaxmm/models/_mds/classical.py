@@ -8,6 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmm._numerics.checks import Checks, checked
+from jaxmm._numerics.intake import PAIRS, intake
 from jaxmm._numerics.linalg import divide, root
 from jaxmm._numerics.rowwise import by_rows
 from jaxmm._numerics.spectral import descending_eigh, polar
@@ -33,6 +34,7 @@ class ClassicalFit(Fit):
     eigenvalues: Array
 
 
+@intake(dissimilarities=PAIRS)
 def classical_scaling(dissimilarities: ArrayLike, *, ndim: int = 2, **options: Unpack[SolveOptions]) -> ClassicalFit:
     """Minimize the strain ``|B - X X'|²``, where B is the doubly centred table of ``-δ² / 2``.
 

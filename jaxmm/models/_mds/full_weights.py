@@ -12,6 +12,7 @@ from jaxmm._numerics import control, lapack, tree
 from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.graphs import upper
 from jaxmm._numerics.inputs import as_array, as_count
+from jaxmm._numerics.intake import PAIRS, intake
 from jaxmm._numerics.tracing import is_traced
 from jaxmm.core.algorithm import Algorithm
 from jaxmm.core.driver import run
@@ -41,6 +42,7 @@ class FullWeightMDSFit(Fit):
         return self.loss
 
 
+@intake(dissimilarities=PAIRS, weights="pairs | pairs pairs", bound="pairs", init="rows _")
 def full_weight_mds(
     dissimilarities: ArrayLike,
     weights: ArrayLike,
@@ -63,6 +65,7 @@ def full_weight_mds(
     return _given(delta, *inputs, init, settings, ndim=ndim, steps=as_count(inner_steps, "inner_steps"))
 
 
+@intake(replications="_ rows rows | _ pairs", init="rows _")
 def replicated_mds(
     replications: ArrayLike,
     *,

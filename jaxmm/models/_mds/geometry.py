@@ -8,7 +8,9 @@ from jax.typing import ArrayLike
 from jaxmm._numerics import tree
 from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.inputs import as_array
+from jaxmm._numerics.intake import intake
 from jaxmm._numerics.linalg import divide, root
+from jaxmm._numerics.origins import Shift
 from jaxmm._numerics.rowwise import by_rows
 from jaxmm._numerics.spectral import descending_eigh, polar, positive_signs
 from jaxmm._numerics.subspace import leading_eigenvectors
@@ -37,6 +39,7 @@ def aligned(points: Array, target: Array, known: Array, scale: bool = False) -> 
     return stretch * points @ turn + centre
 
 
+@intake(Shift("points"), Shift("target", None), points="rows _", target="rows _")
 def procrustes(points: ArrayLike, target: ArrayLike, *, scale: bool = False) -> Array:
     """Rotate, reflect, shift and optionally scale ``points`` to lie nearest to ``target``, ignoring its NaN rows."""
     points = as_array(points, "points", ndim=2)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxmm._numerics import tree
-from jaxmm._numerics.checks import Checks
+from jaxmm._numerics.checks import NOT_SYMMETRIC, Checks, asymmetry_allowed, fits_float32
 from jaxmm._numerics.graphs import least_linked, spread_labels
 from jaxmm._numerics.inputs import as_array, as_count, as_square
 from jaxmm._numerics.linalg import root
@@ -95,8 +95,18 @@ def _observed(rows: Array, delta: Array, weights: Array | None) -> tuple[Array, 
 def _check_cells(checks: Checks, delta: Array, weights: Array | None) -> None:
     """Scan for the first row with a fault, and name the cell in that row alone."""
     delta, weights = jax.lax.stop_gradient((delta, weights))
-    largest = by_rows(lambda *rows: jnp.stack(_observed(*rows), axis=1).max(axis=2), delta, weights).max(axis=0)
-    slack = tree.eps(delta) ** 0.6 * largest
+
+    def summary(*rows: Any) -> Array:
+        """For each row of both tables: the largest entry, whether any needs float64, and whether any is a fraction."""
+        cells = jnp.stack(_observed(*rows), axis=1)
+        return jnp.stack([cells, ~fits_float32(cells), cells != jnp.round(cells)], axis=1).max(axis=3)
+
+    largest, wide, fractional = by_rows(summary, delta, weights).max(axis=0)
+    slack = asymmetry_allowed(largest, (wide == 0) & (fractional > 0))
+    diagonal = jnp.diagonal(delta)
+    similar = jnp.all((diagonal > 0) & (diagonal < jnp.inf)) & (diagonal.max() >= largest[0])
+    advice = "similarities, such as correlations; turn them into dissimilarities first, as by sqrt(2 - 2 * r)"
+    checks.caution(similar, f"dissimilarities is largest on its diagonal, so it appears to hold {advice}")
     cell, mirror = "[{row}, {column}]", "[{column}, {row}]"
 
     def faults(rows: Array, *tables: Any) -> list[tuple[Array, str, Array, Array]]:
@@ -105,7 +115,7 @@ def _check_cells(checks: Checks, delta: Array, weights: Array | None) -> None:
         found = [(lopsided, f"dissimilarities{cell} is missing but not its mirror; give both or neither", d, dt)]
         for name, a, b, tolerance in (("weights", w, wt, slack[1]), ("dissimilarities", d, dt, slack[0])):
             sign = f"{name}{cell} is {{value}}; {name} must be non-negative and finite"
-            symmetry = f"{name}{cell} is {{value}} but {name}{mirror} is {{other}}; {name} must be symmetric"
+            symmetry = f"{name}{cell} is {{value}} but {name}{mirror} is {{other}}; " + NOT_SYMMETRIC.format(name=name)
             found += [(~((a >= 0) & (a < jnp.inf)), sign, a, b), (jnp.abs(a - b) > tolerance, symmetry, a, b)]
         return found
 
@@ -115,6 +125,9 @@ def _check_cells(checks: Checks, delta: Array, weights: Array | None) -> None:
     row = jnp.argmax(by_rows(any_fault, delta, weights, mirrored=True))
     lines = jax.tree.map(lambda t: row_of(t, row)[None], (delta, weights)) + jax.tree.map(
         lambda t: t[:, row][None], (delta, weights)
+    )
+    checks.reject(
+        similar & jnp.any(lines[0] < 0), f"dissimilarities has negative entries, and appears to hold {advice}"
     )
     for mask, message, value, other in faults(row[None], *lines):
         checks.reject(mask[0], message, row=row, column=jnp.arange(len(delta)), value=value[0], other=other[0])

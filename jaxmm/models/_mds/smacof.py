@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.inputs import as_array, as_count, one_of
+from jaxmm._numerics.intake import PAIRS, intake
 from jaxmm._numerics.linalg import divide, root
 from jaxmm.core.algorithm import Algorithm
 from jaxmm.core.driver import run, run_best
@@ -20,6 +21,8 @@ from jaxmm.models._mds.pairs import Pairs, as_inputs, check_start, checked_pairs
 from jaxmm.projections._splines import as_knots
 from jaxmm.projections._ties import TIES
 
+_COLLAPSED = 0.01  # a distance this much shorter than its dissimilarity, each for its own table's size
+_MANY_PAIRS = 0.1
 _RATIO = Algorithm(guttman.stress, guttman.transform, symmetries=levels.symmetries, project=levels.hold)
 
 
@@ -58,6 +61,7 @@ def _with_gaps(table: Array, missing: Array) -> Array:
     return jnp.where(missing & ~jnp.eye(table.shape[-1], dtype=bool), jnp.nan, table)
 
 
+@intake(dissimilarities=PAIRS, weights=PAIRS, init="rows _", anchors="rows _")
 def smacof(
     dissimilarities: ArrayLike,
     weights: ArrayLike | None = None,
@@ -139,6 +143,20 @@ def _start(pairs: Pairs, where: guttman.Frame, init: Array | None, key: Any, ndi
     return jax.vmap(placed)(spread * jax.random.normal(key, (starts, n, ndim), pairs.delta.dtype))
 
 
+def _caution_degenerate(checks: Checks, x: Array, listed: guttman.PairList, given: Pairs) -> None:
+    """A transformation can often reach a stress of 0 by putting groups of objects on one spot each."""
+    x, listed, given = jax.lax.stop_gradient((x, listed, given))
+    shares = listed.weights / listed.weights.sum()
+    found, delta = listed.distances(x), given.delta[listed.first, listed.second]
+    collapsed = found * root(shares @ delta**2) < _COLLAPSED * delta * root(shares @ found**2)
+    checks.caution(
+        shares @ collapsed > _MANY_PAIRS,
+        "the embedding is degenerate: {percent}% of the pairs lie on one spot, though their dissimilarities are "
+        "not 0; leave out outlying objects, scale clusters separately, or use level='ratio'",
+        percent=jnp.round(100 * (shares @ collapsed)),
+    )
+
+
 @checked
 def _fit(
     checks: Checks,
@@ -173,6 +191,7 @@ def _fit(
     x, transformed = solution.x, None
     if cone is not None:
         table, missing = cone.pairs.table(levels.disparities(x, cone, ties), len(x)), pairs.mass == 0
+        _caution_degenerate(checks, x, cone.pairs, pairs)
         transformed = (_with_gaps(pairs.delta, missing), _with_gaps(table, missing))
         pairs = pairs._replace(delta=table, weights=pairs.mass)
     own = {"embedding": x, "stress1": root(divide(solution.value, pairs.total)), "start_losses": losses}

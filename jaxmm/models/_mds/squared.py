@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 
 from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.inputs import one_of
+from jaxmm._numerics.intake import PAIRS, intake
 from jaxmm._numerics.linalg import divide, root
 from jaxmm._numerics.polynomials import quartic_argmin
 from jaxmm._numerics.spectral import descending_eigh, polar
@@ -31,6 +32,7 @@ class SStressFit(Fit):
     embedding: Array
 
 
+@intake(dissimilarities=PAIRS, weights=PAIRS, init="rows _")
 def sstress(
     dissimilarities: ArrayLike,
     weights: ArrayLike | None = None,

@@ -12,6 +12,7 @@ from jaxmm._numerics import lapack
 from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.graphs import components
 from jaxmm._numerics.inputs import as_array, as_count, as_parts, as_weights
+from jaxmm._numerics.intake import CELL_WEIGHTS, intake
 from jaxmm._numerics.linalg import divide
 from jaxmm.core.algorithm import Algorithm, unconstrained
 from jaxmm.core.driver import run
@@ -46,6 +47,7 @@ class _Table(NamedTuple):
         return _Table(self.delta.T, self.weights.T, self.blur)
 
 
+@intake(dissimilarities="rows columns", weights=CELL_WEIGHTS)
 def unfolding(
     dissimilarities: ArrayLike,
     weights: ArrayLike | None = None,

@@ -1,5 +1,6 @@
 """Least squares problems that an extra block of variables makes easy."""
 
+import math
 from collections.abc import Callable
 from typing import Any, Unpack
 
@@ -8,16 +9,26 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxmm._numerics import lapack, tree
 from jaxmm._numerics.checks import Checks, checked
+from jaxmm._numerics.designs import caution_collinear, centring, left_free
 from jaxmm._numerics.inputs import as_array, as_design, as_parameters, as_weights
-from jaxmm._numerics.linalg import regression_matrix, root, unexplained
+from jaxmm._numerics.intake import intake
+from jaxmm._numerics.linalg import divide, regression_matrix, root, unexplained
+from jaxmm._numerics.origins import Intercept
 from jaxmm._numerics.tree import PyTree
 from jaxmm.core.algorithm import Algorithm, unconstrained
 from jaxmm.core.driver import run
 from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.reports import withhold
+from jaxmm.core.solution import Status
 from jaxmm.majorizers import gauss_newton
 from jaxmm.models._fit import RegressionFit, assemble, result
 from jaxmm.relaxation.blocks import blocks
+
+_MOVES = (0.3, -0.3, 0.01, 1e-4)  # of the parameters, for their size; the small ones suit a location far from zero
+_LEAST_MOVE = 0.1  # of the largest parameter, for one that is 0
+_MERGED_POWER = 0.2  # of eps: the share of the volume below which columns have merged
 
 
 @result
@@ -31,6 +42,7 @@ class SeparableFit(RegressionFit):
     parameters: PyTree
 
 
+@intake(y="rows", weights="rows")
 def separable_least_squares(
     design: Callable[[PyTree], Array],
     y: ArrayLike,
@@ -42,7 +54,8 @@ def separable_least_squares(
     """Minimize ``Σ weights * (y - design(parameters) @ coef)²``, starting from the parameters ``init``.
 
     A Gauss-Newton step on the parameters alternates with a regression for the coefficients. The step is on the
-    residuals of that regression, as in Golub and Pereyra's variable projection.
+    residuals of that regression, as in Golub and Pereyra's variable projection. A run in which columns of the design
+    merge, while their coefficients run off, ends as ``NO_MINIMUM``.
     """
     if not callable(design):
         raise ValueError("design must be a function from the nonlinear parameters to a matrix")
@@ -50,6 +63,21 @@ def separable_least_squares(
     return _separable(
         design, y, as_weights(weights, y), as_parameters(init, "init"), as_options(options, accelerate="auto")
     )
+
+
+def _have_merged(design: Callable[[PyTree], Array], parameters: PyTree) -> Array:
+    """Do the columns span far less volume here than nearby? Columns that are always alike do not count."""
+    eps = tree.eps(parameters)
+
+    def log_volume(share: Array) -> Array:
+        noise = tree.pseudo_random(parameters, 0)
+        size = _LEAST_MOVE * tree.largest(parameters)
+        columns = design(jax.tree.map(lambda p, s: p + share * s * (jnp.abs(p) + size), parameters, noise))
+        units = jnp.nan_to_num(divide(columns, jnp.linalg.norm(columns, axis=0)))
+        return jnp.log(jnp.maximum(lapack.svd(units)[1], eps**0.75)).sum()
+
+    volumes = jax.lax.stop_gradient(jax.lax.map(log_volume, jnp.array((0, *_MOVES), tree.dtype(parameters))))
+    return volumes[0] < volumes[1:].max() + _MERGED_POWER * math.log(eps)
 
 
 @checked
@@ -75,10 +103,17 @@ def _separable(
     sweep = blocks(loss, rules)
     algorithm = Algorithm(sweep.objective, sweep.update, project=unconstrained)
     solution = run(checks, algorithm, options, start | {"coef": regress(start, *args)}, args)
+    found, still = jax.lax.stop_gradient((solution.x["parameters"], args))
+    weighted = root(still[1])[:, None] * matrix(found, *still)
+    merged = _have_merged(lambda parameters: root(still[1])[:, None] * matrix(parameters, *still), found) & checks.valid
+    message = "columns of design merge, and their coefficients run off; try other starts, or fewer terms"
+    solution = withhold(checks, solution, merged, Status.NO_MINIMUM, message)
+    caution_collinear(checks, weighted, left_free(regression_matrix(weighted, jnp.ones_like(y)), weighted) * ~merged)
     fitted = design(solution.x["parameters"]).astype(y.dtype) @ solution.x["coef"]
     return assemble(SeparableFit, checks, solution, algorithm, args, **solution.x, fitted=fitted)
 
 
+@intake(Intercept("y"), design="rows columns", y="rows", weights="rows")
 def yates(
     design: ArrayLike, y: ArrayLike, weights: ArrayLike | None = None, **options: Unpack[SolveOptions]
 ) -> RegressionFit:
@@ -107,6 +142,11 @@ _YATES = Algorithm(_yates_loss, _fill_and_fit, project=unconstrained)
 def _yates(checks: Checks, design: Array, y: Array, weights: Array | None, options: Options) -> RegressionFit:
     checks.finite(design, "design")
     _, y, weights = checks.regression(design, y, weights)
-    args = (design, y, weights, regression_matrix(checks.zeroed(design), jnp.ones_like(y)))
-    solution = run(checks, _YATES, options, args[3] @ jnp.where(weights > 0, y, weights @ y / weights.sum()), args)
-    return assemble(RegressionFit, checks, solution, _YATES, args, coef=solution.x, fitted=design @ solution.x)
+    centred = centring(design)
+    rows = centred.apply(checks.zeroed(design))
+    balanced = regression_matrix(rows, jnp.ones_like(y))
+    caution_collinear(checks, design, left_free(balanced, rows))
+    args = (rows, y, weights, balanced)
+    solution = run(checks, _YATES, options, balanced @ jnp.where(weights > 0, y, weights @ y / weights.sum()), args)
+    own = {"coef": centred.to_old(solution.x), "fitted": rows @ solution.x}
+    return assemble(RegressionFit, checks, solution, _YATES, args, **own)

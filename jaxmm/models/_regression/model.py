@@ -1,27 +1,35 @@
 """The public function."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmm._numerics.checks import Checks, checked
+from jaxmm._numerics.designs import caution_collinear, centring, undetermined
 from jaxmm._numerics.graphs import upper
 from jaxmm._numerics.inputs import as_array, as_design, as_weights, one_of, require_positive
+from jaxmm._numerics.intake import intake
 from jaxmm._numerics.linalg import divide, root, solve_regular
+from jaxmm._numerics.origins import Intercept, Restore
 from jaxmm._numerics.tracing import is_traced
 from jaxmm._numerics.whitening import whitening
+from jaxmm.core.algorithm import Algorithm
 from jaxmm.core.driver import run
 from jaxmm.core.options import Options, SolveOptions, as_options
 from jaxmm.core.reports import withhold
-from jaxmm.core.solution import Status
-from jaxmm.models._fit import RegressionFit, assemble
-from jaxmm.models._regression.terms import KINKED, SMOOTH, Term, no_finite_minimum, problem
+from jaxmm.core.solution import Solution, Status
+from jaxmm.models._fit import RegressionFit, assemble, result
+from jaxmm.models._regression import scale as scales
+from jaxmm.models._regression.terms import KINKED, SMOOTH, Problem, Term, no_finite_minimum, problem
 
 _STEPS_TO_TELL = 100  # before this many, a run that has not converged says nothing about separation
+_START_RIDGE = 1e-6  # on columns of length 1, so that a start exists for any design
 _BINARY = ("logistic", "probit", "hinge")
 _SCALED = ("huber", "cauchy", "tukey")
 _LOSSES = ("squared", "absolute", "quantile", "power", "gini", *_SCALED, *_BINARY)
@@ -34,6 +42,7 @@ class _Settings(NamedTuple):
     power: float | None
     penalty_power: float | None
     uniform: bool
+    estimated_scale: bool
 
 
 class _Numbers(NamedTuple):
@@ -43,6 +52,36 @@ class _Numbers(NamedTuple):
     differences: Array | None
 
 
+@result
+class RobustFit(RegressionFit):
+    """The result of ``regression`` with ``scale="mad"``.
+
+    Attributes:
+        scale: The scale that was estimated, in the units of ``y``. Passed as ``scale``, it gives the same fit.
+    """
+
+    scale: Array
+
+
+def _spares_intercept(given: dict[str, Any], column: int) -> bool:
+    strength: Any = given.get("strength")
+    exempt = not is_traced(strength) and np.shape(strength) == given["design"].shape[1:] and strength[column] == 0
+    return given.get("penalty") is None or (exempt and given["penalty"] != "edge")
+
+
+def _centring(given: dict[str, Any]) -> Restore | None:
+    return Intercept(None if given.get("loss") in (*_BINARY, "gini") else "y", _spares_intercept)(given)
+
+
+@intake(
+    _centring,
+    design="rows columns",
+    y="rows",
+    weights="rows",
+    init="columns",
+    strength="columns",
+    differences="_ columns",
+)
 def regression(
     design: ArrayLike,
     y: ArrayLike,
@@ -52,7 +91,7 @@ def regression(
     weights: ArrayLike | None = None,
     quantile: ArrayLike | None = None,
     power: float | None = None,
-    scale: ArrayLike | None = None,
+    scale: ArrayLike | str | None = None,
     strength: ArrayLike | None = None,
     penalty_power: float | None = None,
     penalty_scale: ArrayLike | None = None,
@@ -64,7 +103,8 @@ def regression(
     """Minimize ``Σ weights * loss(y, design @ coef) + Σ strength * penalty(coef)``. No intercept is added.
 
     Smooth terms are majorized by quadratics. Kinks are kept exact, so their optimum is reached and the lasso has
-    exact zeros. Collinear columns share their effect. For the binary losses ``fitted`` is the linear predictor.
+    exact zeros. Collinear columns share their effect, with a ``DataWarning`` unless they are all indicators.
+    For the binary losses ``fitted`` is the linear predictor.
 
     Args:
         design: A row for each observation.
@@ -77,7 +117,9 @@ def regression(
         quantile: For ``"quantile"``; by default 0.5.
         power: For ``"power"``, in (0, 2]; by default 1.5. Below 1 the minimum is a local one.
         scale: For ``"huber"``, ``"cauchy"`` and ``"tukey"``, in the units of ``y``. The defaults suit errors of
-            unit variance. The last two start from Huber's fit.
+            unit variance, and the last two start from Huber's fit. ``"mad"`` multiplies the default by the standard
+            deviation that the median absolute residual estimates, anew in each step from least squares on, as
+            statsmodels' ``RLM`` does. A number that clips no residual, or nearly all, gets a ``DataWarning``.
         strength: A number, by default 1, or one for each penalized value; 0 exempts an intercept.
         penalty_power: For ``"bridge"``, in (0, 2]; by default 0.5.
         penalty_scale: For ``"edge"``, the difference at which the penalty turns linear; by default 0.01.
@@ -125,14 +167,17 @@ def regression(
         value = default if value is None else value
         return None if value is None else as_array(value, name, ndim=ndim, dtype=y.dtype)
 
+    estimated = isinstance(scale, str) and bool(one_of(scale, "scale", ("mad",)))
     numbers = _Numbers(
-        number(quantile, "quantile", 0.5) if loss == "quantile" else number(scale, "scale", None),
+        number(quantile, "quantile", 0.5)
+        if loss == "quantile"
+        else number(None if estimated else scale, "scale", None),
         number(strength, "strength", 1.0, (0, 1)),
         number(penalty_scale, "penalty_scale", 0.01) if penalty == "edge" else None,
         number(differences, "differences", None, 2),
     )
     start = None if init is None else as_array(init, "init", shape=(p,), dtype=y.dtype)
-    settings = _Settings(loss, penalty, *powers, curvature == "uniform" or (curvature == "auto" and suits))
+    settings = _Settings(loss, penalty, *powers, curvature == "uniform" or (curvature == "auto" and suits), estimated)
     return _fit(x, y, as_weights(weights, y), numbers, start, as_options(options, accelerate="auto"), settings=settings)
 
 
@@ -173,6 +218,37 @@ def _penalty_term(checks: Checks, identity: Array, numbers: _Numbers, penalty: s
     return Term(rows, zeros, numbers.strength + zeros, numbers.penalty_scale, _PENALTIES[penalty], power)
 
 
+def _coordinates(terms: Sequence[Term], sparse: Array | None) -> tuple[Array, Array]:
+    """Return weighted rows, and a basis that makes them orthonormal or, to keep zeros zero, just scales them."""
+    smooth = terms if sparse is None else terms[:1]
+    rows = jax.lax.stop_gradient(jnp.vstack([root(term.weights)[:, None] * term.rows for term in smooth]))
+    return rows, whitening(rows) if sparse is None else jnp.diag(divide(1, jnp.linalg.norm(rows, axis=0)))
+
+
+def _start(init: Array | None, data: Term, rows: Array, basis: Array, sparse: Array | None) -> Array:
+    """Return ``init``, or else the least squares fit, in the basis."""
+    if init is not None:
+        return (rows @ init) @ rows @ basis if sparse is None else divide(init, jnp.diagonal(basis))
+    pull = (data.weights * data.targets) @ data.rows
+    if sparse is None:
+        return pull
+    return solve_regular(data.normal(1.0) + _START_RIDGE * jnp.eye(len(pull), dtype=pull.dtype), pull)
+
+
+def _from_hubers_fit(checks: Checks, algorithm: Algorithm, start: Array, data: Problem) -> Array:
+    first, *penalty = data.terms
+    scale = jnp.asarray(scales.TUNING["huber"], start.dtype) if first.parameter is None else first.parameter / 3
+    convex = problem((dataclasses.replace(first, name="huber", parameter=scale), *penalty), False, data.sparse)
+    return run(checks, algorithm, as_options({"rtol": 1e-6}, accelerate=None), start, (convex,), warn=False).x
+
+
+def _with_separation_told(checks: Checks, solution: Solution, terms: tuple[Term, ...]) -> Solution:
+    cut_short = (solution.status == Status.MAX_STEPS.value) & (solution.steps < _STEPS_TO_TELL)
+    doubt = no_finite_minimum(solution.x, terms) & checks.valid & ~cut_short
+    message = "the classes appear to be separable, so no finite coefficients are best; add penalty='ridge'"
+    return withhold(checks, solution, doubt, Status.NO_MINIMUM, message)
+
+
 @checked
 def _fit(
     checks: Checks,
@@ -187,52 +263,45 @@ def _fit(
 ) -> RegressionFit:
     design, y, weights = checks.regression(x, y, weights)
     checks.finite(init, "init")
-    terms = [_data_term(checks, design, y, weights, numbers.parameter, settings)]
+    centred = centring(design, weights)
+    terms = [_data_term(checks, centred.apply(design), y, weights, numbers.parameter, settings)]
+    sparse = None
     if settings.penalty is not None:
-        terms.append(
-            _penalty_term(checks, jnp.eye(x.shape[1], dtype=y.dtype), numbers, settings.penalty, settings.penalty_power)
-        )
+        identity = jnp.eye(x.shape[1], dtype=y.dtype)
+        penalty = _penalty_term(checks, identity, numbers, settings.penalty, settings.penalty_power)
+        terms.append(dataclasses.replace(penalty, rows=centred.apply(penalty.rows)))
+        if penalty.kinked:
+            sparse = (penalty.weights > 0) & ((centred.unit == 0) | ~centred.origin.any())
 
-    # The iterate is coef in a basis that makes the design orthonormal or, to keep zeros zero, just scales it.
-    sparse = terms[1].weights > 0 if len(terms) > 1 and terms[1].kinked else None
-    rows = jax.lax.stop_gradient(
-        jnp.vstack([root(t.weights)[:, None] * t.rows for t in terms[: 2 - (sparse is not None)]])
-    )
-    basis = whitening(rows) if sparse is None else jnp.diag(divide(1, jnp.linalg.norm(rows, axis=0)))
+    rows, basis = _coordinates(terms, sparse)
+    if sparse is None:
+        blind = (centred.unit != 0) & (settings.loss == "gini")
+        caution_collinear(checks, design, jnp.diagonal(undetermined(rows, basis)) * ~blind)
     local = tuple(dataclasses.replace(term, rows=term.rows @ basis) for term in terms)
-    if init is not None:
-        start = (
-            jnp.sum(rows * (rows @ init)[:, None], axis=0) @ basis
-            if sparse is None
-            else divide(init, jnp.diagonal(basis))
-        )
-    else:
-        start = (local[0].weights * local[0].targets) @ local[0].rows
-        start = (
-            start
-            if sparse is None
-            else solve_regular(local[0].normal(1.0) + 1e-6 * jnp.eye(len(start), dtype=y.dtype), start)
-        )
+    data = problem(local, settings.uniform, sparse)
     algorithm = KINKED if any(term.kinked for term in local) else SMOOTH
-    if init is None and settings.loss in ("cauchy", "tukey"):
-        scale = jnp.asarray(1.345, y.dtype) if numbers.parameter is None else numbers.parameter / 3
-        convex = problem((dataclasses.replace(local[0], name="huber", parameter=scale), *local[1:]), False, sparse)
-        start = run(checks, algorithm, as_options({"rtol": 1e-6}, accelerate=None), start, (convex,), warn=False).x
+    start = _start(None if init is None else centred.to_new(init), local[0], rows, basis, sparse)
 
-    args = (problem(local, settings.uniform, sparse),)
-    solution = run(checks, algorithm, options, start, args)
-    if settings.loss in ("logistic", "probit"):
-        cut_short = (solution.status == Status.MAX_STEPS.value) & (solution.steps < _STEPS_TO_TELL)
-        doubt = no_finite_minimum(solution.x, local) & checks.valid & ~cut_short
-        message = "the classes appear to be separable, so no finite coefficients are best; add penalty='ridge'"
-        solution = withhold(checks, solution, doubt, Status.NO_MINIMUM, message)
+    own = {}
+    if settings.estimated_scale:
+        settled = scales.settle(checks, start, data)
+        start = settled.x
+        own["scale"] = scales.from_residuals(start, local[0])
+        data = scales.with_scale(data, own["scale"])
+    elif init is None and settings.loss in ("cauchy", "tukey"):
+        start = _from_hubers_fit(checks, algorithm, start, data)
+
+    solution = run(checks, algorithm, options, start, (data,))
+    if settings.estimated_scale:
+        message = "the estimate of the scale does not settle; pass a number as scale"
+        solution = withhold(checks, solution, ~settled.converged & checks.valid, Status.STALLED, message)
+    elif settings.loss in _SCALED:
+        scales.caution_scale(checks, solution.x, local[0])
+    elif settings.loss in ("logistic", "probit"):
+        solution = _with_separation_told(checks, solution, local)
+
     coef = basis @ solution.x
-    return assemble(
-        RegressionFit,
-        checks,
-        solution,
-        algorithm,
-        args,
-        coef=coef,
-        fitted=jnp.where(jnp.isfinite(x).all(axis=1), jnp.nan_to_num(x, posinf=0, neginf=0) @ coef, jnp.nan),
-    )
+    complete = jnp.isfinite(x).all(axis=1)
+    own["fitted"] = jnp.where(complete, centred.apply(jnp.where(complete[:, None], x, 0)) @ coef, jnp.nan)
+    cls = RobustFit if settings.estimated_scale else RegressionFit
+    return assemble(cls, checks, solution, algorithm, (data,), coef=centred.to_old(coef), **own)

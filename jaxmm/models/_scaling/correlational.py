@@ -14,6 +14,7 @@ from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.inputs import as_count
 from jaxmm._numerics.linalg import divide, inverse_root, root, solve_regular
 from jaxmm._numerics.spectral import descending_eigh, positive_signs
+from jaxmm._numerics.tracing import is_traced
 from jaxmm.core.algorithm import Algorithm
 from jaxmm.core.driver import run
 from jaxmm.core.options import Options, SolveOptions, as_options
@@ -21,7 +22,7 @@ from jaxmm.models._canonical import canonical_axes
 from jaxmm.models._fit import assemble, result
 from jaxmm.models._scaling.fits import ScalingFit, scaling_fields
 from jaxmm.models._scaling.tables import Coded, Layout, code, columns
-from jaxmm.models._scaling.variables import Variables, variables
+from jaxmm.models._scaling.variables import Variables, completed, variables
 
 Aspect = Callable[[Array], Array]
 
@@ -37,7 +38,7 @@ def _sweep(numbers: Array, data: Variables, fn: Aspect, *, stages: tuple[int, ..
     """
     table = data.table(numbers)
     for first, last in zip((0, *stages), (*stages, len(table)), strict=True):
-        slopes = jax.grad(fn)(table @ table.T / table.shape[1])
+        slopes = jax.grad(fn)(data.correlations(table))
         slopes = (slopes + slopes.T) * ~jnp.eye(len(table), dtype=bool)
 
         def improve(j: Array, carry: tuple[Array, Array], slopes: Array = slopes) -> tuple[Array, Array]:
@@ -67,7 +68,7 @@ def _fit(
     )
     algorithm = Algorithm(_value, functools.partial(_sweep, stages=stages))
     solution = run(checks, algorithm, options, args[0].linear, args)
-    own = scaling_fields(solution.x, args[0])
+    own = scaling_fields(completed(args[0], solution.x), args[0])
     own |= {} if extra is None else extra[0](own["transformed"], own["correlations"], *extra[1:])
     return assemble(cls, checks, solution, algorithm, args, **own)
 
@@ -95,8 +96,8 @@ def aspect(
     """
     if not callable(function):
         raise ValueError(f"function is {function!r}; it must be a function of a correlation matrix")
-    coded, layout = code([data], [levels], knots, degree)
-    return _fit(coded, function, as_options(options, accelerate="auto"), layout=layout, cls=ScalingFit)
+    table = code({"data": data}, [levels], knots, degree)
+    return table.fit(_fit, function, as_options(options, accelerate="auto"), cls=ScalingFit)
 
 
 @result
@@ -134,11 +135,10 @@ def nonlinear_pca(
     **options: Unpack[SolveOptions],
 ) -> NonlinearPCAFit:
     """Quantify the variables so that ``ndim`` principal components explain most. The rest is as for ``aspect``."""
-    coded, layout = code([data], [levels], knots, degree)
-    ndim, settings = as_count(ndim, "ndim", 1, len(layout.names)), as_options(options, accelerate="auto")
-    return _fit(
-        coded, aspects.eigenvalue_sum(ndim), settings, layout=layout, cls=NonlinearPCAFit, extra=(_components, ndim)
-    )
+    table = code({"data": data}, [levels], knots, degree)
+    ndim = as_count(ndim, "ndim", 1, len(table.layout.names))
+    settings = as_options(options, accelerate="auto")
+    return table.fit(_fit, aspects.eigenvalue_sum(ndim), settings, cls=NonlinearPCAFit, extra=(_components, ndim))
 
 
 @result
@@ -171,13 +171,18 @@ def additive_regression(
 ) -> AdditiveFit:
     """Fit a transformation of ``y`` by a sum of transformations of the columns of ``x`` (ALSOS).
 
-    The default levels give Kruskal's monotone analysis of variance. The rest is as for ``aspect``.
+    The default levels give Kruskal's monotone analysis of variance. A row without a response is left out, but gets a
+    fitted value. The rest is as for ``aspect``.
     """
-    if len(columns(y)[0]) != 1:
+    if len(columns(y, "y")[0]) != 1:
         raise ValueError("y must be one variable; for several, see nonlinear_canonical")
-    coded, layout = code([x, y], [levels, y_levels], knots, degree)
+    table = code({"x": x, "y": y}, [levels, y_levels], knots, degree)
+    answered = table.coded.codes[-1] >= 0
+    if is_traced(answered) or not answered.all():
+        weights = answered * (1 if table.coded.weights is None else table.coded.weights)
+        table = table._replace(coded=table.coded._replace(weights=weights.astype(table.coded.values.dtype)))
     settings = as_options(options, accelerate="auto")
-    return _fit(coded, aspects.multiple_correlation(-1), settings, layout=layout, cls=AdditiveFit, extra=(_regression,))
+    return table.fit(_fit, aspects.multiple_correlation(-1), settings, cls=AdditiveFit, extra=(_regression,))
 
 
 @result
@@ -229,9 +234,9 @@ def nonlinear_canonical(
     **options: Unpack[SolveOptions],
 ) -> NonlinearCanonicalFit:
     """Quantify two sets of variables to maximize their squared canonical correlations. See ``aspect``."""
-    coded, layout = code([x, y], [levels, y_levels], knots, degree)
-    split = len(columns(x)[0])
-    ndim = as_count(ndim, "ndim", 1, min(split, len(layout.names) - split))
+    table = code({"x": x, "y": y}, [levels, y_levels], knots, degree)
+    split = len(columns(x, "x")[0])
+    ndim = as_count(ndim, "ndim", 1, min(split, len(table.layout.names) - split))
     settings = as_options(options, accelerate="auto")
     fn, extra = _canonical_aspect(split, ndim), (_axes, split, ndim)
-    return _fit(coded, fn, settings, layout=layout, cls=NonlinearCanonicalFit, extra=extra, stages=(split,))
+    return table.fit(_fit, fn, settings, cls=NonlinearCanonicalFit, extra=extra, stages=(split,))

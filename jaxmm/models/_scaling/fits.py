@@ -1,5 +1,6 @@
 """What the results of the optimal scaling models share."""
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -44,7 +45,8 @@ class QuantifiedFit(Fit):
     def quantify(self, data: Any) -> Array:
         """Replace the entries of new rows, which have all the variables, by their quantifications."""
         known = self.args[0]
-        return _quantify(known, self._numbers, as_values(data, known.layout, self._numbers.dtype))
+        new = as_values(data, known.layout, self._numbers.dtype)
+        return _quantify(dataclasses.replace(known, layout=known.layout.anonymous), self._numbers, new)
 
 
 @checked
@@ -68,4 +70,4 @@ class ScalingFit(QuantifiedFit):
 
 def scaling_fields(numbers: Array, data: Variables) -> dict[str, Any]:
     table = data.table(numbers)
-    return {"_numbers": numbers, "transformed": table.T, "correlations": table @ table.T / table.shape[1]}
+    return {"_numbers": numbers, "transformed": table.T, "correlations": data.correlations(table)}

@@ -14,6 +14,7 @@ from jaxmm._numerics.spectral import positive_signs, svd
 from jaxmm.core.algorithm import Algorithm, unconstrained
 from jaxmm.core.driver import run
 from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.recipes import recipe
 from jaxmm.core.symmetries import rotating_first
 from jaxmm.models._fit import assemble, result
 from jaxmm.models._scaling.fits import QuantifiedFit
@@ -59,10 +60,11 @@ def homogeneity(
     >>> print(fit.categories[0], fit.scores.shape)
     ['b' 'g' 'r'] (6, 1)
     """
-    coded, layout = code([data], [levels], knots, degree)
+    table = code({"data": data}, [levels], knots, degree)
+    coded, layout, _ = table
     most = sum(size - 1 if level == "nominal" else 1 for size, level in zip(layout.sizes, layout.levels, strict=True))
     ndim = as_count(ndim, "ndim", 1, min(most, coded.codes.shape[1] - 1), " for these variables")
-    return _fit(coded, as_options(options, accelerate="auto"), layout=layout, ndim=ndim)
+    return table.fit(_fit, as_options(options, accelerate="auto"), ndim=ndim)
 
 
 def _scores(points: Array, data: Variables) -> tuple[Array, Array, Array]:
@@ -97,12 +99,16 @@ def _update(state: State, data: Variables) -> State:
     return jax.lax.map(place, jnp.arange(len(nominal)))
 
 
+@recipe
+def _algorithm(all_nominal: bool) -> Algorithm:
+    project = unconstrained if all_nominal else None
+    return Algorithm(_loss, _update, symmetries=lambda x, _: rotating_first(x), project=project)
+
+
 @checked
 def _fit(checks: Checks, coded: Coded, options: Options, *, layout: Layout, ndim: int) -> HomogeneityFit:
-    data, free = variables(checks, coded, layout), set(layout.levels) == {"nominal"}
-    algorithm = Algorithm(
-        _loss, _update, symmetries=lambda x, _: rotating_first(x), project=unconstrained if free else None
-    )
+    data = variables(checks, coded, layout)
+    algorithm = _algorithm(set(layout.levels) == {"nominal"})
     guess = data.linear[..., None] + tree.pseudo_random(jnp.zeros((*data.linear.shape, ndim), data.linear.dtype), 0)
     solution = run(checks, algorithm, options, _update((guess, data.linear), data), (data,))
     scores, values, turn = _scores(solution.x[0], data)

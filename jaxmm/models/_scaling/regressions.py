@@ -11,6 +11,7 @@ from jaxmm._numerics.checks import Checks, checked
 from jaxmm.core.algorithm import Algorithm
 from jaxmm.core.driver import run
 from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.recipes import recipe
 from jaxmm.models._fit import assemble
 from jaxmm.models._scaling.fits import ScalingFit, scaling_fields
 from jaxmm.models._scaling.tables import Coded, Layout, code
@@ -24,8 +25,8 @@ def lineals(
 
     The loss is the sum, over ordered pairs, of the correlation ratio less the squared correlation.
     """
-    coded, layout = code([data], [levels], knots, degree)
-    return _fit(coded, as_options(options, accelerate="auto"), layout=layout, linear=True)
+    table = code({"data": data}, [levels], knots, degree)
+    return table.fit(_fit, as_options(options, accelerate="auto"), linear=True)
 
 
 def ordinals(
@@ -35,8 +36,8 @@ def ordinals(
 
     The loss is the sum, over ordered pairs, of the squared distance from the category means to that shape.
     """
-    coded, layout = code([data], [levels], knots, degree)
-    return _fit(coded, as_options(options, accelerate="auto"), layout=layout, linear=False)
+    table = code({"data": data}, [levels], knots, degree)
+    return table.fit(_fit, as_options(options, accelerate="auto"), linear=False)
 
 
 def _misfit(j: Array, numbers: Array, data: Variables, linear: bool) -> tuple[Array, Array]:
@@ -53,6 +54,7 @@ def _misfit(j: Array, numbers: Array, data: Variables, linear: bool) -> tuple[Ar
     return jax.lax.map(regression, jnp.arange(len(numbers)))
 
 
+@recipe
 def _algorithm(linear: bool) -> Algorithm:
     def loss(numbers: Array, data: Variables) -> Array:
         def part(j: Array) -> Array:

@@ -1,22 +1,32 @@
 """Turning a table of labels or numbers into codes."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+import dataclasses
+import itertools
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmm._numerics.categories import as_labels, categories, encode
+from jaxmm._numerics import frames
+from jaxmm._numerics.categories import as_labels, categories, distances_from, encode, is_time
+from jaxmm._numerics.frames import Labels
 from jaxmm._numerics.inputs import as_array, as_count, float_dtype, one_of
+from jaxmm._numerics.labels import Axes, permutation
+from jaxmm._numerics.origins import origins
 from jaxmm._numerics.tracing import is_traced
+from jaxmm.models._fit import Fit
+
+F = TypeVar("F", bound=Fit)
 
 LEVELS = ("nominal", "ordinal", "numerical", "spline", "monotone_spline")
 
 
 class Layout(NamedTuple):
-    """What is static about the variables. ``labels`` is None for one that is numeric."""
+    """What is static about the variables. ``labels`` is None for one whose values are its own numbers."""
 
     names: tuple[Any, ...]
     labels: tuple[tuple[Any, ...] | None, ...]
@@ -25,36 +35,56 @@ class Layout(NamedTuple):
     knots: int
     degree: int
 
+    @property
+    def anonymous(self) -> "Layout":
+        """What compiled code needs, so that other names or labels compile nothing anew."""
+        return self._replace(names=tuple(range(len(self.names))), labels=(None,) * len(self.labels))
+
 
 class Coded(NamedTuple):
     """A row for each variable: its category in each observation (-1 if missing), and each category's value."""
 
     codes: Array
     values: Array  # rising, and padded with infinity
+    weights: Array | None  # of the observations
 
 
-def columns(data: Any) -> tuple[list[Any], list[Any]]:
-    """Return the names and the columns of a data frame, a dict of columns, or a table. A vector is one column."""
-    if hasattr(data, "columns") or isinstance(data, Mapping):
-        names, found = map(list, zip(*data.items(), strict=True)) if len(data.keys()) else ([], [])
-    elif np.ndim(data) == 1:
-        names, found = [getattr(data, "name", None) or 0], [data]
-    else:
-        table = (
-            data
-            if hasattr(data, "shape")
-            else np.asarray(data, dtype=None if np.asarray(data).dtype.kind in "biuf" else object)
-        )
-        if table.ndim != 2:
-            raise ValueError(f"data has shape {table.shape}; it must have a column for each variable")
-        names, found = list(range(table.shape[1])), [table[:, j] for j in range(table.shape[1])]
+class Prepared(NamedTuple):
+    coded: Coded
+    layout: Layout
+    rows: Labels
+
+    def fit(self, fn: Callable[..., F], *args: Any, **settings: Any) -> F:
+        """Call the compiled ``fn`` without the labels, and give them to its fit."""
+        fit = fn(self.coded, *args, layout=self.layout.anonymous, **settings)
+        variables, *rest = fit.args
+        fit = dataclasses.replace(fit, args=(dataclasses.replace(variables, layout=self.layout), *rest))
+        fit._keep_labels(self.rows, _as_objects(self.layout.names))
+        return fit
+
+
+def _as_objects(labels: Sequence[Any]) -> np.ndarray:
+    whole = all(type(label) is int for label in labels)
+    return np.fromiter(labels, int if whole else object, len(labels))
+
+
+def columns(data: Any, name: str = "data") -> tuple[list[Any], list[Any]]:
+    """Return the names, or else the positions, and the columns of a frame, a dict of columns, a table or a vector."""
+    names, found = frames.read_columns(data, name)
     if not found or len({len(column) for column in found}) != 1 or len(found[0]) == 0:
-        raise ValueError("data must have at least one variable, and the same positive number of rows in each")
-    return names, found
+        raise ValueError(f"{name} must have at least one variable, and the same positive number of rows in each")
+    return names or list(range(len(found))), found
+
+
+def _aligned(column: Any, name: str, axes: Axes) -> Any:
+    order = axes.order("rows", frames.row_labels(column), name)
+    return column if order is None else frames.reordered(column, order)
 
 
 def _dtype(found: Sequence[Any]) -> np.dtype:
-    short = all(getattr(column, "dtype", None) == np.float32 for column in found)
+    """Labels and whole numbers leave the precision to the other columns."""
+    dtypes = {column.dtype if isinstance(column, Array) else as_labels(column)[0].dtype for column in found}
+    short = np.dtype(np.float32) in dtypes and np.dtype(np.float64) not in dtypes
     return float_dtype(np.float32 if short else np.float64)
 
 
@@ -77,34 +107,59 @@ def _code_traced(column: Array) -> tuple[Array, Array]:
     return jnp.where(jnp.isnan(column), -1, codes), values
 
 
-def code(tables: Sequence[Any], levels: Sequence[Any], knots: Any, degree: Any) -> tuple[Coded, Layout]:
-    """Code one or more tables side by side, each with its own ``levels``."""
-    parts = [columns(table) for table in tables]
-    names, found = [name for part in parts for name in part[0]], [column for part in parts for column in part[1]]
-    chosen = tuple(level for part, given in zip(parts, levels, strict=True) for level in _levels(given, part[0]))
+def _is_a_scale(labels: Sequence[Any] | np.ndarray) -> bool:
+    """Are these rising numbers or times?"""
+    measured = isinstance(labels[0], numbers.Real) or is_time(labels[0])
+    return measured and all(isinstance(b, type(a)) and a < b for a, b in itertools.pairwise(labels))
+
+
+def _code_concrete(column: Any, name: Any, dtype: np.dtype) -> tuple[tuple[Any, ...] | None, np.ndarray, np.ndarray]:
+    """Return the labels, codes and values. Times, and numbers that a cast would blur, count from the first one."""
+    known = categories(column, f"variable {name!r}")
+    if len(known) < 2:
+        raise ValueError(f"variable {name!r} is constant, or wholly missing; drop it")
+    codes = encode(column, known)
+    if known.dtype.kind == "f" and np.isinf(known).any():
+        row = np.flatnonzero(np.isinf(known)[codes] & (codes >= 0))[0]
+        raise ValueError(f"data[{row}, {name!r}] is infinite; mark a missing value with NaN")
+    if known.dtype.kind in "biuf" and np.all(known[1:] > known[:-1]):
+        values = known.astype(dtype)
+        blurred = dtype == np.float32 and origins(known).any() and np.any(values != known)
+        if not blurred and np.all(values[1:] > values[:-1]):
+            return None, codes, values
+    labels = tuple(known if known.dtype.kind in "mM" else known.tolist())
+    values = distances_from(labels[0], known, f"variable {name!r}") if _is_a_scale(labels) else np.arange(len(known))
+    return labels, codes, values.astype(dtype)
+
+
+def code(tables: Mapping[str, Any], levels: Sequence[Any], knots: Any, degree: Any, weights: Any = None) -> Prepared:
+    """Code one or more named tables side by side, each with its own ``levels``."""
+    axes = Axes()
+    names: list[Any] = []
+    found: list[Any] = []
+    chosen: tuple[str, ...] = ()
+    for (argument, table), given in zip(tables.items(), levels, strict=True):
+        own_names, own = columns(table, argument)
+        owners = [f"{argument}[{name!r}]" if isinstance(table, Mapping) else argument for name in own_names]
+        names += own_names
+        found += [_aligned(column, owner, axes) for column, owner in zip(own, owners, strict=True)]
+        chosen += _levels(given, own_names)
     if len({len(column) for column in found}) != 1 or len(found) < 2:
-        raise ValueError("there must be at least two variables, all with the same number of rows")
-    dtype = _dtype([c for c in found if is_traced(c)] or found)
-    labels: list[Any] = []
-    pairs: list[Any] = []
-    for name, column in zip(names, found, strict=True):
-        if is_traced(column):
-            labels.append(None)
-            pairs.append(_code_traced(column.astype(dtype)))
-            continue
-        known = categories(column, f"variable {name!r}")
-        if len(known) < 2:
-            raise ValueError(f"variable {name!r} is constant, or wholly missing; drop it")
-        if known.dtype.kind == "f" and np.isinf(known).any():
-            row = np.flatnonzero(np.isinf(np.asarray(column, float)))[0]
-            raise ValueError(f"data[{row}, {name!r}] is infinite; mark a missing value with NaN")
-        numeric = known.dtype.kind in "biuf" and bool(np.all(known[1:] > known[:-1]))
-        labels.append(None if numeric else tuple(known.tolist()))
-        pairs.append((encode(column, known), (known if numeric else np.arange(len(known))).astype(dtype)))
-    sizes, stack = tuple(len(pair[1]) for pair in pairs), jnp if is_traced(pairs) else np
-    values = stack.stack([stack.pad(pair[1], (0, max(sizes) - len(pair[1])), constant_values=np.inf) for pair in pairs])
-    layout = Layout(tuple(names), tuple(labels), sizes, chosen, as_count(knots, "knots", 0), as_count(degree, "degree"))
-    return Coded(stack.stack([pair[0] for pair in pairs]), values), layout
+        raise ValueError(f"{' and '.join(tables)} must have at least two variables, with the same number of rows")
+    dtype = _dtype(found)
+    coded: list[Any] = [
+        (None, *_code_traced(column.astype(dtype))) if is_traced(column) else _code_concrete(column, name, dtype)
+        for name, column in zip(names, found, strict=True)
+    ]
+    labels, codes, values = zip(*coded, strict=True)
+    sizes = tuple(map(len, values))
+    stack = jnp.stack if is_traced(codes) else np.stack
+    pad = jnp.pad if is_traced(codes) else np.pad
+    padded = stack([pad(row, (0, max(sizes) - len(row)), constant_values=np.inf) for row in values])
+    if weights is not None:
+        weights = as_array(_aligned(weights, "weights", axes), "weights", shape=codes[0].shape, dtype=dtype, masked=0)
+    layout = Layout(tuple(names), labels, sizes, chosen, as_count(knots, "knots", 0), as_count(degree, "degree"))
+    return Prepared(Coded(stack(codes), padded, weights), layout, axes.labels("rows"))  # type: ignore[arg-type]
 
 
 def as_values(data: Any, layout: Layout, dtype: Any) -> Array:
@@ -112,16 +167,21 @@ def as_values(data: Any, layout: Layout, dtype: Any) -> Array:
     names, found = columns(data)
     if len(found) != len(layout.names):
         raise ValueError(f"data has {len(found)} variables; the fit has {len(layout.names)}")
-    if set(names) == set(layout.names) and len(set(names)) == len(names):
-        found = [found[names.index(name)] for name in layout.names]
+    axes = Axes()
+    if not any(all(type(name) is int for name in side) for side in (names, layout.names)):
+        axes.order("columns", _as_objects(layout.names), "the fit")
+        order = axes.order("columns", _as_objects(names), "data")
+    else:
+        order = permutation(_as_objects(names), _as_objects(layout.names))
+    found = found if order is None else [found[k] for k in order]
 
-    def convert(column: Any, labels: tuple[Any, ...] | None) -> Any:
-        if labels is not None:
-            codes = encode(column, np.array(labels, dtype=object))
-            return np.where(codes < 0, np.nan, codes).astype(dtype)
-        if not is_traced(column):
-            given, missing = as_labels(column)
-            column = np.where(missing, np.nan, given)
-        return as_array(column, "a numeric variable", dtype=dtype)
+    def convert(column: Any, name: Any, labels: tuple[Any, ...] | None) -> Any:
+        column = _aligned(column, f"data[{name!r}]", axes)
+        if labels is None:
+            return as_array(column, f"variable {name!r}", dtype=dtype)
+        if _is_a_scale(labels):
+            return distances_from(labels[0], column, f"variable {name!r}").astype(dtype)
+        codes = encode(column, _as_objects(labels))
+        return np.where(codes < 0, np.nan, codes).astype(dtype)
 
-    return jnp.stack([convert(column, labels) for column, labels in zip(found, layout.labels, strict=True)])
+    return jnp.stack(list(map(convert, found, layout.names, layout.labels)))

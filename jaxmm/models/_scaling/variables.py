@@ -29,6 +29,7 @@ class Variables:
     linear: Array  # the standardized values
     basis: Array | None
     layout: Layout = dataclasses.field(metadata={"static": True})
+    weights: Array | None = None  # of the rows, with mean 1
 
     def rows(self, j: Any, per_category: Array) -> Array:
         return per_category.at[self.codes[j]].get(mode="fill", fill_value=0)
@@ -37,10 +38,16 @@ class Variables:
         """Apply ``rows`` to every variable."""
         return jax.vmap(self.rows)(jnp.arange(len(self.codes)), per_category)
 
+    def weighted(self, per_row: Array) -> Array:
+        return per_row if self.weights is None else (self.weights * per_row.T).T
+
+    def correlations(self, table: Array) -> Array:
+        return table @ self.weighted(table.T) / table.shape[1]
+
     def means(self, j: Any, per_row: Array) -> Array:
         """Return the category means, centred over the rows in which the variable is observed."""
         shares = self.shares[j].reshape(-1, *[1] * (per_row.ndim - 1))
-        sums = jax.ops.segment_sum(per_row, self.codes[j], len(shares)) / len(per_row)
+        sums = jax.ops.segment_sum(self.weighted(per_row), self.codes[j], len(shares)) / len(per_row)
         return divide(sums - shares * sums.sum(axis=0) / shares.sum(), shares)
 
     def project(self, j: Any, target: Array) -> Array:
@@ -71,9 +78,13 @@ class Variables:
 def variables(checks: Checks, coded: Coded, layout: Layout) -> Variables:
     codes, (m, width) = coded.codes, coded.values.shape
     codes = jnp.where(codes < 0, width, codes)
-    shares = (
-        jax.vmap(lambda row: jnp.zeros(width, coded.values.dtype).at[row].add(1, mode="drop"))(codes) / codes.shape[1]
-    )
+    weights = coded.weights
+    if weights is not None:
+        checks.weights(weights)
+        checks.reject(~weights.any(), "no row is left: all have weight 0, or no response")
+        weights /= weights.mean()
+    counted = jnp.ones(codes.shape[1], coded.values.dtype) if weights is None else weights
+    shares = jax.vmap(lambda row: jax.ops.segment_sum(counted, row, width))(codes) / codes.shape[1]
     raw = jnp.take_along_axis(jnp.pad(coded.values, ((0, 0), (0, 1))), codes, axis=1).T
     checks.finite(raw, "data")
     values = jnp.where(shares > 0, coded.values, 0)
@@ -87,12 +98,13 @@ def variables(checks: Checks, coded: Coded, layout: Layout) -> Variables:
     def splines(j: Array) -> Array:
         # The knots are quantiles of the rows, not of the categories.
         observed = linear[j].at[codes[j]].get(mode="fill", fill_value=jnp.nan)
+        observed = jnp.where(counted > 0, observed, jnp.nan)
         knots = jnp.nanquantile(observed, jnp.linspace(0, 1, layout.knots + 2, dtype=linear.dtype)[1:-1])
         return ramps(b_splines(linear[j], shares[j] > 0, knots, layout.degree))
 
     if {"spline", "monotone_spline"} & set(layout.levels):
         basis = checks.zeroed(jax.lax.map(splines, jnp.arange(m)))
-    return Variables(codes, coded.values, shares, linear, basis, layout)
+    return Variables(codes, coded.values, shares, linear, basis, layout, weights)
 
 
 def lookup(data: Variables, per_category: Array, new: Array) -> Array:
@@ -102,9 +114,13 @@ def lookup(data: Variables, per_category: Array, new: Array) -> Array:
     """
 
     def one(j: int, known: Array) -> Array:
-        values, count, x = data.values[j], jnp.sum(data.shares[j] > 0), jnp.nan_to_num(new[j])
+        used = data.shares[j] > 0
+        values, count, x = jnp.where(used, data.values[j], jnp.inf), used.sum(), jnp.nan_to_num(new[j])
+        if data.weights is not None:  # a category may have only rows of weight 0
+            order = jnp.argsort(values)
+            values, known = values[order], known[order]
         right = jnp.clip(jnp.searchsorted(values, x), 1, count - 1)
-        share = (x - values[right - 1]) / (values[right] - values[right - 1])
+        share = divide(x - values[right - 1], values[right] - values[right - 1])
         usable = ~jnp.isnan(new[j]) & (
             (data.layout.levels[j] != "nominal") | (x == values[right]) | (x == values[right - 1])
         )
@@ -112,3 +128,11 @@ def lookup(data: Variables, per_category: Array, new: Array) -> Array:
         return (usable * (known[right - 1].T + share * (known[right] - known[right - 1]).T)).T
 
     return jnp.stack([one(j, known) for j, known in enumerate(per_category)])
+
+
+def completed(data: Variables, per_category: Array) -> Array:
+    """Treat the categories that occur only in rows of weight 0 as new values."""
+    if data.weights is None:
+        return per_category
+    looked_up = lookup(data, per_category, jnp.where(jnp.isfinite(data.values), data.values, jnp.nan))
+    return jnp.where((data.shares > 0).T, per_category.T, looked_up.T).T

@@ -1,0 +1,77 @@
+"""The columns of a design: centring those that lie far from zero, and telling which depend on others."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmm._numerics import tree
+from jaxmm._numerics.checks import Checks
+from jaxmm._numerics.linalg import divide
+from jaxmm._numerics.origins import FAR
+
+_NOISE_ULPS = 16  # a column with a smaller range is a constant with rounding, which centring would blow up
+_INVOLVED = 0.01  # of the largest share that any column has in a dependency
+
+
+class Centring(NamedTuple):
+    """A change of coordinates in which a constant column takes up the ``origin`` of the others."""
+
+    unit: Array  # the coefficients that predict 1
+    origin: Array
+
+    def apply(self, rows: Array) -> Array:
+        """Return the rows that predict from the new coefficients what these do from the old."""
+        return rows - jnp.outer(rows @ self.unit, self.origin)
+
+    def to_old(self, coef: Array) -> Array:
+        return coef - jnp.tensordot(self.unit, self.origin @ coef, 0)
+
+    def to_new(self, coef: Array) -> Array:
+        return coef + self.unit * (self.origin @ coef)
+
+
+def centring(design: Array, present: Array | None = None) -> Centring:
+    """The subtraction is exact for a column far from zero. Left in, its offset would cancel digits in every product."""
+    design = jax.lax.stop_gradient(design)
+    counted = True if present is None else present[:, None] > 0
+    low = jnp.where(counted, design, jnp.inf).min(axis=0)
+    high = jnp.where(counted, design, -jnp.inf).max(axis=0)
+    constant = (low == high) & (low != 0)
+    first = constant & (jnp.arange(len(low)) == jnp.argmax(constant))
+    far = (jnp.abs(low) > FAR * (high - low)) & (high - low > _NOISE_ULPS * tree.eps(low) * jnp.abs(low))
+    return Centring(jnp.where(first, divide(1, low), 0), jnp.where(far & constant.any(), low / 2 + high / 2, 0))
+
+
+def undetermined(rows: Array, basis: Array) -> Array:
+    """Return, as rows, directions that span the coefficients which predict nothing, given the ``whitening`` basis."""
+    lengths = jnp.linalg.norm(jax.lax.stop_gradient(rows), axis=0)
+    lengths = jnp.where(lengths > 0, lengths, 1)
+    axes = lengths[:, None] * basis
+    axes = divide(axes, jnp.linalg.norm(axes, axis=0))
+    projector = jnp.eye(len(basis), dtype=basis.dtype) - axes @ axes.T
+    return jnp.where(basis.any(axis=0).all(), 0, projector * lengths[:, None] / lengths)
+
+
+def caution_collinear(checks: Checks, design: Array, free: Array, name: str = "design") -> None:
+    """Warn of dependent columns. ``free`` is the diagonal of a projector on the coefficients that predict nothing.
+
+    Dependent indicators are a choice of coding, and exact. Any other dependency may be one of rounding alone.
+    """
+    involved = (free.sum() > 1 / 2) & (free > _INVOLVED * free.max())
+    sizes = jnp.abs(design)
+    low, high = design.min(axis=0), design.max(axis=0)
+    two_valued = jnp.all((design == low) | (design == high), axis=0) & (low * high < 0)  # once it is centred
+    indicator = (two_valued | jnp.all((sizes == 0) | (sizes == sizes.max(axis=0)), axis=0)) & design.any(axis=0)
+    remedy = "centre them" if design.dtype == jnp.float64 else "centre them, or enable x64 and pass float64"
+    checks.caution(
+        involved & (involved & ~indicator).any(),
+        f"columns {{which}} of {name} are collinear or 0 in {design.dtype}, so they share their effect; drop one, or "
+        f"if they should be independent, {remedy}",
+    )
+
+
+def left_free(regress: Array, design: Array) -> Array:
+    """Return the ``free`` of ``caution_collinear`` from a ``regression_matrix``."""
+    return 1 - jnp.sum(regress.T * design, axis=0)

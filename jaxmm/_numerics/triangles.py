@@ -1,0 +1,41 @@
+"""Symmetric tables of which only one triangle is given."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmm._numerics.tracing import precise
+
+_MOST_CELLS_ON_DEVICE = 2**20  # a larger table would be copied just in case, which doubles what it takes
+
+
+def _is_one_sided(missing_in_first_row: Any, missing_in_first_column: Any) -> Any:
+    """The first object tells: none of its pairs is given twice. That also holds for a triangle that was reordered."""
+    return (missing_in_first_row | missing_in_first_column)[..., 1:].all()
+
+
+@jax.jit
+@precise
+def _mirrored_on_device(table: Array) -> Array:
+    one_sided = _is_one_sided(jnp.isnan(table[..., 0, :]), jnp.isnan(table[..., 0]))
+    return jnp.where(one_sided & jnp.isnan(table), table.mT, table)
+
+
+def _missing(values: np.ndarray) -> np.ndarray:
+    return np.ma.getmaskarray(values) | (np.ma.getdata(values) != np.ma.getdata(values))
+
+
+def mirrored(table: Any) -> Any:
+    """Fill in the other triangle of the last two axes, if that is NaN or masked."""
+    if table.shape[-1] != table.shape[-2] or table.shape[-1] < 2:
+        return table
+    if isinstance(table, Array):
+        wanted = table.size <= _MOST_CELLS_ON_DEVICE and jnp.issubdtype(table.dtype, jnp.floating)
+        return _mirrored_on_device(table) if wanted else table
+    if not _is_one_sided(_missing(table[..., 0, :]), _missing(table[..., 0])):
+        return table
+    where = np.ma.where if isinstance(table, np.ma.MaskedArray) else np.where
+    return where(_missing(table), table.swapaxes(-1, -2), table)

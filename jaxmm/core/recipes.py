@@ -1,0 +1,30 @@
+"""Algorithms that pickle as the call that built them, so that a stored fit names no more of the package than that."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec
+
+from jaxmm.core.algorithm import Algorithm
+
+P = ParamSpec("P")
+
+
+def recipe(factory: Callable[P, Algorithm]) -> Callable[P, Algorithm]:
+    """Mark a module's function that builds an algorithm from positional settings. Pickles name it, so it must stay.
+
+    An algorithm is built once for each choice of settings, unless they hold a user's function, which a cache would
+    keep alive.
+    """
+
+    def fresh(*settings: Any) -> Algorithm:
+        algorithm = factory(*settings)  # type: ignore[call-arg]
+        object.__setattr__(algorithm, "_recipe", (build, settings))
+        return algorithm
+
+    cached = functools.cache(fresh)
+
+    @functools.wraps(factory)
+    def build(*settings: P.args, **keywords: P.kwargs) -> Algorithm:
+        return (fresh if any(map(callable, settings)) else cached)(*settings)
+
+    return build
