@@ -89,10 +89,8 @@ def test_lanczos3_and_merged_columns():
     fit = models.separable_least_squares(decays, y, init=np.array([0.3, 5.5, 7.6]))
     assert fit.converged
     assert_allclose(fit.loss, 1.6117193594e-8, rtol=1e-6)
-    with pytest.warns(ConvergenceWarning, match="columns of design merge"):  # x exp(-3x) is a limit of differences
-        fit = models.separable_least_squares(
-            decays, (1 + 4 * x) * np.exp(-3 * x) + np.exp(-x), init=np.array([0.3, 2, 4])
-        )
+    with pytest.warns(ConvergenceWarning, match="columns of design merge"):  # the best rates are complex
+        fit = models.separable_least_squares(decays, np.cos(2 * x) * np.exp(-3 * x), init=np.array([2.0, 4.0]))
     assert fit.status == Status.NO_MINIMUM
 
 
