@@ -9,6 +9,7 @@ from jaxmm.analysis.checking import Counterexample, Verdict, check
 from jaxmm.analysis.diagnosis import Diagnosis, diagnose
 from jaxmm.analysis.linearization import jacobian
 from jaxmm.analysis.rates import rate
+from jaxmm.analysis.uncertainty import covariance
 from jaxmm.core.acceleration import Anderson, Momentum, OverRelaxation, Squarem
 from jaxmm.core.algorithm import Algorithm, unconstrained
 from jaxmm.core.batching import batch
@@ -47,6 +48,7 @@ __all__ = [
     "bounds",
     "check",
     "coordinates",
+    "covariance",
     "datasets",
     "diagnose",
     "jacobian",

@@ -3,7 +3,7 @@
 import contextlib
 import re
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import jax
 import numpy as np
@@ -11,15 +11,16 @@ import numpy as np
 from jaxmm import models
 from jaxmm._numerics.checks import DataWarning, warn
 from jaxmm._numerics.frames import has_marked_cells, is_container, read
-from jaxmm._numerics.inputs import as_count, as_values, as_weights, one_of
+from jaxmm._numerics.inputs import as_array, as_count, as_values, as_weights, one_of
 from jaxmm._numerics.intake import CELL_WEIGHTS, PAIRS, SQUARE, align
 from jaxmm._numerics.labels import Axes, have_same_members
 from jaxmm.core.options import MAX_STEPS
 from jaxmm.models._lowrank.scoring import score_rows
+from jaxmm.models._mds.placing import place
 
 try:
     from scipy.sparse import issparse
-    from scipy.spatial.distance import pdist
+    from scipy.spatial.distance import cdist, pdist, squareform
     from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
     from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 except ImportError as error:
@@ -30,6 +31,7 @@ except ImportError as error:
 __all__ = ["MDS", "ConstrainedPCA", "WeightedPCA"]
 
 _FLOATS = [np.float64, np.float32]
+_SVD_UP_TO = 200  # rows or columns
 _OWN_NAMES = {"x": "X", "y": "X", "dissimilarities": "X", "ndim": "n_components"}
 _MODELS_NAMES = rf"\b({'|'.join(_OWN_NAMES)})\b"
 
@@ -49,7 +51,7 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
 
     def _validate(self, X: Any, weights: Any = None, reset: bool = True, **rules: Any) -> tuple[np.ndarray, Any]:
         """Return ``X`` with NaN for what is missing, and the weights in its order."""
-        square = self.__sklearn_tags__().input_tags.pairwise
+        square = reset and self.__sklearn_tags__().input_tags.pairwise
         axes = Axes()
         labels = read(X, "X").labels if is_container(X) else ()
         known = None if reset else getattr(self, "feature_names_in_", None)
@@ -78,7 +80,7 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         return values, given["weights"]
 
     def _caution_y(self, y: Any, weights: Any, shape: tuple[int, ...]) -> None:
-        if weights is None and y is not None and np.shape(y) == shape:
+        if weights is None and y is not None and np.asarray(y).shape == shape:
             warn("y is ignored, and has the shape of weights; if it holds those, pass it as weights=", DataWarning)
 
     def _keep(self, fit: models.Fit, width: int) -> None:
@@ -89,6 +91,40 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         tags.input_tags.allow_nan = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+
+def _row_weights(sample_weight: Any, X: Any, count: int) -> np.ndarray | None:
+    """Return the weights of the rows in their order, checked as scikit-learn does."""
+    if sample_weight is None:
+        return None
+    axes = Axes()
+    axes.order("rows", read(X, "X").labels[0] if is_container(X) else None, "X")
+    given = {"sample_weight": sample_weight}
+    align(given, {"sample_weight": "rows"}, axes)
+    weights: np.ndarray = np.ma.filled(np.ma.asarray(given["sample_weight"], float), 0)
+    weights = np.full(count, weights) if weights.ndim == 0 else weights
+    if weights.shape != (count,):
+        raise ValueError(f"sample_weight has shape {weights.shape}; it must have shape {(count,)}")
+    if not np.all((weights >= 0) & (weights < np.inf)) or not weights.any():
+        raise ValueError("sample_weight must be non-negative and finite, with at least one weight that is not zero")
+    return weights
+
+
+def _principal_axes(scores: np.ndarray, loadings: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return scores that are orthonormal under the ``rows``' weights, singular values, and orthonormal loadings."""
+    basis, triangle = np.linalg.qr(loadings)
+    scores = scores @ triangle.T
+    _, values, turn = np.linalg.svd(np.sqrt(rows)[:, None] * scores, full_matrices=False)
+    turn = turn.T * np.sign((basis @ turn.T)[np.abs(basis @ turn.T).argmax(axis=0), np.arange(len(turn))])
+    return scores @ turn / np.where(values > 0, values, 1), values, basis @ turn
+
+
+def _exact_scores(X: np.ndarray, rows: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return the principal components of a complete table, where one SVD is cheaper than the steps that it saves."""
+    if min(X.shape) > _SVD_UP_TO or np.isnan(X).any() or rank > min(X.shape):
+        return None
+    loadings = np.linalg.svd(np.sqrt(rows)[:, None] * X, full_matrices=False)[2][:rank].T
+    return X @ loadings, loadings
 
 
 class _Components(_Estimator):
@@ -102,11 +138,10 @@ class _Components(_Estimator):
         """Return the regression of each row, which may be incomplete, on the components."""
         check_is_fitted(self)
         X, weights = self._validate(X, weights, reset=False)
+        known = (self.mean_, self.components_.T, self._penalty())
+        mean, loadings, penalty = jax.tree.map(lambda a: np.asarray(a, X.dtype), known)
         with _as_an_estimator():
-            mean, *known = jax.tree.map(
-                lambda a: np.asarray(a, X.dtype), (self.mean_, self.components_.T, self._penalty())
-            )
-            return np.array(score_rows(X - mean, as_weights(weights, X), *known))
+            return np.array(score_rows(X - mean, as_weights(weights, X), loadings, penalty))
 
     def inverse_transform(self, X: Any) -> np.ndarray:
         """Return the complete rows that these scores stand for."""
@@ -120,6 +155,8 @@ class WeightedPCA(_Components):
     Attributes:
         components_: Orthonormal rows.
         singular_values_: Those of the fit.
+        explained_variance_: Their squares over the number of rows less one, which with centring are variances.
+        explained_variance_ratio_: As for ``LowRankFit``.
         mean_: The column effects.
         loss_: The weighted sum of squares.
         n_iter_: The steps taken.
@@ -130,23 +167,53 @@ class WeightedPCA(_Components):
     ):
         self.n_components, self.center, self.ridge, self.max_steps = n_components, center, ridge, max_steps
 
-    def fit(self, X: Any, y: Any = None, weights: Any = None) -> Self:
-        """Fit ``X``, in which NaN marks a missing cell; ``weights`` are by cell, row or column."""
-        X, weights = self._validate(X, weights)
-        self._caution_y(y, weights, X.shape)
-        rank = as_count(self.n_components, "n_components", 1, min(X.shape), f" for X of shape {X.shape}")
+    def fit(self, X: Any, y: Any = None, weights: Any = None, sample_weight: Any = None) -> Self:
+        """Fit ``X``, in which NaN marks a missing cell.
+
+        ``weights`` are by cell, row or column. ``sample_weight`` multiplies them by row, and also counts as a
+        frequency in the mean, the axes and the variances.
+        """
+        table, weights = self._validate(X, weights)
+        self._caution_y(y, weights, table.shape)
+        rows = _row_weights(sample_weight, X, len(table))
+        rank = as_count(self.n_components, "n_components", 1, min(table.shape), f" for X of shape {table.shape}")
+        counts = np.ones(len(table), table.dtype) if rows is None else rows.astype(table.dtype)
+        exact = None
+        if weights is None and not self.ridge:
+            centre = counts @ table / counts.sum() * bool(self.center)
+            exact = _exact_scores(table - centre, counts, rank)
         with _as_an_estimator():
+            if rows is not None:
+                weights = counts[:, None] * (
+                    1 if weights is None else np.asarray(as_weights(weights, cast(Any, table)))
+                )
+                weights = np.broadcast_to(weights, table.shape)[counts > 0]
             fit = models.weighted_lowrank(
-                X, weights, rank=rank, center=self.center, ridge=self.ridge, max_steps=self.max_steps
+                table[counts > 0],
+                weights,
+                rank=rank,
+                center=self.center,
+                ridge=self.ridge,
+                max_steps=self.max_steps,
+                init=None if exact is None else exact[0][counts > 0] @ exact[1].T + centre,
             )
-            self.components_, self.mean_ = np.array(fit.loadings).T, np.array(fit.mean)
-            self.singular_values_ = np.array(fit.singular_values)
+            self._keep_axes(fit, counts[counts > 0])
             self._keep(fit, rank)
         return self
 
-    def fit_transform(self, X: Any, y: Any = None, weights: Any = None) -> np.ndarray:
-        """Fit, and return the scores under the same weights."""
-        return self.fit(X, y, weights).transform(X, weights)
+    def _keep_axes(self, fit: models.LowRankFit, rows: np.ndarray) -> None:
+        scores, loadings = np.asarray(fit.scores), np.asarray(fit.loadings)
+        centre = rows @ scores / rows.sum() * bool(self.center)
+        _, self.singular_values_, axes = _principal_axes(scores - centre, loadings, rows)
+        self.components_ = axes.T
+        self.mean_ = np.asarray(fit.mean) + loadings @ centre
+        squares = self.singular_values_**2
+        self.explained_variance_ = squares / (rows.sum() - 1 if rows.sum() > 1 else rows.sum())
+        self.explained_variance_ratio_ = np.asarray(fit.explained_variance_ratio).sum() * squares / (squares.sum() or 1)
+
+    def fit_transform(self, X: Any, y: Any = None, weights: Any = None, sample_weight: Any = None) -> np.ndarray:
+        """Fit, and return the scores under the same ``weights``."""
+        return self.fit(X, y, weights, sample_weight).transform(X, weights)
 
     def _penalty(self) -> tuple[Any, Any] | None:
         return (self.ridge, self.singular_values_) if self.ridge else None
@@ -169,20 +236,36 @@ class ConstrainedPCA(_Components):
     def __init__(self, constraints: Any = None, *, center: bool = True, max_steps: int = MAX_STEPS):
         self.constraints, self.center, self.max_steps = constraints, center, max_steps
 
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Fit ``X``, in which NaN marks a missing cell."""
-        X, _ = self._validate(X)
-        constraints = [None] * min(2, *X.shape) if self.constraints is None else self.constraints
-        self.mean_ = np.ma.masked_invalid(X).mean(axis=0).filled(0).astype(X.dtype) * bool(self.center)
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Fit ``X``, in which NaN marks a missing cell. The means are those of the observed cells."""
+        table, _ = self._validate(X)
+        rows = _row_weights(sample_weight, X, len(table))
+        counts = np.ones(len(table), table.dtype) if rows is None else rows.astype(table.dtype)
+        constraints = [None] * min(2, *table.shape) if self.constraints is None else self.constraints
+        free = isinstance(constraints, list | tuple) and all(item is None for item in constraints)
+        means = np.ma.average(np.ma.masked_invalid(table), axis=0, weights=counts)
+        self.mean_ = np.ma.filled(means, 0).astype(table.dtype) * bool(self.center)
+        centred = table - self.mean_
+        exact = _exact_scores(centred, counts, len(constraints)) if free else None
         with _as_an_estimator():
-            fit = models.constrained_pca(X - self.mean_, constraints, max_steps=self.max_steps)
-            self.scores_, self.components_ = np.array(fit.scores), np.array(fit.loadings).T
+            fit = models.constrained_pca(
+                centred,
+                constraints,
+                weights=None if rows is None else counts[:, None],
+                init=None if exact is None else exact[0],
+                max_steps=self.max_steps,
+            )
+            self.scores_, loadings = np.array(fit.scores), np.array(fit.loadings)
             self._keep(fit, len(constraints))
+        if free:  # any rotation fits as well, so take the principal one
+            self.scores_, values, axes = _principal_axes(self.scores_, loadings, counts)
+            loadings = axes * values
+        self.components_ = loadings.T
         return self
 
-    def fit_transform(self, X: Any, y: Any = None) -> np.ndarray:
+    def fit_transform(self, X: Any, y: Any = None, sample_weight: Any = None) -> np.ndarray:
         """Fit, and return the constrained scores."""
-        return self.fit(X).scores_.copy()
+        return self.fit(X, sample_weight=sample_weight).scores_.copy()
 
 
 class MDS(_Estimator):
@@ -209,23 +292,68 @@ class MDS(_Estimator):
         self.n_components, self.metric, self.level, self.ties = n_components, metric, level, ties
         self.max_steps = max_steps
 
-    def fit(self, X: Any, y: Any = None, weights: Any = None) -> Self:
-        """Fit ``X``. In a precomputed table NaN marks a missing pair; ``weights`` has one for each pair."""
-        given = one_of(self.metric, "metric", ("euclidean", "precomputed")) == "precomputed"
-        X, weights = self._validate(X, weights, ensure_min_samples=2)
-        self._caution_y(y, weights, (len(X), len(X)))
+    def fit(self, X: Any, y: Any = None, weights: Any = None, sample_weight: Any = None) -> Self:
+        """Fit ``X``. In a precomputed table NaN marks a missing pair.
+
+        ``weights`` has one for each pair, and is multiplied by the ``sample_weight`` of both objects. An object of
+        weight 0 takes no part, and is placed afterwards.
+        """
+        precomputed = one_of(self.metric, "metric", ("euclidean", "precomputed")) == "precomputed"
+        table, weights = self._validate(X, weights, ensure_min_samples=2)
+        self._caution_y(y, weights, (len(table), len(table)))
+        rows = _row_weights(sample_weight, X, len(table))
+        counts = np.ones(len(table)) if rows is None else rows
+        objects = np.flatnonzero(counts)
+        places = np.cumsum(counts > 0) - 1
+        if not precomputed and weights is None and self.level == "ratio":
+            # Equal rows share a point, so each is scaled once. Their order then has no effect either.
+            _, first, copies = np.unique(table[objects], axis=0, return_index=True, return_inverse=True)
+            if len(first) > self.n_components:
+                places[objects] = copies
+                counts = np.zeros_like(counts)
+                np.add.at(counts, objects[first][copies], 1 if rows is None else rows[objects])
+                objects = objects[first]
+        self._objects = objects
+        self._counts = counts[objects][None]
+        self._points = None if precomputed else table[objects]
         with _as_an_estimator():
-            table = X if given else pdist(X).astype(X.dtype)
-            fit = models.smacof(
-                table, weights, ndim=self.n_components, level=self.level, ties=self.ties, max_steps=self.max_steps
-            )
-            self.embedding_, self.stress1_ = np.array(fit.embedding), float(fit.stress1)
+            fit = self._scale(table, weights, counts[objects])
             self._keep(fit, self.n_components)
+            self._fitted = jax.tree.map(np.asarray, (fit.embedding, fit._transformed))
+        self.stress1_ = float(fit.stress1)
+        self.embedding_ = self._fitted[0][places]
+        if rows is not None and not rows.all():
+            self.embedding_[rows == 0] = self._place(table[rows == 0])
         return self
 
-    def fit_transform(self, X: Any, y: Any = None, weights: Any = None) -> np.ndarray:
+    def _scale(self, table: np.ndarray, weights: Any, counts: np.ndarray) -> models.MDSFit:
+        chosen = np.ix_(self._objects, self._objects)
+        whole = len(self._objects) == len(table)
+        delta = (table if whole else table[chosen]) if self._points is None else pdist(self._points).astype(table.dtype)
+        if weights is not None and not (whole and np.all(counts == 1)):
+            given = as_array(weights, "weights", ndim=(1, 2), masked=0)
+            weights = np.asarray(given if given.ndim == 2 else squareform(given))[chosen]
+        if np.any(counts != 1):
+            weights = (np.outer(counts, counts) * (1 if weights is None else weights)).astype(table.dtype)
+        return models.smacof(
+            delta, weights, ndim=self.n_components, level=self.level, ties=self.ties, max_steps=self.max_steps
+        )
+
+    def _place(self, new: np.ndarray) -> np.ndarray:
+        delta = new[:, self._objects] if self._points is None else cdist(new, self._points)
+        with _as_an_estimator():
+            return np.asarray(place(delta, self._counts, self._fitted[0], self._fitted[1], None), new.dtype)
+
+    def fit_transform(self, X: Any, y: Any = None, weights: Any = None, sample_weight: Any = None) -> np.ndarray:
         """Fit, and return the embedding."""
-        return self.fit(X, y, weights).embedding_.copy()
+        return self.fit(X, y, weights, sample_weight).embedding_.copy()
+
+    def transform(self, X: Any) -> np.ndarray:
+        """Place new rows as ``MDSFit.predict`` does. If precomputed, they hold dissimilarities to the fitted ones."""
+        check_is_fitted(self)
+        if not hasattr(self, "_fitted"):
+            raise ValueError("this MDS was stored by an earlier release, without its data; fit it again to transform")
+        return self._place(self._validate(X, reset=False)[0])
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -1,13 +1,17 @@
 """What every model promises."""
 
+import inspect
+import pickle
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxmm import Status, models, solve
+from jaxmm import DataWarning, Status, check, models, solve
 from jaxmm._numerics.tracing import precise
 from tests import containers
 from tests.cases import CASES, DELTA, fitted_quantity
@@ -134,6 +138,66 @@ def test_the_units_and_origins_of_columns_do_not_matter(name):
     assert fit.converged
     quantity = (lambda fit: fit.posterior) if name == "gaussian_mixture" else fitted_quantity
     assert_allclose(quantity(fit), quantity(plain), rtol=1e-5, atol=1e-6)
+
+
+# Block relaxation, Newton steps and subspace iteration minimize no one surrogate.
+WITHOUT_SURROGATE = (
+    "weighted_lowrank",
+    "classical_scaling",
+    "sstress",
+    "separable_least_squares",
+    "rasch",
+    "proportional_fitting",
+    "loglinear",
+    "rayleigh_quotient-coordinates",
+    "nonlinear_canonical",
+)
+# These are convex, or have no local minimum but the global one.
+ONE_MINIMUM = """isotonic_regression classical_scaling yates weighted_median spatial_median facility_location rasch
+proportional_fitting loglinear tomography rayleigh_quotient canonical_correlation""".split()  # noqa: SIM905
+WITHOUT_WEIGHTS = (
+    "classical_scaling",
+    "covariance_structure",
+    "replicated_mds",
+    "rayleigh_quotient",
+    "quadratic_on_sphere",
+)
+
+
+def test_every_model_takes_a_start_and_where_they_mean_something_starts_and_weights():
+    for case in CASES.values():
+        name, taken = case.model.__name__, inspect.signature(case.model).parameters.keys()
+        assert "init" in taken, name
+        assert ({"starts", "key"} <= taken) == (name not in ONE_MINIMUM), name
+        assert ("weights" in taken) == (name not in WITHOUT_WEIGHTS), name
+
+
+@pytest.mark.parametrize("name", EVERY_CASE)
+def test_a_pickled_fit_is_whole_and_serves_as_the_first_of_the_starts(name):
+    case = CASES[name]
+    fit = case.fit(case.data, history=True)
+    copy = pickle.loads(pickle.dumps(fit))
+    jax.tree.map(assert_array_equal, jax.tree.leaves(copy), jax.tree.leaves(fit))
+    assert (copy.algorithm.surrogate is None) == (name in WITHOUT_SURROGATE)
+    settings = {"accelerate": None, "atol": np.inf}  # one plain step
+    if name == "facility_location":  # its blur starts afresh
+        settings = {}
+    if name.split("-")[0] in ONE_MINIMUM or case.model is models.smacof:
+        assert_allclose(case.fit(case.data, init=copy, **settings).loss, fit.loss, rtol=1e-8)
+        return
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        losses = np.asarray(case.fit(case.data, init=copy, starts=3, key=jax.random.key(0), **settings).start_losses)
+    assert_allclose(losses[0], fit.loss, rtol=1e-8)
+    assert np.isfinite(losses).all() and len(set(losses)) == 3
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", cases(name for name in CASES if name not in WITHOUT_SURROGATE))
+def test_the_surrogate_majorizes(name):
+    case = CASES[name]
+    fit = case.fit(case.data, history=True)
+    verdict = check(fit.algorithm, fit.solution, *fit.args)
+    assert verdict.ok and "domination" in verdict.tests, verdict
 
 
 def test_a_trace_would_be_seen(traces):

@@ -41,7 +41,13 @@ def encode(values: Any, known: np.ndarray) -> np.ndarray:
 
 
 def is_time(label: Any) -> bool:
-    return isinstance(label, np.datetime64 | np.timedelta64 | datetime.date | datetime.timedelta)
+    return hasattr(label, "start_time") or isinstance(
+        label, np.datetime64 | np.timedelta64 | datetime.date | datetime.timedelta
+    )
+
+
+def _instant(time: Any) -> Any:
+    return getattr(time, "start_time", time)  # that of a pandas period
 
 
 def distances_from(origin: Any, values: Any, name: str) -> np.ndarray:
@@ -54,7 +60,7 @@ def distances_from(origin: Any, values: Any, name: str) -> np.ndarray:
             gaps = present.astype(origin.dtype.kind + "8") - origin if present.size else present
             distances[~missing] = gaps.astype("m8[ns]" if gaps.dtype == "m8[ns]" else "m8[us]") / np.timedelta64(1, "s")
         elif is_time(origin):
-            distances[~missing] = [(label - origin).total_seconds() for label in present.tolist()]
+            distances[~missing] = [(_instant(label) - _instant(origin)).total_seconds() for label in present.tolist()]
         else:
             distances[~missing] = present - origin
     except (TypeError, ValueError) as error:

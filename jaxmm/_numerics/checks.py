@@ -4,12 +4,15 @@ A check runs inside the compiled program and leaves a small record. If the recor
 become errors and warnings; under a transformation the program marks its own result as invalid instead.
 """
 
+import contextlib
+import contextvars
 import dataclasses
 import functools
 import os
+import re
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import jax
@@ -55,6 +58,31 @@ def warn(message: str, category: type[Warning]) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+_LABELS: contextvars.ContextVar[Callable[[str], Any]] = contextvars.ContextVar("labels", default=lambda axis: None)
+_ROWS = ("rows", "persons", "objects", "cells", "variables")
+_AXES = dict.fromkeys(_ROWS, "rows") | dict.fromkeys(("columns", "items"), "columns")
+_LISTED = re.compile(r"(\w+) \{which\}(?! of (?!design|x\b|data))")  # unless the columns are another argument's
+
+
+@contextlib.contextmanager
+def naming(labels: Callable[[str], Any]) -> Iterator[None]:
+    """Let messages give the ``labels`` of the axes ``"rows"`` and ``"columns"`` beside positions."""
+    token = _LABELS.set(labels)
+    try:
+        yield
+    finally:
+        _LABELS.reset(token)
+
+
+def _labelled(noun: str, positions: Any, length: int | None = None) -> str:
+    labels = _LABELS.get()(_AXES.get(noun, ""))
+    if noun == "variables" and _LABELS.get()("columns") is not None:
+        labels = _LABELS.get()("columns")
+    if labels is None or length not in (None, len(labels)):
+        return ""
+    return f" (labelled {', '.join(str(labels[k]) for k in positions)})"
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class _Finding:
@@ -75,7 +103,12 @@ class _Finding:
         if offenders.size > _MOST_NAMED:
             named += f" and {offenders.size - _MOST_NAMED} more"
         details = {k: np.asarray(v).flat[offenders[0] if v.ndim else 0] for k, v in self.details.items()}
-        return self.message.format(at=index or "", transposed=index[::-1], which=named, **_told_apart(details))
+        if listed := _LISTED.search(self.message):
+            named += _labelled(listed[1], offenders[:_MOST_NAMED], np.size(self.mask))
+        shown = _told_apart(details)
+        if "column {column}" in self.message:
+            shown["column"] += _labelled("columns", [int(details["column"])])
+        return self.message.format(at=index or "", transposed=index[::-1], which=named, **shown)
 
 
 def _told_apart(numbers: dict[str, Any]) -> dict[str, str]:
@@ -243,7 +276,8 @@ class Checks:
         y, weights = self.observed(y, weights, name)
         self.reject(~weights.any(), f"{name} has no observed entry: all are NaN or have weight 0")
         design = jnp.where(weights[:, None] > 0, design, 0)
-        self.finite(design, "design")
+        message = f"design{{at}} is {{value}}; design must be finite, except in rows where {name} is missing too"
+        self.reject(~jnp.isfinite(design), message, value=design)
         return design, y, weights
 
     def rows(self, x: Array, weights: Array | None, name: str) -> tuple[Array, Array]:
@@ -254,8 +288,8 @@ class Checks:
         self.finite(x, name)
         return x, weights
 
-    def binary(self, y: Array, name: str) -> None:
-        self.reject((y != 0) & (y != 1), f"{name}{{at}} is {{value}}; it must be 0 or 1", value=y)
+    def binary(self, y: Array, name: str, note: str = "") -> None:
+        self.reject((y != 0) & (y != 1), f"{name}{{at}} is {{value}}; it must be 0 or 1{note}", value=y)
 
     def blank(self, result: T) -> T:
         """Fill the float leaves of ``result`` with NaN if the input was rejected; their derivatives too if failed."""

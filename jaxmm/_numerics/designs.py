@@ -9,8 +9,9 @@ from jax import Array
 from jaxmm._numerics import tree
 from jaxmm._numerics.checks import Checks
 from jaxmm._numerics.linalg import divide
-from jaxmm._numerics.origins import FAR
+from jaxmm._numerics.whitening import whitening
 
+_FAR = 10  # times its range from zero, a column costs a digit, and its square two
 _NOISE_ULPS = 16  # a column with a smaller range is a constant with rounding, which centring would blow up
 _INVOLVED = 0.01  # of the largest share that any column has in a dependency
 
@@ -29,7 +30,7 @@ class Centring(NamedTuple):
         return coef - jnp.tensordot(self.unit, self.origin @ coef, 0)
 
     def to_new(self, coef: Array) -> Array:
-        return coef + self.unit * (self.origin @ coef)
+        return coef + jnp.tensordot(self.unit, self.origin @ coef, 0)
 
 
 def centring(design: Array, present: Array | None = None) -> Centring:
@@ -40,18 +41,42 @@ def centring(design: Array, present: Array | None = None) -> Centring:
     high = jnp.where(counted, design, -jnp.inf).max(axis=0)
     constant = (low == high) & (low != 0)
     first = constant & (jnp.arange(len(low)) == jnp.argmax(constant))
-    far = (jnp.abs(low) > FAR * (high - low)) & (high - low > _NOISE_ULPS * tree.eps(low) * jnp.abs(low))
+    far = (jnp.abs(low) > _FAR * (high - low)) & (high - low > _NOISE_ULPS * tree.eps(low) * jnp.abs(low))
     return Centring(jnp.where(first, divide(1, low), 0), jnp.where(far & constant.any(), low / 2 + high / 2, 0))
 
 
-def undetermined(rows: Array, basis: Array) -> Array:
-    """Return, as rows, directions that span the coefficients which predict nothing, given the ``whitening`` basis."""
+class Undetermined(NamedTuple):
+    """The coefficients that predict nothing."""
+
+    shares: Array  # how much of each column takes part: the diagonal of the projector on them
+    directions: Array  # rows that span them
+
+
+def undetermined(rows: Array, basis: Array) -> Undetermined:
+    """``basis`` is the ``whitening`` of the rows."""
     lengths = jnp.linalg.norm(jax.lax.stop_gradient(rows), axis=0)
     lengths = jnp.where(lengths > 0, lengths, 1)
     axes = lengths[:, None] * basis
     axes = divide(axes, jnp.linalg.norm(axes, axis=0))
-    projector = jnp.eye(len(basis), dtype=basis.dtype) - axes @ axes.T
-    return jnp.where(basis.any(axis=0).all(), 0, projector * lengths[:, None] / lengths)
+    projector = jnp.where(basis.any(axis=0).all(), 0, jnp.eye(len(basis), dtype=basis.dtype) - axes @ axes.T)
+    shares = jnp.diagonal(projector)
+    return Undetermined(shares, (shares > _INVOLVED * shares.max())[:, None] * projector / lengths)
+
+
+def flat_directions(rows: Array) -> Array:
+    """Return the symmetries of a model that depends on its coefficients through these rows alone."""
+    return undetermined(rows, whitening(rows)).directions
+
+
+def null_coordinates(basis: Array) -> Array:
+    """Return the same in the coordinates of a ``whitening``."""
+    return jnp.diag(~basis.any(axis=0)).astype(basis.dtype)
+
+
+def completed(rows: Array, basis: Array) -> Array:
+    """Put directions that predict nothing into the columns that a ``whitening`` leaves 0."""
+    mixed = undetermined(rows, basis).directions.T @ tree.pseudo_random(basis, 0)
+    return jnp.where(basis.any(axis=0), basis, mixed)
 
 
 def caution_collinear(checks: Checks, design: Array, free: Array, name: str = "design") -> None:

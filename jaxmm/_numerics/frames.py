@@ -99,7 +99,11 @@ def read(value: Any, name: str) -> Table:
         if not hasattr(frame, "columns"):
             return _unlabelled(_masked(frame.to_numpy(), frame.is_null().to_numpy()))
         missing = np.array([column.is_null().to_numpy() for column in frame.iter_columns()]).T
-        return Table(_masked(frame.to_numpy(), missing), (None, np.array(frame.columns, object)))
+        numeric = all(dtype.is_numeric() for dtype in frame.schema.values())  # or dates would come as their storage
+        values = (
+            frame.to_numpy() if numeric else np.array([column.to_list() for column in frame.iter_columns()], object).T
+        )
+        return Table(_masked(values, missing), (None, np.array(frame.columns, object)))
     if is_traced(value):
         return _unlabelled(jax.numpy.asarray(value))
     try:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxmm._numerics import categories, frames
+from jaxmm._numerics.origins import origins
 from jaxmm._numerics.tracing import is_traced
 from jaxmm._numerics.tree import PyTree
 
@@ -208,17 +209,32 @@ def as_design(value: Any, name: str, response: Array) -> Array:
 
 
 def as_coordinates(value: Any, name: str) -> tuple[Any, Any]:
-    """Convert numbers, times or ordered categories to numbers; return too the time that became 0, if any."""
-    if isinstance(value, Array) or is_traced(value):
-        return _numeric(value, name, np.nan), None
-    declared = frames.declared_categories(value)
-    if declared is not None and declared[1]:
-        codes = categories.encode(value, declared[0])
-        return np.where(codes < 0, np.nan, codes), None
-    labels, missing = categories.as_labels(value, name)
-    if not missing.all() and categories.is_time(origin := labels[~missing][0]):
-        return categories.distances_from(origin, value, name), origin
-    return _numeric(value, name, np.nan), None
+    """Convert numbers, times or ordered categories to numbers that a cast does not blur.
+
+    Return too their scale: the tuple of the categories, the number or time that became 0, or None.
+    """
+    scale: Any = None
+    if not isinstance(value, Array) and not is_traced(value):
+        declared = frames.declared_categories(value)
+        labels, missing = categories.as_labels(value, name)
+        if declared is not None and declared[1]:
+            scale = tuple(declared[0].tolist())
+        elif not missing.all() and categories.is_time(labels[~missing][0]):
+            scale = labels[~missing][0]
+        elif labels.ndim == 1 and labels.size and labels.dtype.kind in "iuf" and origins(labels):
+            scale = labels[~missing][0].item()
+    return as_places_like(value, name, scale), scale
+
+
+def as_places_like(value: Any, name: str, scale: Any) -> Any:
+    """Convert further values on a scale that ``as_coordinates`` has found."""
+    if scale is None or is_traced(value):
+        places = _numeric(value, name, np.nan)
+        return places if scale is None else places - scale
+    if not isinstance(scale, tuple):
+        return categories.distances_from(scale, value, name)
+    codes = categories.encode(value, np.array(scale, object))
+    return np.where(codes < 0, np.nan, codes)
 
 
 def as_positions(value: Any, name: str, length: int) -> Array:

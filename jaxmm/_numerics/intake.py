@@ -16,10 +16,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmm._numerics import frames, origins
+from jaxmm._numerics.checks import naming
 from jaxmm._numerics.frames import Table
 from jaxmm._numerics.inputs import as_numbers
-from jaxmm._numerics.labels import Axes, have_same_members, is_default, permutation
-from jaxmm._numerics.triangles import mirrored
+from jaxmm._numerics.labels import Axes, are_identical, have_same_members, is_default, permutation
+from jaxmm._numerics.tracing import is_traced
+from jaxmm._numerics.triangles import mirrored, mirrored_like
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -92,6 +94,7 @@ class _Aligner:
         self.axes = axes
         self._dims: dict[Any, str] = {}  # the axis that each of xarray's names stands for
         self._lengths: dict[str, int] = {}
+        self._symmetric: dict[str, Any] = {}  # the first such table on each axis, before it was mirrored
 
     def _chosen(self, table: Table, choices: list[list[str]]) -> list[str] | None:
         """Choose among alternatives by the number of axes, and for a vector then by its labels or its length."""
@@ -131,8 +134,9 @@ class _Aligner:
             slot.put(table.values)
             return
         table = self._transposed(table, axes)
-        if len(axes) > 1 and axes[-1] == axes[-2] != "_":
-            table = _as_symmetric(table)
+        symmetric = len(axes) > 1 and axes[-1] == axes[-2] != "_"
+        if symmetric:
+            table = _as_symmetric(table, slot.name)
         values = table.values
         for k, axis in enumerate(axes):
             self._lengths.setdefault(axis, values.shape[k])
@@ -142,21 +146,43 @@ class _Aligner:
                 order = self.axes.order(axis, table.labels[k], slot.name)
                 for j in (j for j, same in enumerate(axes) if same == axis and order is not None):
                     values = values[(slice(None),) * j + (order,)]
+        if symmetric:
+            given = self._symmetric.setdefault(axes[-1], values)
+            values = mirrored(mirrored_like(values, given) if slot.argument == "weights" else values)
         along_one = axes in slot.choices[1:] and axes[0] in slot.choices[0] and len(set(slot.choices[0])) == 2
         if along_one and slot.argument == "weights":  # so that a square table's rows are not taken for its columns
             values = values.reshape([-1 if axis == axes[0] else 1 for axis in slot.choices[0]])
         slot.put(values)
 
 
-def _as_symmetric(table: Table) -> Table:
-    """Give the last two axes one order and one set of labels, and fill in a missing triangle."""
+def _with_diagonal(table: Table) -> Table:
+    """A triangle that is printed without its diagonal lacks the first object on one axis and the last on the other."""
+    *leading, rows, columns = table.labels
+    if leading or rows is None or columns is None or len(rows) != len(columns) or len(rows) < 2 or is_default(rows):
+        return table
+    if are_identical(columns[:-1], rows[1:]) and not have_same_members(rows, columns):
+        turned = _with_diagonal(Table(table.values.T, (columns, rows)))
+        return Table(turned.values.T, turned.labels)
+    if not are_identical(rows[:-1], columns[1:]) or have_same_members(rows, columns):
+        return table
+    values = np.ma.masked_all((len(rows) + 1,) * 2, table.values.dtype)
+    values[1:, :-1] = table.values
+    return Table(values, (np.append(columns, rows[-1:]),) * 2)
+
+
+def _as_symmetric(table: Table, name: str) -> Table:
+    """Give the last two axes one order and one set of labels."""
+    table = _with_diagonal(table)
     *leading, rows, columns = table.labels
     values = table.values
     if rows is None or is_default(rows):
         rows = rows if columns is None else columns
-    elif columns is not None and not is_default(columns) and (order := permutation(columns, rows)) is not None:
-        values = values[..., order]
-    return Table(mirrored(values), (*leading, rows, rows), table.dims)
+    elif columns is not None and not is_default(columns):
+        own = Axes()
+        own.order("columns", rows, "its rows")
+        order = own.order("columns", columns, name)
+        values = values if order is None else values[..., order]
+    return Table(values, (*leading, rows, rows), table.dims)
 
 
 def _needs_float64(values: Any) -> bool:
@@ -198,13 +224,17 @@ def _settle_precision(
 
 
 def intake(
-    *centrings: origins.Centring, square_if: str | None = None, **declared: Declaration
+    *centrings: origins.Centring,
+    square_if: str | None = None,
+    start: str | tuple[str, ...] = (),
+    **declared: Declaration,
 ) -> Callable[[Callable[P, T]], Callable[P, T]]:
     """Declare the axes of a function's arguments. The first to have labels on an axis sets its order.
 
     Args:
         *centrings: What may be centred on the host.
         square_if: The flag which says that the columns stand for the same things as the rows.
+        start: The field of a fit, or the tuple of fields, that stands for it when it is given as ``init``.
         **declared: The axes of each argument. A fit keeps the labels of ``rows`` and ``columns``.
     """
     square = {name: axes if callable(axes) else _squared(axes) for name, axes in declared.items()}
@@ -219,10 +249,16 @@ def intake(
             if len(args) > len(positional) or given.keys() & kwargs.keys():
                 return fn(*args, **kwargs)  # which raises Python's own error
             given |= kwargs
+            earlier = given["init"] if start and hasattr(given.get("init"), "solution") else None
+            if earlier is not None:
+                given["init"] = None
             axes = Axes()
             data = align(given, square if given.get(square_if or "") else declared, axes)
+            if earlier is not None:
+                given["init"] = _parameters(earlier, start, declared.get("init"), axes)
             restores = _settle_precision(given, data, centrings)
-            result = cast(Any, fn)(**given)
+            with naming(axes.shown):
+                result = cast(Any, fn)(**given)
             for restore in restores:
                 result = restore(result)
             if hasattr(result, "_keep_labels"):
@@ -232,6 +268,21 @@ def intake(
         return wrapper
 
     return decorate
+
+
+def _parameters(fit: Any, start: str | tuple[str, ...], declared: Declaration | None, axes: Axes) -> Any:
+    """Return a fit's parameters. If its data had the same labels in another order, they are put in the present one."""
+    if not isinstance(start, str):
+        return tuple(_parameters(fit, field, None, axes) for field in start)
+    if not hasattr(fit, start):
+        raise ValueError(f"init is a {type(fit).__name__}, which has no {start}; pass a fit of this model")
+    value = getattr(fit, start)
+    own = {"rows": fit.row_labels, "columns": fit.column_labels}
+    for k, axis in enumerate(_choices(declared)[0] if isinstance(declared, str) else ()):
+        old, new = own.get(axis), axes.labels(axis)
+        if old is not None and new is not None and (order := permutation(old, new)) is not None:
+            value = (value if is_traced(value) else np.asarray(value)).take(order, axis=k)
+    return value
 
 
 def _squared(declaration: str) -> str:

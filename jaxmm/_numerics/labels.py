@@ -20,7 +20,7 @@ def _keys(labels: np.ndarray) -> list[Any]:
     return [None if isinstance(key, float) and key != key else key for key in labels.tolist()]
 
 
-def _are_identical(one: np.ndarray, other: np.ndarray) -> bool:
+def are_identical(one: np.ndarray, other: np.ndarray) -> bool:
     if one.dtype.kind in "iu" and other.dtype.kind in "iu":
         return np.array_equal(one, other)
     try:
@@ -55,6 +55,11 @@ class Axes:
     def labels(self, axis: str) -> Labels:
         return self._references[axis].labels if axis in self._references else None
 
+    def shown(self, axis: str) -> Labels:
+        """Return the labels that a message should give beside positions."""
+        labels = self.labels(axis)
+        return None if labels is None or is_default(labels) else labels
+
     def order(self, axis: str, labels: Labels, owner: str) -> np.ndarray | None:
         """Return how to reorder the argument ``owner`` along this axis; None to leave it as it is."""
         if labels is None:
@@ -62,7 +67,7 @@ class Axes:
         reference = self._references.setdefault(axis, _Reference(owner, labels))
         wanted = reference.labels
         # Lengths that differ get an error from the check of shapes.
-        if labels is wanted or len(labels) != len(wanted) or _are_identical(labels, wanted):
+        if labels is wanted or len(labels) != len(wanted) or are_identical(labels, wanted):
             return None
         if is_default(labels) or is_default(wanted):
             cause = f"{owner if is_default(labels) else reference.owner} has only default numbers"

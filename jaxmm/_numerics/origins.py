@@ -17,10 +17,10 @@ Arguments = dict[str, Any]
 Restore = Callable[[Any], Any]
 Centring = Callable[[Arguments], Restore | None]  # changes the arguments in place
 
-FAR = 100  # times its range from zero, a column loses two of float32's seven digits
+_FAR = 200  # times the range of its middle half from zero, a column loses two of float32's seven digits
 _NOISE = 1e-14  # a range below this share of the values is the rounding of a constant
-_TOLERABLE_LOSS = 1e-3  # of a column's range
-_GLANCE = 8  # rows that are enough to see that most columns are not far from zero
+_TOLERABLE_LOSS = 0.02  # of the gap between neighbours in a glance
+_GLANCE = 32  # rows, or up to twice as many, that stand for all
 _TINY = float(np.finfo(np.float32).tiny)
 
 
@@ -38,31 +38,42 @@ def _extremes(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.fmin.reduce(finite), np.fmax.reduce(finite)
 
 
+def _glance(values: np.ndarray) -> np.ndarray:
+    """Return evenly spread rows, with each column sorted and what is not finite last, as NaN."""
+    rows = _columns(values[:: max(len(values) // _GLANCE, 1)])
+    return np.sort(np.where(np.isinf(rows), np.nan, rows), axis=0)
+
+
+def _middle_if_far(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    far = (np.abs(low) > _FAR * (high - low)) & (high - low > _NOISE * np.abs(low))
+    return np.where(far, low / 2 + high / 2, 0)
+
+
 def origins(values: np.ndarray) -> np.ndarray:
-    """Return the middle of each column that varies far from zero, and 0 for the others."""
-    low, high = _extremes(_columns(values[:: max(len(values) // _GLANCE, 1)]))
-    origin = np.zeros(len(low))
-    suspects = ~(np.abs(low) <= FAR * (high - low))
-    if suspects.any():
-        low, high = _extremes(_columns(values.reshape(len(values), -1)[:, suspects]))
-        far = (np.abs(low) > FAR * (high - low)) & (high - low > _NOISE * np.abs(low))
-        origin[suspects] = np.where(far, low / 2 + high / 2, 0)
+    """Return the middle of each column whose bulk varies far from zero, and 0 for the others."""
+    glance = _glance(values)
+    last = np.maximum(np.sum(~np.isnan(glance), axis=0) - 1, 0)
+    low, high = (glance[position, np.arange(len(last))] for position in (last // 4, last - last // 4))
+    origin = _middle_if_far(low, high)
+    level = ~(high > low)  # the few rows that differ may have been missed
+    if level.any():
+        origin[level] = _middle_if_far(*_extremes(_columns(values.reshape(len(values), -1)[:, level])))
     return origin.reshape(values.shape[1:])
 
 
+def _is_blurred(values: np.ndarray) -> np.ndarray:
+    """Tell for each column whether a cast moves most values by a good part of the way to their neighbours."""
+    glance = _glance(values)
+    with np.errstate(over="ignore", invalid="ignore"):
+        errors = np.abs(np.where(np.abs(glance) < _TINY, 0, glance.astype(np.float32)) - glance)
+    gaps = np.diff(glance, axis=0)
+    distinct = gaps > _NOISE * np.abs(glance[1:])
+    blurred = distinct & (np.fmax(errors[1:], errors[:-1]) > _TOLERABLE_LOSS * gaps) & np.isfinite(errors[1:])
+    return blurred.sum(axis=0) > distinct.sum(axis=0) / 3
+
+
 def warn_of_lost_variation(values: np.ndarray, name: str) -> None:
-    glance = np.abs(_columns(values[:: max(len(values) // _GLANCE, 1)]))
-    suspects = np.flatnonzero((origins(values).ravel() != 0) | ((glance > 0) & (glance < _TINY)).any(axis=0))
-    if not suspects.size:
-        return
-    table = _columns(values)[:, suspects]
-    low, high = _extremes(table)
-    with np.errstate(over="ignore"):
-        cast = np.where(np.abs(table) < _TINY, 0, table.astype(np.float32))
-    lost = suspects[
-        _extremes(np.abs(cast - np.where(np.isinf(table), np.nan, table)))[1] > _TOLERABLE_LOSS * (high - low)
-    ]
-    if lost.size:
+    if (lost := np.flatnonzero(_is_blurred(values))).size:
         place = name if values.ndim == 1 else f"column {lost[0]} of {name}"
         warn(
             f"float32 cannot hold the variation in {place}, so the result may be wrong; enable x64 with "
@@ -92,8 +103,6 @@ class Shift:
     part: int | None = None  # of a start that is a tuple, the one that moves
 
     def _moved(self, value: Any, origin: np.ndarray) -> Any:
-        if dataclasses.is_dataclass(value):  # a fit, to start from
-            return _with_fields(value, dict.fromkeys(self.fields or (), lambda field: _plus(field, origin)))
         if self.part is None and not (isinstance(value, tuple) and np.ndim(value[0]) == 2):
             return _plus(value, origin)
         return tuple(_plus(item, origin) if k == self.part else item for k, item in enumerate(value))
@@ -124,7 +133,7 @@ class Intercept:
         y: Any = None if self.response is None else given.get(self.response)
         if not isinstance(design, np.ndarray) or design.ndim != 2 or not design.size or design.dtype.kind not in "iuf":
             return None
-        origin = origins(design)
+        origin = origins(design).astype(np.float32).astype(float)  # so that a fit can keep it exactly
         level = origins(y) if y is not None and is_wide(y) and y.ndim == 1 and y.size else 0
         if not origin.any() and not level:
             return None
@@ -144,5 +153,16 @@ class Intercept:
             coef = _plus(coef, unit * level)
             return coef - unit.astype(coef.dtype) * (coef @ origin.astype(coef.dtype))
 
-        changes = {"coef": coefficients} | ({"fitted": lambda fitted: _plus(fitted, level)} if level else {})
+        def known(kept: dict[str, Any]) -> dict[str, Any]:
+            """What a fit keeps for its predictions and standard errors; see ``models._linear``."""
+            own_unit, own_origin = (part.astype(np.float32) for part in (unit, origin))
+            return kept | {
+                "origin": kept["origin"] + own_origin,
+                "centred coef": kept["centred coef"] + own_unit * np.float32(level),
+                "basis": kept["basis"] - own_unit[:, None] * (own_origin @ kept["basis"]),
+            }
+
+        changes = {"coef": coefficients, "_kept": known} | (
+            {"fitted": lambda fitted: _plus(fitted, level)} if level else {}
+        )
         return lambda fit: _with_fields(fit, changes)

@@ -39,3 +39,15 @@ def mirrored(table: Any) -> Any:
         return table
     where = np.ma.where if isinstance(table, np.ma.MaskedArray) else np.where
     return where(_missing(table), table.swapaxes(-1, -2), table)
+
+
+def mirrored_like(weights: Any, data: Any) -> Any:
+    """Where the data are one triangle, weights of 0 in the other only say the same."""
+    on_host = isinstance(weights, np.ndarray) and isinstance(data, np.ndarray)
+    if (
+        not on_host
+        or not weights.shape == data.shape == data.shape[:1] * 2
+        or not _is_one_sided(_missing(data[0]), _missing(data[:, 0]))
+    ):
+        return weights
+    return np.ma.where(_missing(data) & np.ma.filled(weights == 0, True), weights.T, weights)

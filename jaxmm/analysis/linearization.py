@@ -91,8 +91,11 @@ class Flattened:
     def lies_in(self, domain: Callable[..., Array] | None, z: Array) -> Array:
         return jnp.asarray(domain is None or jnp.all(domain(self.unravel(z), *self._problem.rest(*self._given))))
 
+    def directions(self, z: Array) -> Array | None:
+        return self._problem.directions(self.variables(z), *self._given)
+
     def deflation(self, z: Array) -> Operator:
-        return deflation(self._problem.directions(self.variables(z), *self._given))
+        return deflation(self.directions(z))
 
     def deflated_operator(self, z: Array) -> Operator:
         """Return v -> P J P v, where the projector P removes the declared symmetries."""

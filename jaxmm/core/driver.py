@@ -148,15 +148,26 @@ def run(
 
 
 def run_best(
-    checks: Checks, algorithm: Algorithm, options: Options, starts: PyTree, args: tuple[Any, ...]
-) -> tuple[Solution, Array]:
-    """Like ``run``, from a stack of starts; return the lowest solution and the values of all."""
+    checks: Checks,
+    algorithm: Algorithm,
+    options: Options,
+    starts: PyTree,
+    args: tuple[Any, ...],
+    is_spurious: Callable[[PyTree], Array] | None = None,
+    runs_off: RunsOff | None = None,
+) -> Solution:
+    """Like ``run``, from a stack of starts. A run that fails or is spurious counts only if all are."""
     check_options(checks, options)
-    loop = bind(algorithm, options, jax.tree.map(lambda a: a[0], starts), None, args)
+    loop = bind(algorithm, options, jax.tree.map(lambda a: a[0], starts), None, args, runs_off=runs_off)
     stack = jax.vmap(lambda x0: loop.problem.layout.select(jax.tree.leaves(x0))[0])(starts)
-    states = batch(lambda z: loop.run(loop.start(z, loop.problem.side, checks.valid)))(stack)
-    best, start = lowest((states, stack), states.value)
-    return _finish(checks, loop, best, start, warn=True), states.value
+
+    def one(z: Variables) -> tuple[State, Array]:
+        state = loop.run(loop.start(z, loop.problem.side, checks.valid))
+        return state, has_failed(state.status) | (is_spurious is not None and is_spurious(state.x))
+
+    states, poor = batch(one)(jax.lax.stop_gradient(stack))
+    best, start = lowest((states, stack), jnp.where(poor & ~poor.all(), jnp.inf, states.value))
+    return dataclasses.replace(_finish(checks, loop, best, start, warn=True), _start_values=states.value)
 
 
 def _finish(checks: Checks, loop: Loop, state: State, start: Variables, warn: bool) -> Solution:

@@ -48,6 +48,8 @@ class Options:
     accelerator: Accelerator | None = dataclasses.field(metadata=_STATIC)
     history_length: int = dataclasses.field(metadata=_STATIC)
     progress: bool = dataclasses.field(metadata=_STATIC)
+    starts: int | None = dataclasses.field(metadata=_STATIC)  # this and the key are a model's
+    key: Any
 
     @property
     def default_rule(self) -> bool:
@@ -69,7 +71,14 @@ def _as_tolerance(value: Any, name: str) -> Any:
     return value
 
 
-def as_options(given: SolveOptions, *, accelerate: str | None, schedule: Callable[..., Any] | None = None) -> Options:
+def as_options(
+    given: SolveOptions,
+    *,
+    accelerate: str | None,
+    schedule: Callable[..., Any] | None = None,
+    starts: Any = None,
+    key: Any = None,
+) -> Options:
     """Check the keywords of ``solve``; ``accelerate`` is the caller's default, unless the steps are unrolled."""
     for name in given.keys() - SolveOptions.__optional_keys__:
         known = ", ".join(SolveOptions.__annotations__)
@@ -81,6 +90,8 @@ def as_options(given: SolveOptions, *, accelerate: str | None, schedule: Callabl
         raise ValueError(f"stop is {stop!r}; pass a function of (state, *args) that returns a boolean")
     if schedule is not None and not callable(schedule):
         raise ValueError(f"schedule is {schedule!r}; pass a function of (step, *args) that returns that step's args")
+    if (starts is None) != (key is None) or not (key is None or isinstance(key, Array | np.ndarray)):
+        raise ValueError("random starts need both starts and key, such as jax.random.key(0)")
     unrolled = one_of(given.get("derivatives", "implicit"), "derivatives", ("implicit", "unrolled")) == "unrolled"
     max_steps: Any = given.get("max_steps", MAX_STEPS)
     if history or unrolled or not is_traced(max_steps):
@@ -96,4 +107,6 @@ def as_options(given: SolveOptions, *, accelerate: str | None, schedule: Callabl
         accelerator=as_accelerator(given.get("accelerate", None if unrolled else accelerate)),
         history_length=int(max_steps) + 1 if history else 0,
         progress=bool(given.get("progress")),
+        starts=None if starts is None else as_count(starts, "starts"),
+        key=key,
     )

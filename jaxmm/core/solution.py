@@ -79,6 +79,7 @@ class Solution:
     status: Array
     history: History | None = None
     aux: PyTree = None
+    _start_values: Array | None = None  # of all the runs that this is the best of
 
     @property
     def converged(self) -> Array:

@@ -38,7 +38,11 @@ def jensen(
         a = jnp.asarray(at_point(design, *args))
         shares = a * y if positive else jnp.abs(a)
         shares = divide(shares, shares.sum(axis=1, keepdims=True))
-        terms = jax.vmap(lambda t: convex(t, *args), 1, 1)((a @ y)[:, None] + divide(a * (x - y), shares))
+        if positive:  # the same points, without the cancellation as x nears 0
+            points = (a @ y)[:, None] * jnp.where(shares > 0, divide(x, y), 1)
+        else:
+            points = (a @ y)[:, None] + divide(a * (x - y), shares)
+        terms = jax.vmap(lambda t: convex(t, *args), 1, 1)(points)
         return jnp.sum(shares * terms) + jnp.sum(jnp.where(shares.any(axis=1), 0, terms[:, 0]))
 
     return majorize(objective, surrogate, minimize)

@@ -8,7 +8,9 @@ from jaxmm.models._fit import Fit, RegressionFit
 from jaxmm.models._full_weights.parametric import CovarianceFit, covariance_structure, generalized_least_squares
 from jaxmm.models._full_weights.projected import ProjectionFit, isotonic_regression, weighted_least_squares
 from jaxmm.models._location import LocationFit, facility_location, spatial_median, weighted_median
-from jaxmm.models._loglinear import TableFit, loglinear, proportional_fitting, tomography
+from jaxmm.models._loglinear.emission import tomography
+from jaxmm.models._loglinear.newton import loglinear
+from jaxmm.models._loglinear.tables import TableFit, proportional_fitting
 from jaxmm.models._lowrank.model import LowRankFit, weighted_lowrank
 from jaxmm.models._mds.classical import ClassicalFit, classical_scaling
 from jaxmm.models._mds.full_weights import FullWeightMDSFit, full_weight_mds, replicated_mds
@@ -32,7 +34,9 @@ from jaxmm.models._scaling.correlational import (
 from jaxmm.models._scaling.fits import QuantifiedFit, ScalingFit
 from jaxmm.models._scaling.homogeneity import HomogeneityFit, homogeneity
 from jaxmm.models._scaling.regressions import lineals, ordinals
-from jaxmm.models._variance import MixedFit, VarianceFit, mixed_model, variance_components
+from jaxmm.models._summary import Summary
+from jaxmm.models._variance.components import VarianceFit, variance_components
+from jaxmm.models._variance.mixed import MixedFit, mixed_model
 
 __all__ = [
     "AdditiveFit",
@@ -61,6 +65,7 @@ __all__ = [
     "SStressFit",
     "ScalingFit",
     "SeparableFit",
+    "Summary",
     "TableFit",
     "UnfoldingFit",
     "VarianceFit",

@@ -13,14 +13,15 @@ from jax.typing import ArrayLike
 from jaxmm._numerics import control, tree
 from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.designs import caution_collinear, centring, left_free
-from jaxmm._numerics.inputs import as_array, as_count, as_design, one_of
-from jaxmm._numerics.intake import intake
+from jaxmm._numerics.inputs import as_array, as_count, as_design, as_weights, one_of
+from jaxmm._numerics.intake import CELL_WEIGHTS, intake
 from jaxmm._numerics.linalg import divide, normal_matrices, regression_matrix, root, solve_positive
 from jaxmm._numerics.subspace import sketched_svd
 from jaxmm.bounds._diagonal import METHODS, diagonal_bound
 from jaxmm.core.algorithm import Algorithm, shaped_like
-from jaxmm.core.driver import run
 from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.recipes import recipe
+from jaxmm.core.starts import run_from_starts
 from jaxmm.models._fit import Fit, assemble, result
 from jaxmm.projections._partial_order import as_edges, check_edges, partial_order_fit
 from jaxmm.projections._ties import fit_ranked
@@ -51,18 +52,21 @@ class ConstrainedPCAFit(Fit):
 
 class _Problem(NamedTuple):
     y: Array
-    present: Array
+    present: Array  # the weights
     projections: tuple[Callable[[Array], Array], ...]
 
 
-@intake(y="rows columns", constraints="_ rows _", init="rows _")
+@intake(y="rows columns", constraints="_ rows _", init="rows _", weights=CELL_WEIGHTS, start="scores")
 def constrained_pca(
     y: ArrayLike,
     constraints: Sequence[Any],
     *,
     bound: str = "row_sum",
-    init: ArrayLike | None = None,
+    init: Any = None,
     inner_steps: int = 1,
+    weights: ArrayLike | None = None,
+    starts: int | None = None,
+    key: Array | None = None,
     **options: Unpack[SolveOptions],
 ) -> ConstrainedPCAFit:
     """Minimize ``|y - X B'|²`` with each column of the scores X in a set of its own. ``y`` is not centred.
@@ -75,8 +79,11 @@ def constrained_pca(
             ``"non_negative"``; a matrix whose columns span a subspace; a ``PartialOrder``; or a function that
             returns the Euclidean projection of a column.
         bound: The method of ``bounds.diagonal`` that bounds B'B.
-        init: The first scores, which are projected; by default the principal components that fit best.
+        init: A fit or the first scores, which are projected; by default the principal components that fit best.
         inner_steps: The majorization steps on X between two regressions for B.
+        weights: Of the squared residuals, by cell, row or column. The largest of them enters the bound.
+        starts: Return the best of this many runs: from the usual start, and from random ones.
+        key: The random key for ``starts``.
         **options: Keywords of ``jaxmm.solve``.
 
     >>> import jaxmm
@@ -90,7 +97,14 @@ def constrained_pca(
     sets = tuple(_as_constraint(item, f"constraints[{s}]", y) for s, item in enumerate(constraints))
     start = None if init is None else as_array(init, "init", shape=(len(y), len(sets)), dtype=y.dtype)
     settings: dict[str, Any] = {"bound": one_of(bound, "bound", METHODS), "steps": as_count(inner_steps, "inner_steps")}
-    return _fit(y, sets, start, as_options(options, accelerate="auto"), **settings)
+    return _fit(
+        y,
+        as_weights(weights, y),
+        sets,
+        start,
+        as_options(options, accelerate="auto", starts=starts, key=key),
+        **settings,
+    )
 
 
 def _as_constraint(item: Any, name: str, y: Array) -> Any:
@@ -137,7 +151,7 @@ def _loadings(scores: Array, old: Array, problem: _Problem) -> Array:
     normal = normal_matrices(scores, problem.present, axis=0)
     diagonal = jnp.diagonal(normal).T
     lift = jnp.where(diagonal > 0, 16 * tree.eps(scores) * diagonal, 1)
-    pull = scores.T @ (problem.y - problem.present * (scores @ old.T))
+    pull = scores.T @ (problem.present * (problem.y - scores @ old.T))
     return old + solve_positive(normal + jnp.eye(len(lift), dtype=lift.dtype)[:, :, None] * lift, pull).T
 
 
@@ -145,13 +159,25 @@ def _loss(factors: tuple[Array, Array], problem: _Problem) -> Array:
     return jnp.sum(problem.present * (problem.y - factors[0] @ factors[1].T) ** 2)
 
 
+def _bound(loadings: Array, problem: _Problem, method: str) -> Array:
+    return diagonal_bound(Checks(), jax.lax.stop_gradient(problem.present.max() * loadings.T @ loadings), method)
+
+
+def _surrogate(factors: tuple[Array, Array], old: tuple[Array, Array], problem: _Problem, *, bound: str) -> Array:
+    """At the regression's B, the loss is quadratic in X, and D replaces its curvature."""
+    loadings = _loadings(*old, problem)
+    move = factors[0] - old[0]
+    slack = jnp.sum(move**2 * _bound(loadings, problem, bound)) - jnp.sum(problem.present * (move @ loadings.T) ** 2)
+    return _loss(factors, problem) + slack
+
+
 def _update(factors: tuple[Array, Array], problem: _Problem, *, bound: str, steps: int) -> tuple[Array, Array]:
     """For the best B, each row of X has a least squares problem with the weight matrix B'B; one bound serves all."""
     loadings = _loadings(*factors, problem)
-    d = diagonal_bound(Checks(), jax.lax.stop_gradient(loadings.T @ loadings), bound)
+    d = _bound(loadings, problem, bound)
 
     def inner(_: int, x: Array) -> Array:
-        return _project(x + divide((problem.y - problem.present * (x @ loadings.T)) @ loadings, d), problem)
+        return _project(x + divide((problem.present * (problem.y - x @ loadings.T)) @ loadings, d), problem)
 
     return control.fori_loop(0, steps, inner, factors[0]), loadings
 
@@ -199,20 +225,42 @@ def _orthonormalized(scores: Array, problem: _Problem, order: Sequence[int]) -> 
     return jnp.column_stack([done[s] for s in range(len(order))])
 
 
+@recipe
+def _algorithm(bound: str, steps: int) -> Algorithm:
+    update = functools.partial(_update, bound=bound, steps=steps)
+    return Algorithm(_loss, update, surrogate=functools.partial(_surrogate, bound=bound), symmetries=_symmetries)
+
+
 @checked
 def _fit(
-    checks: Checks, y: Array, sets: tuple[Any, ...], init: Array | None, options: Options, *, bound: str, steps: int
+    checks: Checks,
+    y: Array,
+    weights: Array | None,
+    sets: tuple[Any, ...],
+    init: Array | None,
+    options: Options,
+    *,
+    bound: str,
+    steps: int,
 ) -> ConstrainedPCAFit:
-    y, present = checks.observed(y, None, "y")
+    y, present = checks.observed(y, weights, "y")
     checks.reject(~present.any(), "y has no observed cell")
     checks.finite(init, "init")
     projections = tuple(_projection(checks, item, f"constraints[{s}]", len(y)) for s, item in enumerate(sets))
     problem = _Problem(checks.zeroed(y), present, projections)
     order = sorted(range(len(sets)), key=lambda s: sets[s] is None)
     start = _start(jax.lax.stop_gradient(problem), order) if init is None else _project(checks.zeroed(init), problem)
-    algorithm = Algorithm(_loss, functools.partial(_update, bound=bound, steps=steps), symmetries=_symmetries)
-    first = _loadings(start, jnp.zeros((y.shape[1], len(sets)), y.dtype), problem)
-    solution = run(checks, algorithm, options, (start, first), (problem,))
+    algorithm = _algorithm(bound, steps)
+
+    def with_loadings(scores: Array) -> tuple[Array, Array]:
+        return scores, _loadings(scores, jnp.zeros((y.shape[1], len(sets)), y.dtype), problem)
+
+    def draw(key: Array) -> tuple[Array, Array]:
+        """Mixes of the data's columns lie nearer to a solution than noise does."""
+        mixes = problem.y @ jax.random.normal(key, (y.shape[1], len(sets)), y.dtype)
+        return with_loadings(_project(divide(mixes, jnp.linalg.norm(mixes, axis=0)), problem))
+
+    solution = run_from_starts(checks, algorithm, options, with_loadings(start), (problem,), draw)
     scores, fitted = _orthonormalized(solution.x[0], problem, order), solution.x[0] @ solution.x[1].T
     loadings = (regression_matrix(scores, jnp.ones_like(y[:, 0])) @ fitted).T
     own = {"scores": scores, "loadings": loadings, "fitted": fitted}

@@ -17,6 +17,8 @@ from jaxmm._numerics.spectral import positive_signs
 from jaxmm.core.algorithm import Algorithm
 from jaxmm.core.driver import run
 from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.recipes import recipe
+from jaxmm.core.starts import normal_like, run_from_starts
 from jaxmm.models._fit import Fit, assemble, result
 from jaxmm.projections._linear import Projection, nearest_on_sphere, to_sphere
 from jaxmm.relaxation.orders import sweep
@@ -35,14 +37,14 @@ class VectorFit(Fit):
     value: Array
 
 
-@intake(a=SQUARE, b=SQUARE, init="rows")
+@intake(a=SQUARE, b=SQUARE, init="rows", start="vector")
 def rayleigh_quotient(
     a: ArrayLike,
     b: ArrayLike | None = None,
     *,
     largest: bool = True,
     method: str = "power",
-    init: ArrayLike | None = None,
+    init: Any = None,
     **options: Unpack[SolveOptions],
 ) -> VectorFit:
     """Find the largest or smallest ``x'Ax / x'Bx``, for symmetric A and positive definite B, by default I.
@@ -93,8 +95,17 @@ def _coordinate_sweep(x: Array, a: Array, b: Array) -> Array:
     return jnp.where(new @ b @ x < 0, -new, new)
 
 
-_POWER = Algorithm(_quotient, _power_step, project=_normalized)
-_COORDINATES = Algorithm(_quotient, _coordinate_sweep, project=_normalized)
+def _power_surrogate(x: Array, y: Array, a: Array, b: Array, operator: Array) -> Array:
+    """On the sphere the quotient is a constant less the convex x'B(operator)x, which lies above its tangent."""
+    x, y = _normalized(x, a, b), _normalized(y, a, b)
+    return _quotient(y, a, b) - 2 * (x - y) @ b @ operator @ y
+
+
+@recipe
+def _eigenvector(power: bool) -> Algorithm:
+    if power:
+        return Algorithm(_quotient, _power_step, surrogate=_power_surrogate, minimizes=True, project=_normalized)
+    return Algorithm(_quotient, _coordinate_sweep, project=_normalized)
 
 
 @checked
@@ -111,20 +122,22 @@ def _rayleigh(
         args += (shift * jnp.eye(len(a), dtype=a.dtype) - basis @ basis.T @ args[0],)
     start = basis @ tree.pseudo_random(a[0], 0) if init is None else init
     checks.reject(~start.any(), "init is 0; it must be a direction")
-    algorithm = _POWER if power else _COORDINATES
+    algorithm = _eigenvector(power)
     solution = run(checks, algorithm, options, _normalized(start, *args), args)
     vector = solution.x * positive_signs(solution.x)
     return assemble(VectorFit, checks, solution, algorithm, args, vector=vector, value=sign * solution.value)
 
 
-@intake(a=SQUARE, b="rows", metric=METRIC, init="rows")
+@intake(a=SQUARE, b="rows", metric=METRIC, init="rows", start="vector")
 def quadratic_on_sphere(
     a: ArrayLike,
     b: ArrayLike | None = None,
     *,
     metric: ArrayLike | None = None,
     cone: Projection | None = None,
-    init: ArrayLike | None = None,
+    init: Any = None,
+    starts: int | None = None,
+    key: Array | None = None,
     **options: Unpack[SolveOptions],
 ) -> VectorFit:
     """Minimize ``x'Ax + 2 b'x`` subject to ``x'Dx = 1``, for any symmetric A, by bounding A with a multiple of D.
@@ -135,7 +148,9 @@ def quadratic_on_sphere(
         metric: D, a positive vector or a positive definite matrix; by default I.
         cone: ``cone(y, weights)`` projects on a convex cone that ``x`` must lie in. D must then be a vector, and
             the minimum may be a local one.
-        init: A start; the default one leads to the global minimum if there is no cone.
+        init: A fit or a start; the default one leads to the global minimum if there is no cone.
+        starts: Return the best of this many runs: from the usual start, and from random ones.
+        key: The random key for ``starts``.
         **options: Keywords of ``jaxmm.solve``.
     """
     a = as_square(a, "a")
@@ -144,7 +159,7 @@ def quadratic_on_sphere(
     as_array(d, "metric", shape=a.shape[: d.ndim])
     if cone is not None and d.ndim == 2:
         raise ValueError("with a cone, metric must be a vector: the projection works in a diagonal metric")
-    return _on_sphere(a, b, d, start, as_options(options, accelerate="auto"), cone=cone)
+    return _on_sphere(a, b, d, start, as_options(options, accelerate="auto", starts=starts, key=key), cone=cone)
 
 
 def _quadratic(x: Array, a: Array, b: Array, d: Array, bound: Array) -> Array:
@@ -154,6 +169,15 @@ def _quadratic(x: Array, a: Array, b: Array, d: Array, bound: Array) -> Array:
 def _sphere_step(cone: Projection | None, x: Array, a: Array, b: Array, d: Array, bound: Array) -> Array:
     new, apex = to_sphere(bound * x - (a @ x + b) / d, d, cone)
     return jnp.where(apex, x, new)
+
+
+def _sphere_surrogate(x: Array, y: Array, a: Array, b: Array, d: Array, bound: Array) -> Array:
+    return _quadratic(y, a, b, d, bound) + (x - y) @ (2 * (a @ y + b) + bound * d * (x - y))
+
+
+@recipe
+def _bounding(cone: Projection | None) -> Algorithm:
+    return Algorithm(_quadratic, functools.partial(_sphere_step, cone), surrogate=_sphere_surrogate, minimizes=True)
 
 
 @checked
@@ -175,7 +199,12 @@ def _on_sphere(
     start = nearest_on_sphere(guess if init is None else init, d, cone)[0]
     # Within a cone the bound also outweighs b, so that no target can fall on the apex.
     margin = 0 if cone is None else tree.norm(scale * slope) + 0.01 * jnp.abs(values).max()
-    algorithm, args = Algorithm(_quadratic, functools.partial(_sphere_step, cone)), (a, b, d, values[-1] + margin)
-    solution = run(checks, algorithm, options, start, args)
+    algorithm = _bounding(cone)
+    args = (a, b, d, values[-1] + margin)
+
+    def draw(key: Array) -> Array:
+        return nearest_on_sphere(scale * normal_like(key, start), d, cone)[0]
+
+    solution = run_from_starts(checks, algorithm, options, start, args, draw)
     vector = solution.x if basis is None else basis @ solution.x
     return assemble(VectorFit, checks, solution, algorithm, args, vector=vector, value=solution.value)

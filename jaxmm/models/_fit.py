@@ -1,20 +1,42 @@
 """What the results of all models share."""
 
 import dataclasses
+import functools
+import pickle
 from typing import Any, ClassVar, TypeVar, dataclass_transform
 
 import jax
 from jax import Array
 
-from jaxmm._numerics.checks import Checks
+from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.frames import Labels
+from jaxmm._numerics.inputs import one_of
+from jaxmm._numerics.programs import compiled
+from jaxmm._numerics.tracing import is_traced
 from jaxmm.analysis.diagnosis import Diagnosis, diagnose
 from jaxmm.analysis.rates import rate
+from jaxmm.analysis.uncertainty import NOT_APPLICABLE, standard_errors
 from jaxmm.core.algorithm import Algorithm
+from jaxmm.core.batching import batch
 from jaxmm.core.solution import Solution, summary
+from jaxmm.models._statistics import statistics_of
+from jaxmm.models._summary import Summary, figures_of, summarize
 
 T = TypeVar("T")
 F = TypeVar("F", bound="Fit")
+
+_NO_STATISTICS = "its model has none, or it was stored by an earlier release and must be fitted again"
+_USUAL_ESTIMATES = (
+    "coef",
+    "location",
+    "loadings",
+    "embedding",
+    "vector",
+    "eigenvalues",
+    "correlations",
+    "rows",
+    "fitted",
+)
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
@@ -31,11 +53,14 @@ class Fit:
         solution: The ``Solution`` of the run.
         algorithm: The ``Algorithm`` that was run.
         args: Its arguments: ``jaxmm.solve(fit.algorithm, fit.solution, *fit.args)`` resumes the run.
+        start_losses: With ``starts``, the loss that each of them reached; else ``None``.
     """
 
     solution: Solution
     algorithm: Algorithm
     args: tuple[Any, ...]
+    # Arrays that predictions and standard errors need besides. A plain dict, so that no pickle names a class for it.
+    _kept: Any = dataclasses.field(default=None, kw_only=True)
 
     # Labels are no part of the pytree, so that nothing is compiled for them.
     _labels: ClassVar[tuple[Labels, Labels]] = (None, None)
@@ -85,8 +110,94 @@ class Fit:
             raise ValueError("this is a batch of fits; pick one with jax.tree.map(lambda a: a[i], fit)")
         return diagnose(self.algorithm, self.solution, *self.args)
 
+    @functools.cached_property
+    def start_losses(self) -> Array | None:
+        return self.solution._start_values
+
+    def standard_errors(self, kind: str = "model") -> dict[str, Any]:
+        """Return the standard errors of the estimates, by field name; for a batch, of each member.
+
+        ``"model"`` trusts the model's variances, up to a factor for least squares. ``"sandwich"`` only takes the
+        observations, or a mixed model's groups, to be independent. Where they do not apply, as at a kink, on a
+        boundary or without convergence, there is a ``ValueError``, or in a batch or a transformation NaN.
+        """
+        sandwich = one_of(kind, "kind", ("model", "sandwich")) == "sandwich"
+        if statistics_of(self.algorithm).likelihood is None:
+            raise ValueError(f"this {type(self).__name__} has no standard errors: {_NO_STATISTICS}")
+        if self.status.ndim:
+            return batch(_member_errors, (0, None))(self, kind)
+        return _standard_errors(self, sandwich=sandwich)
+
+    def summary(self) -> Summary:
+        """Return a short table: the estimates and their standard errors, the loss, degrees of freedom, AIC and BIC."""
+        if self.status.ndim or is_traced(self.status):
+            raise ValueError("a summary is of one untraced fit; pick one with jax.tree.map(lambda a: a[i], fit)")
+        statistics = statistics_of(self.algorithm)
+        errors, note = {}, ""
+        if statistics.likelihood is not None:
+            try:
+                errors = self.standard_errors()
+            except ValueError as error:
+                note = str(error)
+        figures = {}
+        if statistics.tally is not None:
+            figures = figures_of(*jax.tree.map(float, _tally(self)))
+        elif hasattr(self, "degrees_of_freedom"):
+            figures = {"degrees_of_freedom": float(self.degrees_of_freedom)}
+        fields = statistics.estimates or [name for name in _USUAL_ESTIMATES if hasattr(self, name)][:1]
+        estimates = {name: (getattr(self, name), self._labels_of(name)) for name in fields}
+        return summarize(repr(self), estimates, errors, figures, note)
+
+    def _labels_of(self, field: str) -> Labels:
+        if field in ("coef", "loadings", "difficulties", "location") and self.column_labels is not None:
+            return self.column_labels
+        by_row = ("loadings", "uniquenesses", "embedding", "abilities", "rows", "vector", "fitted")
+        return self.row_labels if field in by_row else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A user's lambda has no name to be pickled by, so cloudpickle stores its code."""
+        code = (self.algorithm, self.args)
+        if _pickles(code):
+            return vars(self)
+        import cloudpickle
+
+        return vars(self) | {"algorithm": None, "args": None, "_code": cloudpickle.dumps(code)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_code" in state:
+            algorithm, args = pickle.loads(vars(self).pop("_code"))
+            vars(self).update(algorithm=algorithm, args=args)
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}({summary(self.solution, 'loss')})"
+
+
+def _pickles(code: Any) -> bool:
+    """Try without the arrays, which may be large."""
+    try:
+        pickle.dumps(jax.tree.map(lambda leaf: None if hasattr(leaf, "shape") else leaf, code))
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return False
+    return True
+
+
+@checked
+def _standard_errors(checks: Checks, fit: Fit, *, sandwich: bool) -> dict[str, Any]:
+    checks.reject(~fit.converged, f"{NOT_APPLICABLE}: the fit has not converged to a minimum")
+    likelihood = statistics_of(fit.algorithm).likelihood
+    assert likelihood is not None
+    return standard_errors(checks, likelihood(checks, fit, sandwich), sandwich)
+
+
+def _member_errors(fit: Fit, kind: str) -> dict[str, Any]:
+    return fit.standard_errors(kind)
+
+
+@compiled
+def _tally(fit: Fit) -> Any:
+    tally = statistics_of(fit.algorithm).tally
+    return tally and tally(fit)
 
 
 @result
@@ -101,8 +212,28 @@ class RegressionFit(Fit):
     coef: Any
     fitted: Array
 
+    def predict(self, new: Any, *more: Any, **keywords: Any) -> Array:
+        """Return the predictions for ``new`` rows of the design, on the scale of the response.
+
+        Logistic and probit fits give probabilities, and the hinge the class. Where the design was a function, ``new``
+        is the like function for the new rows. ``loglinear`` also takes their ``offset``, and ``mixed_model`` their
+        ``groups`` and ``random_design``; without groups, or for a new one, the random effects are 0.
+        """
+        predict = statistics_of(self.algorithm).predict
+        if predict is None:
+            raise ValueError(f"this {type(self).__name__} cannot predict: {_NO_STATISTICS}")
+        if self.status.ndim:
+            return jax.vmap(lambda member: member.predict(new, *more, **keywords))(self)
+        return predict(self, new, *more, **keywords)
+
 
 def assemble(
-    cls: type[F], checks: Checks, solution: Solution, algorithm: Algorithm, args: tuple[Any, ...], **own: Any
+    cls: type[F],
+    checks: Checks,
+    solution: Solution,
+    algorithm: Algorithm,
+    args: tuple[Any, ...],
+    kept: Any = None,
+    **own: Any,
 ) -> F:
-    return cls(solution=solution, algorithm=algorithm, args=args, **checks.blank(own))
+    return cls(solution=solution, algorithm=algorithm, args=args, _kept=kept, **checks.blank(own))

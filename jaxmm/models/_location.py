@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxmm._numerics import lapack, tree
 from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.graphs import least_linked, spread_labels
-from jaxmm._numerics.inputs import as_array, as_weights
+from jaxmm._numerics.inputs import as_array, as_like, as_weights
 from jaxmm._numerics.intake import intake
 from jaxmm._numerics.linalg import divide, root
 from jaxmm._numerics.minimize import newton_step
@@ -19,6 +19,8 @@ from jaxmm._numerics.selection import middle_points
 from jaxmm.core.algorithm import Algorithm
 from jaxmm.core.driver import run
 from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.recipes import recipe
+from jaxmm.majorizers import am_gm
 from jaxmm.models._fit import Fit, assemble, result
 
 
@@ -33,26 +35,30 @@ class LocationFit(Fit):
     location: Array
 
 
-@intake(Shift("y", ("location",)), y="rows", weights="rows")
-def weighted_median(y: ArrayLike, weights: ArrayLike | None = None, **options: Unpack[SolveOptions]) -> LocationFit:
+@intake(Shift("y", ("location",), ("init",)), y="rows", weights="rows", start="location")
+def weighted_median(
+    y: ArrayLike, weights: ArrayLike | None = None, *, init: Any = None, **options: Unpack[SolveOptions]
+) -> LocationFit:
     """Minimize ``Σ weights * |y - location|``: ``spatial_median`` on a line, started from the middle of the data.
 
-    Where a whole interval is optimal, the result is its midpoint.
+    Where a whole interval is optimal, the result is its midpoint, unless ``init`` gives another start.
 
     >>> import jaxmm
     >>> print(jaxmm.models.weighted_median([1, 2, 9], [1, 1, 3]).location)
     9.0
     """
     y = as_array(y, "y", ndim=1)
-    return _median(y, as_weights(weights, y), None, as_options(options, accelerate="auto"))
+    return _median(y, as_weights(weights, y), as_like(init, "init", y[0]), as_options(options, accelerate="auto"))
 
 
-@intake(Shift("points", ("location",), ("init",)), points="rows columns", weights="rows", init="columns")
+@intake(
+    Shift("points", ("location",), ("init",)), points="rows columns", weights="rows", init="columns", start="location"
+)
 def spatial_median(
     points: ArrayLike,
     weights: ArrayLike | None = None,
     *,
-    init: ArrayLike | None = None,
+    init: Any = None,
     **options: Unpack[SolveOptions],
 ) -> LocationFit:
     """Minimize the weighted sum of distances to the rows of ``points``. A row with a NaN is missing.
@@ -88,8 +94,20 @@ def _between_points(x: Array, points: Array, weights: Array) -> Array:
     return jnp.full((1, 1), jnp.all((points[:, 0] != x) | (weights == 0)), x.dtype)
 
 
-_IN_SPACE = Algorithm(_total_distance, _weiszfeld)
-_ON_A_LINE = Algorithm(_total_distance, _weiszfeld, symmetries=_between_points)
+_MEANS = am_gm(lambda x, points, weights: weights**2 * jnp.sum((points - x) ** 2, axis=1))
+
+
+def _median_surrogate(x: Array, y: Array, points: Array, weights: Array) -> Array:
+    assert _MEANS.surrogate is not None
+    nearest = points[jnp.argmin(jnp.where(weights > 0, _lengths(points - y), jnp.inf))]
+    same = jnp.all(points == nearest, axis=1)
+    return _total_distance(x, points, weights * same) + _MEANS.surrogate(x, y, points, weights * ~same)
+
+
+@recipe
+def _medians(on_a_line: bool) -> Algorithm:
+    symmetries = _between_points if on_a_line else None
+    return Algorithm(_total_distance, _weiszfeld, surrogate=_median_surrogate, minimizes=True, symmetries=symmetries)
 
 
 @checked
@@ -97,14 +115,17 @@ def _median(checks: Checks, data: Array, weights: Array | None, init: Array | No
     name = "y" if data.ndim == 1 else "points"
     points, weights = checks.rows(data.reshape(len(data), -1), weights, name)
     checks.finite(init, "init")
-    if data.ndim == 1:
-        middle = middle_points(*jax.lax.stop_gradient((points[:, 0], weights)))
-        algorithm, start = _ON_A_LINE, points[middle].mean(axis=0)
+    if init is not None:
+        start = init.reshape(-1)
+    elif data.ndim == 1:
+        start = points[middle_points(*jax.lax.stop_gradient((points[:, 0], weights)))].mean(axis=0)
     else:
-        algorithm, start = _IN_SPACE, weights @ points / weights.sum() if init is None else init
+        start = weights @ points / weights.sum()
+    algorithm = _medians(data.ndim == 1)
     solution = run(checks, algorithm, options, start, (points, weights))
     # Within an interval of optima the result moves with the midpoint, which the map knows nothing of.
-    location = solution.x if data.ndim == 2 else (start + jax.lax.stop_gradient(solution.x - start))[0]
+    moved = start + jax.lax.stop_gradient(solution.x - start) if data.ndim == 1 and init is None else solution.x
+    location = moved.reshape(data.shape[1:])
     return assemble(LocationFit, checks, solution, algorithm, (points, weights), location=location)
 
 
@@ -114,13 +135,14 @@ def _median(checks: Checks, data: Array, weights: Array | None, init: Array | No
     weights="facilities rows",
     links="facilities facilities",
     init="facilities columns",
+    start="location",
 )
 def facility_location(
     points: ArrayLike,
     weights: ArrayLike,
     links: ArrayLike | None = None,
     *,
-    init: ArrayLike | None = None,
+    init: Any = None,
     **options: Unpack[SolveOptions],
 ) -> LocationFit:
     """Place facilities to minimize their weighted distances to the fixed ``points`` and to one another.
@@ -163,7 +185,13 @@ def _relocate(state: tuple[Array, Array], points: Array, weights: Array, links: 
     return polished.reshape(x.shape), blur
 
 
-_FACILITIES = Algorithm(_cost, _relocate)
+def _squared_costs(state: tuple[Array, Array], points: Array, weights: Array, links: Array, least: Array) -> Array:
+    return (jnp.hstack([weights, links / 2]) * _blurred(*state, points)) ** 2
+
+
+@recipe
+def _relocating() -> Algorithm:
+    return Algorithm(_cost, _relocate, surrogate=am_gm(_squared_costs).surrogate)
 
 
 @checked
@@ -186,5 +214,5 @@ def _facilities(
     spread = jnp.where(spread > 0, spread, tree.eps(points))
     args = (points - centre, weights, links, tree.eps(points) ** 0.6 * spread)
     start = jnp.zeros((k, len(centre)), points.dtype) if init is None else init - centre
-    solution = run(checks, _FACILITIES, options, (start, spread), args)
-    return assemble(LocationFit, checks, solution, _FACILITIES, args, location=solution.x[0] + centre)
+    solution = run(checks, _relocating(), options, (start, spread), args)
+    return assemble(LocationFit, checks, solution, _relocating(), args, location=solution.x[0] + centre)

@@ -10,23 +10,31 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics import control, lapack, tree
+from jaxmm._numerics import lapack, tree
 from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.inputs import as_array, as_count, as_parts, as_weights
+from jaxmm._numerics.inputs import as_array, as_count, as_parts, as_values, as_weights
 from jaxmm._numerics.intake import intake
 from jaxmm._numerics.linalg import divide, from_upper, root
 from jaxmm._numerics.origins import Shift
 from jaxmm._numerics.spectral import truncate_psd
+from jaxmm._numerics.tracing import is_traced
+from jaxmm.analysis.uncertainty import NOT_APPLICABLE, Likelihood
 from jaxmm.core.algorithm import Algorithm
-from jaxmm.core.driver import run
 from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.recipes import recipe
+from jaxmm.core.starts import run_from_starts
 from jaxmm.majorizers import em
+from jaxmm.models import _linear as linear
 from jaxmm.models._fit import Fit, assemble, result
+from jaxmm.models._k_means import memberships, random_memberships
+from jaxmm.models._loglinear.deviance import deviance, perfect_fits
+from jaxmm.models._statistics import Statistics, Tally, with_statistics
 
 # With this many rows and up to this many columns, a step is two matrix products with a table of second moments.
 # That takes (columns + 3) / 2 times the memory of the data, and cancels digits that float32 cannot spare.
 _MOMENTS_FROM_ROWS = 5000
 _MOMENTS_UP_TO_COLUMNS = 16
+_ON_THE_FLOOR = 1.01  # times the least variance allowed
 
 
 @result
@@ -46,6 +54,21 @@ class MixtureFit(Fit):
     covariances: Array | None
     posterior: Array
     collapsed: Array
+
+    def predict(self, new: Any) -> Array:
+        """Return the ``posterior`` of ``new`` observations."""
+        if self.status.ndim:
+            return jax.vmap(lambda member: member.predict(new))(self)
+        width = self.means.size // len(self.means)
+        given = {"new": new}
+        if width == 1 and np.ndim(new) < 2:
+            given["new"] = as_values(new, "new")[..., None]
+        linear.new_rows(given, {}, self.column_labels, width)
+        if self.covariances is None:
+            return _posterior_of(as_array(given["new"], "new"), _Mixture(self.proportions, self.means, None))
+        centre = self.means[0] if is_traced(self.means) else np.asarray(self.means)[0]  # taken off before any cast
+        mixture = _Mixture(self.proportions, as_array(self.means - centre, "means"), self.covariances)
+        return _posterior_of(as_array(given["new"] - centre, "new"), mixture)
 
 
 class _Mixture(NamedTuple):
@@ -69,6 +92,8 @@ def poisson_mixture(
     *,
     components: int,
     init: Any = None,
+    starts: int | None = None,
+    key: Array | None = None,
     **options: Unpack[SolveOptions],
 ) -> MixtureFit:
     """Fit a mixture of Poisson distributions.
@@ -78,10 +103,17 @@ def poisson_mixture(
     counts = as_array(counts, "counts", ndim=1)
     k = as_count(components, "components", 1, len(counts))
     start = as_parts(init, "init", {"proportions": (k,), "means": (k,)}, counts.dtype)
-    return _poisson(counts, as_weights(weights, counts), start, as_options(options, accelerate="auto"), k=k)
+    return _poisson(
+        counts, as_weights(weights, counts), start, as_options(options, accelerate="auto", starts=starts, key=key), k=k
+    )
 
 
-@intake(Shift("x", ("means",), ("init",), part=1), x="rows columns | rows", weights="rows")
+@intake(
+    Shift("x", ("means",), ("init",), part=1),
+    x="rows columns | rows",
+    weights="rows",
+    start=("proportions", "means", "covariances"),
+)
 def gaussian_mixture(
     x: ArrayLike,
     weights: ArrayLike | None = None,
@@ -89,6 +121,8 @@ def gaussian_mixture(
     components: int,
     init: Any = None,
     min_variance: ArrayLike = 1e-6,
+    starts: int | None = None,
+    key: Array | None = None,
     **options: Unpack[SolveOptions],
 ) -> MixtureFit:
     """Fit a mixture of Gaussian distributions with full covariance matrices.
@@ -100,6 +134,8 @@ def gaussian_mixture(
         init: A fit or ``(proportions, means, covariances)``; by default those of a deterministic k-means partition.
         min_variance: The least variance in any direction, with the columns of ``x`` scaled to variance 1.
             Without such a floor the likelihood is unbounded.
+        starts: Return the best of this many runs: from the usual start, and from random ones.
+        key: The random key for ``starts``.
         **options: Keywords of ``jaxmm.solve``.
     """
     x = as_array(x, "x", ndim=(1, 2))
@@ -107,7 +143,14 @@ def gaussian_mixture(
     k, d = as_count(components, "components", 1, len(x)), x.shape[1]
     start = as_parts(init, "init", {"proportions": (k,), "means": (k, d), "covariances": (k, d, d)}, x.dtype)
     floor = as_array(min_variance, "min_variance", ndim=0, dtype=x.dtype)
-    return _gaussian(x, as_weights(weights, x[:, 0]), start, floor, as_options(options, accelerate="auto"), k=k)
+    return _gaussian(
+        x,
+        as_weights(weights, x[:, 0]),
+        start,
+        floor,
+        as_options(options, accelerate="auto", starts=starts, key=key),
+        k=k,
+    )
 
 
 def _squared_distances(whiteners: Array, means: Array, sample: _Sample) -> Array:
@@ -133,7 +176,7 @@ def _log_joint(mixture: _Mixture, sample: _Sample) -> Array:
     """Components run along the first axis until the end, which keeps the long axis contiguous."""
     proportions, means, covariances = mixture
     if covariances is None:
-        logs = sample.x * jnp.log(means)[:, None] - means[:, None]
+        logs = -deviance(sample.x, means[:, None], jnp.log(means)[:, None]) / 2
     else:
         factors = lapack.cholesky(covariances)
         inverses = lapack.solve_triangular(
@@ -182,52 +225,94 @@ def _project(mixture: _Mixture, sample: _Sample) -> _Mixture:
     return _feasible(mixture._replace(proportions=jnp.where(positive, mixture.proportions, jnp.nan)), sample)
 
 
-_EM: Algorithm = dataclasses.replace(em(_log_joint, _m_step, weights=lambda sample: sample.weights), project=_project)
+def _tally(fit: MixtureFit) -> Tally:
+    k, d = len(fit.means), fit.means.size // len(fit.means)
+    spreads = 0 if fit.covariances is None else d * (d + 1) // 2
+    return Tally(fit.args[0].weights.sum(), jnp.asarray(k * (1 + d + spreads) - 1), -fit.loss)
 
 
-def _k_means(x: Array, weights: Array, k: int) -> Array:
-    """Return memberships from greedy k-means++ seeds, drawn by a fixed sequence, and ten of Lloyd's steps."""
+def _likelihood(checks: Checks, fit: MixtureFit, sandwich: bool) -> Likelihood:
+    """The free parameters are all proportions but the last, the means, and the upper triangles of the covariances."""
+    (sample,), found = fit.args, fit.solution.x
+    gaussian = found.covariances is not None
+    vanished = not gaussian and found.means < tree.eps(found) ** 0.25 * found.means.max()
+    checks.reject(fit.collapsed | vanished, f"{NOT_APPLICABLE}: components {{which}} lie on a boundary")
+    d = found.means.shape[-1]
 
-    def squares(centres: Array) -> Array:
-        return jnp.maximum(jnp.sum(x**2, axis=0) - 2 * centres @ x + jnp.sum(centres**2, axis=1, keepdims=True), 0)
+    def mixture(free: _Mixture) -> _Mixture:
+        covariances = None if free.covariances is None else from_upper(free.covariances.T, d).T
+        return _Mixture(jnp.append(free.proportions, 1 - free.proportions.sum()), free.means, covariances)
 
-    def seed(nearest: Array, i: Array) -> tuple[Array, Array]:
-        mass = jnp.cumsum(weights * jnp.where(i == 0, 1, nearest))
-        trials = x.T[jnp.searchsorted(mass, mass[-1] * (tree.pseudo_random(jnp.zeros(4, x.dtype), i) + 1) / 2)]
-        reached = jnp.minimum(nearest, squares(trials))
-        best = jnp.argmin(reached @ weights)
-        return reached[best], trials[best]
+    def fields(free: _Mixture) -> dict[str, Array]:
+        proportions, means, covariances = mixture(free)
+        if covariances is None:
+            return {"proportions": proportions, "means": means}
+        spread = fit._kept["spread"]
+        return {
+            "proportions": proportions,
+            "means": spread * means,
+            "covariances": jnp.outer(spread, spread) * covariances,
+        }
 
-    def members(centres: Array) -> Array:
-        return weights * (jnp.argmin(squares(centres), axis=0) == jnp.arange(k)[:, None])
+    return Likelihood(
+        estimate=_Mixture(
+            found.proportions[:-1], found.means, found.covariances[:, *np.triu_indices(d)] if gaussian else None
+        ),
+        terms=lambda free: -sample.weights * jax.nn.logsumexp(_log_joint(mixture(free), sample), axis=1),
+        fields=fields,
+        counts=divide(1, sample.weights),  # a weight is a frequency, so a term stands for that many small ones
+    )
 
-    def move(_: int, centres: Array) -> Array:
-        share = members(centres)
-        return jnp.where(
-            share.any(axis=1, keepdims=True), divide(share @ x.T, share.sum(axis=1, keepdims=True)), centres
-        )
 
-    seeds = control.scan(seed, jnp.full_like(weights, jnp.inf), jnp.arange(k))[1]
-    # A little of every row goes to every component, so that none starts out degenerate.
-    return (members(control.fori_loop(0, 10, move, seeds)) + 1e-3 * weights).T
+@recipe
+def _em(gaussian: bool) -> Algorithm:
+    algorithm = dataclasses.replace(em(_log_joint, _m_step, weights=lambda sample: sample.weights), project=_project)
+    estimates = ("proportions", "means", "covariances") if gaussian else ("proportions", "means")
+    return with_statistics(algorithm, Statistics(_tally, _likelihood, estimates=estimates))
+
+
+def _posterior(mixture: _Mixture, sample: _Sample) -> Array:
+    return jnp.where(sample.weights[:, None] > 0, jax.nn.softmax(_log_joint(mixture, sample)), mixture.proportions)
+
+
+@checked
+def _posterior_of(checks: Checks, new: Array, mixture: _Mixture) -> Array:
+    rows, present = checks.observed(jnp.atleast_2d(new), None, "new")
+    if mixture.covariances is None:
+        checks.non_negative(rows, "new")
+    x = rows[:, 0] if mixture.covariances is None else rows.T
+    posterior = _posterior(mixture, _Sample(x, present.min(axis=1), jnp.zeros((), x.dtype), None))
+    return checks.blank(posterior).reshape(*new.shape[:-1], -1)
+
+
+def _collapsed(mixture: _Mixture, floor: Array | None) -> Array:
+    mixture = jax.tree.map(jnp.nan_to_num, jax.lax.stop_gradient(mixture))
+    empty = mixture.proportions < tree.eps(mixture) ** 0.5
+    if floor is None:
+        return empty
+    return empty | (lapack.eigvalsh(mixture.covariances)[:, 0] < _ON_THE_FLOOR * floor + 8 * tree.eps(mixture))
 
 
 def _fit(checks: Checks, sample: _Sample, start: _Mixture | None, options: Options, k: int) -> MixtureFit:
     frozen = jax.lax.stop_gradient(sample)
+    points = jnp.atleast_2d(frozen.x)
     if start is None:
-        start = _m_step(_k_means(jnp.atleast_2d(frozen.x), frozen.weights, k), None, frozen)
+        start = _m_step(memberships(points, frozen.weights, k), None, frozen)
     checks.positive(start.proportions, "init's proportions")
-    solution = run(checks, _EM, options, _feasible(start, frozen), (sample,))
-    mixture = solution.x
-    collapsed = mixture.proportions < tree.eps(mixture) ** 0.5
-    if sample.floor is not None:
-        least = lapack.eigvalsh(checks.zeroed(jax.lax.stop_gradient(mixture.covariances)))[:, 0]
-        collapsed |= least < 1.01 * sample.floor + 8 * tree.eps(mixture)
-    checks.caution(collapsed, "components {which} have collapsed; try fewer components or another start")
-    posterior = jnp.where(sample.weights[:, None] > 0, jax.nn.softmax(_log_joint(mixture, sample)), mixture.proportions)
-    return assemble(
-        MixtureFit, checks, solution, _EM, (sample,), **mixture._asdict(), posterior=posterior, collapsed=collapsed
+    algorithm = _em(sample.floor is not None)
+    solution = run_from_starts(
+        checks,
+        algorithm,
+        options,
+        _feasible(start, frozen),
+        (sample,),
+        lambda key: _m_step(random_memberships(key, points, frozen.weights, k), None, frozen),
+        is_spurious=lambda mixture: _collapsed(mixture, frozen.floor).any(),
     )
+    collapsed = _collapsed(solution.x, sample.floor)
+    checks.caution(collapsed, "components {which} have collapsed; try fewer components, or more starts")
+    own = solution.x._asdict() | {"posterior": _posterior(solution.x, sample), "collapsed": collapsed}
+    return assemble(MixtureFit, checks, solution, algorithm, (sample,), **own)
 
 
 @checked
@@ -239,7 +324,7 @@ def _poisson(
     checks.reject(~weights.any(), "counts has no observed entry")
     if init is not None:
         checks.positive(init[1], "init's means")
-    sample = _Sample(counts, weights, -jax.scipy.special.gammaln(counts + 1), None)
+    sample = _Sample(counts, weights, perfect_fits(counts), None)
     return _fit(checks, sample, init and _Mixture(init[0], init[1], None), options, k)
 
 
@@ -259,4 +344,6 @@ def _gaussian(
     standard = ((x - centre) / spread).T
     fit = _fit(checks, _Sample(standard, weights, constant, floor, _moments(standard)), init, options, k)
     assert fit.covariances is not None
-    return dataclasses.replace(fit, means=centre + spread * fit.means, covariances=scale * fit.covariances)
+    return dataclasses.replace(
+        fit, means=centre + spread * fit.means, covariances=scale * fit.covariances, _kept={"spread": spread}
+    )

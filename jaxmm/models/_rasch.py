@@ -1,7 +1,8 @@
 """The Rasch model, by joint maximum likelihood."""
 
+import dataclasses
 import functools
-from typing import Unpack
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -10,14 +11,17 @@ from jax.typing import ArrayLike
 
 from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.graphs import reachable
-from jaxmm._numerics.inputs import as_array, one_of
-from jaxmm._numerics.intake import intake
+from jaxmm._numerics.inputs import as_array, as_parts, as_weights, one_of
+from jaxmm._numerics.intake import CELL_WEIGHTS, intake
 from jaxmm._numerics.linalg import divide
+from jaxmm.analysis.uncertainty import Likelihood
 from jaxmm.core.algorithm import Algorithm, unconstrained
 from jaxmm.core.driver import run
 from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.recipes import recipe
 from jaxmm.majorizers import losses
 from jaxmm.models._fit import Fit, assemble, result
+from jaxmm.models._statistics import Statistics, Tally, with_statistics
 
 Effects = tuple[Array, Array]
 _LOGISTIC = losses.logistic()
@@ -38,23 +42,42 @@ class RaschFit(Fit):
     fitted: Array
 
 
-@intake(responses="rows columns")
-def rasch(responses: ArrayLike, *, method: str = "newton", **options: Unpack[SolveOptions]) -> RaschFit:
+@intake(responses="rows columns", weights=CELL_WEIGHTS, start=("abilities", "difficulties"))
+def rasch(
+    responses: ArrayLike,
+    *,
+    method: str = "newton",
+    weights: ArrayLike | None = None,
+    init: Any = None,
+    **options: Unpack[SolveOptions],
+) -> RaschFit:
     """Minimize minus the log-likelihood of ``P(correct) = sigmoid(ability - difficulty)``.
 
     ``responses`` has a row of 0, 1 or NaN for each person. ``method`` is ``"newton"``, a safeguarded Newton step
     for the persons and one for the items, or ``"majorization"``, the same with the uniform curvature 1/4.
+    ``weights`` are by cell, person or item, and ``init`` is a fit or ``(abilities, difficulties)``.
 
     A perfect or zero score has no finite estimate. Such a person or item gets plus or minus infinity, as does any
     group that lies wholly above or below the rest, and one that no response links to the rest gets NaN. A
     ``DataWarning`` names them, and the others are fitted without them.
     """
     newton = one_of(method, "method", ("newton", "majorization")) == "newton"
-    return _fit(as_array(responses, "responses", ndim=2), as_options(options, accelerate="auto"), newton=newton)
+    y = as_array(responses, "responses", ndim=2)
+    start = as_parts(init, "init", {"abilities": y.shape[:1], "difficulties": y.shape[1:]}, y.dtype)
+    return _fit(y, as_weights(weights, y), start, as_options(options, accelerate="auto"), newton=newton)
+
+
+def _margins(effects: Effects, y: Array) -> Array:
+    return (2 * y - 1) * (effects[0][:, None] - effects[1])
 
 
 def _loss(effects: Effects, y: Array, used: Array) -> Array:
-    return jnp.sum(used * _LOGISTIC.value((2 * y - 1) * (effects[0][:, None] - effects[1])))
+    return jnp.sum(used * _LOGISTIC.value(_margins(effects, y)))
+
+
+def _surrogate(effects: Effects, old: Effects, y: Array, used: Array) -> Array:
+    uniform = dataclasses.replace(_LOGISTIC, curvature=lambda margins: jnp.full_like(margins, _LOGISTIC.uniform))
+    return jnp.sum(used * uniform.surrogate(_margins(effects, y), _margins(old, y)))
 
 
 def _move(logits: Array, y: Array, used: Array, axis: int, newton: bool) -> Array:
@@ -72,9 +95,55 @@ def _update(effects: Effects, y: Array, used: Array, *, newton: bool) -> Effects
     return (abilities - origin) * persons, (difficulties - origin) * items
 
 
+def _fitted_lines(used: Array) -> tuple[Array, Array]:
+    return used.any(axis=1), used.any(axis=0)
+
+
+def _symmetries(effects: Effects, y: Array, used: Array) -> Effects:
+    """All may shift together."""
+    persons, items = _fitted_lines(used)
+    return persons[None].astype(y.dtype), items[None].astype(y.dtype)
+
+
+def _tally(fit: RaschFit) -> Tally:
+    persons, items = _fitted_lines(fit.args[1])
+    return Tally(jnp.count_nonzero(fit.args[1]), persons.sum() + items.sum() - 1, -fit.loss)
+
+
+def _likelihood(checks: Checks, fit: RaschFit, sandwich: bool) -> Likelihood:
+    """An estimate that is not finite gets NaN. It is in no term, so a penalty stands in for its curvature."""
+    y, used = fit.args
+    persons, items = _fitted_lines(used)
+
+    def fields(effects: Effects) -> dict[str, Array]:
+        origin = effects[1].mean(where=items)
+        return {
+            "abilities": (effects[0] - origin) * jnp.where(persons, 1, jnp.nan),
+            "difficulties": (effects[1] - origin) * jnp.where(items, 1, jnp.nan),
+        }
+
+    return Likelihood(
+        estimate=fit.solution.x,
+        terms=lambda effects: used * _LOGISTIC.value(_margins(effects, y)),
+        fields=fields,
+        symmetries=jnp.hstack(_symmetries(fit.solution.x, y, used)),
+        penalty=lambda effects: jnp.sum((effects[0] * ~persons) ** 2) + jnp.sum((effects[1] * ~items) ** 2),
+    )
+
+
+@recipe
+def _algorithm(newton: bool) -> Algorithm:
+    update = functools.partial(_update, newton=newton)
+    surrogate = None if newton else _surrogate
+    algorithm = Algorithm(_loss, update, surrogate=surrogate, symmetries=_symmetries, project=unconstrained)
+    return with_statistics(algorithm, Statistics(_tally, _likelihood, estimates=("difficulties", "abilities")))
+
+
 @checked
-def _fit(checks: Checks, responses: Array, options: Options, *, newton: bool) -> RaschFit:
-    y, present = checks.observed(responses, None, "responses")
+def _fit(
+    checks: Checks, responses: Array, weights: Array | None, init: Any, options: Options, *, newton: bool
+) -> RaschFit:
+    y, present = checks.observed(responses, weights, "responses")
     checks.binary(y, "responses")
     right, wrong = y == 1, (y == 0) & (present > 0)
     # Estimates are finite among those who both outrank and are outranked by a typical item, through some chain.
@@ -82,8 +151,12 @@ def _fit(checks: Checks, responses: Array, options: Options, *, newton: bool) ->
     below, above = reachable(right, wrong, pivot), reachable(wrong, right, pivot)
     used = present * (below[0] & above[0])[:, None] * (below[1] & above[1])
     checks.reject(~used.any(), "responses has no finite estimates: the persons and items are perfectly ordered")
-    algorithm = Algorithm(_loss, functools.partial(_update, newton=newton), project=unconstrained)
-    solution = run(checks, algorithm, options, (jnp.zeros_like(y[:, 0]), jnp.zeros_like(y[0])), (y, used))
+    algorithm = _algorithm(newton)
+    given = init or (jnp.zeros_like(y[:, 0]), jnp.zeros_like(y[0]))
+    start = tuple(
+        jnp.where(jnp.isfinite(part) & line, part, 0) for part, line in zip(given, _fitted_lines(used), strict=True)
+    )
+    solution = run(checks, algorithm, options, start, (y, used))
 
     estimates = []
     for name, finite, low, high in zip(("persons", "items"), solution.x, below, above, strict=True):

@@ -8,14 +8,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics.categories import distances_from
 from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.inputs import as_array, as_coordinates, as_count, as_values
+from jaxmm._numerics.inputs import as_array, as_coordinates, as_count, as_places_like
 from jaxmm._numerics.intake import intake
 from jaxmm._numerics.linalg import divide
 from jaxmm._numerics.nnls import nnls
-from jaxmm._numerics.origins import Shift, is_wide, origins
-from jaxmm._numerics.tracing import is_traced
+from jaxmm._numerics.origins import Shift
 from jaxmm.projections._common import as_vector, observed
 
 
@@ -28,14 +26,9 @@ def as_knots(knots: Any, dtype: Any) -> Array:
 
 def _as_places(positions: Any, knots: Any, like: Array | None = None) -> tuple[Array, Array]:
     """Convert positions and knots, which may be times. Only their differences matter, so they are centred."""
-    places, time = as_coordinates(positions, "positions")
-    listed = hasattr(knots, "__len__") and getattr(knots, "ndim", 1) > 0
-    if listed and time is not None:
-        knots = distances_from(time, knots, "knots")
-    if is_wide(places) and places.ndim == 1 and places.size and not is_traced(knots):
-        origin = origins(places)
-        places = places - origin
-        knots = as_values(knots, "knots") - origin if listed else knots
+    places, scale = as_coordinates(positions, "positions")
+    if hasattr(knots, "__len__") and getattr(knots, "ndim", 1) > 0 and len(knots):
+        knots = as_places_like(knots, "knots", scale)
     shape, dtype = (None, None) if like is None else (like.shape, like.dtype)
     x = as_array(places, "positions", ndim=1, shape=shape, dtype=dtype)
     return x, as_knots(knots, x.dtype)

@@ -50,6 +50,8 @@ def test_a_batch_keeps_missing_cells():
 def test_a_cell_that_is_no_number_is_named():
     with pytest.raises(ValueError, match=r"design\[0, 'name'\] is 'a'"):
         models.regression(pd.DataFrame({"age": [1, 2], "name": ["a", "b"]}), [1, 2])
+    with pytest.raises(ValueError, match=r"design\[0, 'day'\] is datetime"):
+        models.regression(pl.DataFrame({"c": np.ones(7), "day": DATES}), DAYS)
 
 
 @pytest.mark.parametrize(
@@ -92,6 +94,7 @@ GRADES = list("gfedcba")
         DATES.tolist(),
         pd.DatetimeIndex(DATES).tz_localize("UTC").to_series(),
         pl.Series(DATES),
+        pd.PeriodIndex(DATES, freq="D"),
         [datetime.timedelta(int(day)) for day in DAYS],
     ],
 )

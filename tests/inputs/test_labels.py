@@ -101,3 +101,21 @@ def test_plots_use_the_labels():
     shown = [[text.get_text() for text in ax.texts] for ax in (left, middle, right)]
     assert shown == [[*FRAME.index, *DAYS], DAYS, DAYS]
     plt.close()
+
+
+def test_a_printed_triangle_and_an_earlier_fit_in_another_order():
+    expected = models.smacof(DISTANCES, np.ones((7, 7)))
+    printed = DISTANCES.iloc[1:, :-1].where(np.tri(6) > 0)
+    for table in (printed, printed.T):
+        fit = models.smacof(table, table.notna())
+        assert list(fit.row_labels) == DAYS
+        assert_allclose(fit.loss, expected.loss)
+    again = models.smacof(DISTANCES.iloc[::-1, ::-1], np.ones((7, 7)), init=expected)
+    assert again.steps <= 2
+
+
+def test_messages_give_labels():
+    gaps = FRAME.copy()
+    gaps.iloc[3, 1:] = np.nan
+    with pytest.warns(DataWarning, match=r"rows 3 \(labelled 3h\) have fewer"):
+        models.weighted_lowrank(gaps, 1 / C, rank=2)

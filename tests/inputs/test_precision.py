@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.stats import poisson
 
 import jaxmm
 from jaxmm import DataWarning, models, projections
@@ -76,3 +77,21 @@ def test_only_dependent_indicators_are_silent():
     assert_allclose(models.regression(np.c_[K**0, K % 2, 1 - K % 2], K % 2).loss, 0, atol=1e-20)
     with pytest.warns(DataWarning, match="columns 1, 2 of design are collinear"):
         models.regression(np.c_[K**0, K, 3 * K], K % 2)
+
+
+@without_x64
+def test_a_stray_value_and_two_far_clusters():
+    fit = models.regression(np.c_[K**0, np.r_[0, 1.7e9 + K[1:]]], np.r_[np.nan, 2 * K[1:]])
+    assert_allclose(fit.coef[1], 2, rtol=1e-5)
+    with pytest.warns(DataWarning, match="variation in y"):
+        projections.non_negative(1e9 * (K % 2) + K)
+
+
+@without_x64
+def test_large_counts_and_squared_years():
+    counts = np.round(1e7 + 3e3 * np.sin(K))
+    assert_allclose(
+        models.poisson_mixture(counts, components=1).loss, -poisson.logpmf(counts, counts.mean()).sum(), 1e-4
+    )
+    cases = [12, 14, 33, 50, 67, 74, 123, 141, 165, 204, 253, 246, 240]
+    assert_allclose(models.loglinear(np.vander(1981 + K[:13], 3), cases).loss, 9.2402, rtol=1e-3)

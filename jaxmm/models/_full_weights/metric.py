@@ -1,5 +1,7 @@
 """The one majorizer: with D >= W, the loss (y - x)'W(y - x) is at most a constant plus (t - x)'D(t - x)."""
 
+import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -43,6 +45,31 @@ class Metric(NamedTuple):
         """Return t = x + D⁻¹W(y - x), the point to project in the metric D."""
         return fitted + divide(self.weigh(self.y - fitted), self.bound)
 
+    def surrogate(self, fitted: Array, old: Array) -> Array:
+        """Return |t - x|² in the metric D, plus the constant with which it touches the loss at ``old``."""
+        move = fitted - old
+        return self.loss(old) + jnp.vdot(move, self.bound * move - 2 * self.weigh(self.y - old))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Product:
+    """A user's product with W. It is traced, so that derivatives reach what it captures, and pickles as given."""
+
+    traced: Closure
+    present: Array
+    given: Callable[[Array], Array] = dataclasses.field(metadata={"static": True})
+
+    def __call__(self, residuals: Array) -> Array:
+        return _observed_product(self.traced, self.present, residuals)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return jax.tree_util.Partial, (_observed_product, jax.tree_util.Partial(self.given), self.present)
+
+
+def _observed_product(product: Callable[[Array], Array], present: Array, residuals: Array) -> Array:
+    return present * product(present * residuals).astype(residuals.dtype)
+
 
 def as_metric_inputs(y: Array | jax.ShapeDtypeStruct, weights: Any, bound: Any, options: Options) -> tuple[Any, Any]:
     """Convert the weights (none, a vector, a matrix or a function) and the bound (a method, number or vector)."""
@@ -68,7 +95,7 @@ def metric(checks: Checks, y: Array, weights: Any, bound: Any, name: str = "y") 
         product, (y, present) = weights, checks.observed(y, None, name)
         if jax.eval_shape(product, y).shape != y.shape:
             raise ValueError(f"weights, a function, must return a vector of shape {y.shape}")
-        weights, diagonal = Closure.trace(lambda r: present * product(present * r).astype(y.dtype), y), present
+        weights, diagonal = _Product(Closure.trace(product, y), present, product), present
     else:
         weights = checks.zeroed(checks.semidefinite(jnp.where(jnp.isnan(y[:, None] * y), 0, weights), "weights"))
         y, diagonal = checks.observed(y, jnp.abs(jnp.diagonal(weights)), name)

@@ -9,15 +9,20 @@ from jaxmm._numerics import tree
 from jaxmm._numerics.linalg import adjoint, normal_matrices, solve_positive
 from jaxmm._numerics.tracing import when
 from jaxmm.core.algorithm import Algorithm, unconstrained
+from jaxmm.core.recipes import recipe
+from jaxmm.models._lowrank import inference
 from jaxmm.models._lowrank.problem import (
     Factors,
     Problem,
     augmented,
     loss,
     penalty,
+    product,
+    slack,
     symmetries,
     weighted_residuals,
 )
+from jaxmm.models._statistics import with_statistics
 
 _LARGE = 1000  # cells, from which a pass over them for the loss alone is worth sparing
 
@@ -103,10 +108,19 @@ def inner_sweeps(factors: Factors, problem: Problem, *, sweeps: int) -> Factors:
     return _split(left, right, factors)
 
 
-ALS = Algorithm(loss_from_regressions, criss_cross, symmetries=symmetries, project=unconstrained)
+def _with_statistics(algorithm: Algorithm) -> Algorithm:
+    return with_statistics(algorithm, inference.statistics(lambda factors, _: factors))
 
 
-@functools.cache
+@recipe
+def als() -> Algorithm:
+    return _with_statistics(Algorithm(loss_from_regressions, criss_cross, symmetries=symmetries, project=unconstrained))
+
+
+@recipe
 def subspace(sweeps: int) -> Algorithm:
+    def surrogate(factors: Factors, old: Factors, problem: Problem) -> Array:
+        return loss(factors, problem) + slack(product(factors, problem), product(old, problem), problem)
+
     update = functools.partial(inner_sweeps, sweeps=sweeps)
-    return Algorithm(loss, update, symmetries=symmetries, project=unconstrained)
+    return _with_statistics(Algorithm(loss, update, surrogate=surrogate, symmetries=symmetries, project=unconstrained))

@@ -11,7 +11,10 @@ from jaxmm._numerics import lapack
 from jaxmm._numerics.linalg import root
 from jaxmm._numerics.spectral import descending_eigh, svd, truncate, truncate_psd
 from jaxmm.core.algorithm import Algorithm
-from jaxmm.models._lowrank.problem import Factors, Problem, squares, weighted_residuals
+from jaxmm.core.recipes import recipe
+from jaxmm.models._lowrank import inference
+from jaxmm.models._lowrank.problem import Factors, Problem, slack, squares, weighted_residuals
+from jaxmm.models._statistics import with_statistics
 
 
 class Centred(NamedTuple):
@@ -75,7 +78,13 @@ def update(z: Array | Centred, problem: Problem, *, rank: int, symmetric: bool) 
     return (truncate_psd if symmetric else truncate)(scale * target, rank, shrink) / scale
 
 
-@functools.cache
+@recipe
 def algorithm(rank: int, symmetric: bool) -> Algorithm:
     settings: dict[str, Any] = {"rank": rank, "symmetric": symmetric}
-    return Algorithm(functools.partial(loss, **settings), functools.partial(update, **settings))
+
+    def surrogate(z: Array | Centred, old: Array | Centred, problem: Problem) -> Array:
+        return loss(z, problem, **settings) + slack(_parts(z)[1], _parts(old)[1], problem)
+
+    update_of_rank = functools.partial(update, **settings)
+    bounded = Algorithm(functools.partial(loss, **settings), update_of_rank, surrogate=surrogate, minimizes=True)
+    return with_statistics(bounded, inference.statistics(functools.partial(as_factors, **settings)))

@@ -18,10 +18,10 @@ from jaxmm._numerics.origins import Shift
 from jaxmm._numerics.programs import compiled
 from jaxmm._numerics.tracing import is_traced, when
 from jaxmm.bounds._rank_one import METHODS, rank_one_bound
-from jaxmm.core.driver import run
 from jaxmm.core.options import Options, SolveOptions, as_options
 from jaxmm.core.reports import withhold
 from jaxmm.core.solution import Solution, Status
+from jaxmm.core.starts import disturbed, run_from_starts
 from jaxmm.models._fit import Fit, assemble, result
 from jaxmm.models._lowrank import alternating, majorization, runaway
 from jaxmm.models._lowrank.identify import (
@@ -66,6 +66,23 @@ class LowRankFit(Fit):
         """The singular values of ``fitted - mean``."""
         return jnp.linalg.norm(self.scores, axis=-2)
 
+    @property
+    def explained_variance(self) -> Array:
+        """The squared singular values over n - 1: with centring, the variances of the scores."""
+        return self.singular_values**2 / max(self.scores.shape[-2] - 1, 1)
+
+    @property
+    def explained_variance_ratio(self) -> Array:
+        """The share of the weighted sum of squares, about the column means if centred, that the fit explains.
+
+        It is split among the components as their squared singular values are.
+        """
+        problem = self.args[0]
+        squares = self.singular_values**2
+        penalty = 0 if problem.ridge is None else 2 * problem.ridge * self.singular_values.sum(axis=-1)
+        explained = divide(problem.total - self.loss + penalty, jnp.asarray(problem.total))
+        return explained[..., None] * divide(squares, squares.sum(axis=-1, keepdims=True))
+
     def transform(self, x: ArrayLike, weights: ArrayLike | None = None) -> Array:
         """Return the scores of new rows, which may be incomplete: their regressions on the loadings."""
         rows, cell_weights = as_new_rows(x, weights, self.column_labels, self.mean)
@@ -84,6 +101,7 @@ def _is_centred(given: dict[str, Any]) -> bool:
     x="rows columns",
     weights=CELL_WEIGHTS,
     init="rows columns",
+    start="fitted",
 )
 def weighted_lowrank(
     x: ArrayLike,
@@ -97,6 +115,8 @@ def weighted_lowrank(
     ridge: ArrayLike | None = None,
     symmetric: bool = False,
     inner_steps: int = 2,
+    starts: int | None = None,
+    key: Array | None = None,
     **options: Unpack[SolveOptions],
 ) -> LowRankFit:
     """Minimize ``Σ weights * (x - A B')²`` over factors A and B with ``rank`` columns.
@@ -116,6 +136,8 @@ def weighted_lowrank(
             takes the largest entry of the one given.
         symmetric: Fit ``A A'``, which is positive semi-definite, to a symmetric matrix, by ``"majorization"``.
         inner_steps: The sweeps in each step of ``"subspace"``.
+        starts: Return the best of this many runs: from the usual start, and from random ones.
+        key: The random key for ``starts``.
         **options: Keywords of ``jaxmm.solve``.
 
     Lines with too few observed cells, and disconnected blocks of cells, get the answer of minimum norm and a
@@ -149,10 +171,10 @@ def weighted_lowrank(
         _fit,
         data,
         as_weights(weights, data),
-        as_init(init.fitted if isinstance(init, LowRankFit) else init, data, rank),
+        as_init(init, data, rank),
         None if ridge is None else as_array(ridge, "ridge", ndim=0, dtype=real),
         None if method == "als" else limits,
-        as_options(options, accelerate="auto"),
+        as_options(options, accelerate="auto", starts=starts, key=key),
         rank=rank,
         method=method,
         center=bool(center),
@@ -250,10 +272,18 @@ def _fit(
     if exact:
         algorithm = majorization.algorithm(rank, symmetric)
     else:
-        algorithm = alternating.ALS if method == "als" else alternating.subspace(sweeps)
+        algorithm = alternating.als() if method == "als" else alternating.subspace(sweeps)
     guard = runaway.guard(problem, largest, patient=again)
-    first = majorization.as_iterate(factors, problem) if exact else factors
-    solution = run(checks, algorithm, options, first, (problem,), runs_off=guard.runs_off)
+
+    def as_iterate(start: Factors) -> Any:
+        return majorization.as_iterate(start, problem) if exact else start
+
+    def draw(key: Array) -> Any:
+        return as_iterate(disturbed(key, factors))
+
+    solution = run_from_starts(
+        checks, algorithm, options, as_iterate(factors), (problem,), draw, runs_off=guard.runs_off
+    )
     solution = guard.explain(checks, solution)
     factors = majorization.as_factors(solution.x, problem, rank, symmetric) if exact else solution.x
 

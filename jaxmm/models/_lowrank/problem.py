@@ -49,6 +49,17 @@ def squares(fit: Array, problem: Problem) -> Array:
     return jnp.sum((error.conj() * divide(error, problem.weights)).real)
 
 
+def slack(fit: Array, old: Array, problem: Problem) -> Array:
+    """Return by how much the majorizer at ``old`` exceeds the loss: Σ (uv' - w) (fit - old)²."""
+    assert problem.bound is not None
+    return jnp.sum((jnp.outer(*problem.bound) - problem.weights) * squared(fit - old))
+
+
+def product(factors: Factors, problem: Problem) -> Array:
+    left, right = augmented(factors, problem)
+    return left @ right.T
+
+
 def penalty(factors: Factors, problem: Problem) -> Array | float:
     if problem.ridge is None:
         return 0.0
@@ -57,8 +68,7 @@ def penalty(factors: Factors, problem: Problem) -> Array | float:
 
 
 def loss(factors: Factors, problem: Problem) -> Array:
-    left, right = augmented(factors, problem)
-    return squares(left @ right.T, problem) + penalty(factors, problem)
+    return squares(product(factors, problem), problem) + penalty(factors, problem)
 
 
 def symmetries(factors: Factors, problem: Problem) -> Factors:

@@ -14,7 +14,7 @@ from jaxmm.core.driver import run
 from jaxmm.core.options import as_options
 from jaxmm.core.reports import withhold
 from jaxmm.core.solution import Solution, Status
-from jaxmm.models._lowrank.alternating import ALS
+from jaxmm.models._lowrank.alternating import als
 from jaxmm.models._lowrank.majorization import Centred
 from jaxmm.models._lowrank.problem import Factors, Problem, augmented
 
@@ -101,4 +101,4 @@ def along_falling_ridge(checks: Checks, start: Factors, problem: Problem) -> Fac
     """Follow the fit while a ridge falls to nearly zero. That often leads past the road on which the fit runs off."""
     path = functools.partial(as_options, accelerate=None, schedule=_falling_ridge)
     options = path({"xtol": 0, "max_steps": _RIDGES * _STEPS_PER_RIDGE})
-    return run(checks, ALS, options, start, (jax.lax.stop_gradient(problem),), warn=False).x
+    return run(checks, als(), options, start, (jax.lax.stop_gradient(problem),), warn=False).x

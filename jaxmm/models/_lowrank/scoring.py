@@ -10,22 +10,18 @@ from jax import Array
 from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.frames import Labels
 from jaxmm._numerics.inputs import as_array, as_values, as_weights
-from jaxmm._numerics.intake import CELL_WEIGHTS, align
-from jaxmm._numerics.labels import Axes
+from jaxmm._numerics.intake import CELL_WEIGHTS
 from jaxmm._numerics.linalg import normal_matrices, root
 from jaxmm._numerics.tracing import is_traced
+from jaxmm.models import _linear as linear
 from jaxmm.models._lowrank.identify import pseudo_inverses
 
 
 def as_new_rows(x: Any, weights: Any, columns: Labels, mean: Any, name: str = "x") -> tuple[Array, Array | None]:
     """Return one or more new rows, in the order of the fit's ``columns`` and less its ``mean``, and their weights."""
-    axes = Axes()
-    axes.order("columns", columns, "the fit")
     given = {name: x, "weights": weights}
-    align(given, {name: "rows columns | columns", "weights": CELL_WEIGHTS}, axes)
+    linear.new_rows(given, {"weights": CELL_WEIGHTS}, columns, len(mean))
     rows = as_values(given[name], name, complex_too=jnp.iscomplexobj(mean))
-    if rows.shape[-1:] != (len(mean),):
-        raise ValueError(f"{name} has shape {rows.shape}; the fit has {len(mean)} columns")
     rows = as_array(rows - (mean if is_traced(mean) else np.asarray(mean)), name, ndim=(1, 2), complex_too=True)
     return rows, as_weights(given["weights"], rows)
 

@@ -1,6 +1,6 @@
 """Classical scaling."""
 
-from typing import Unpack
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +15,11 @@ from jaxmm._numerics.spectral import descending_eigh, polar
 from jaxmm.core.algorithm import Algorithm
 from jaxmm.core.driver import run
 from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.recipes import recipe
 from jaxmm.core.symmetries import rotations
 from jaxmm.models._fit import Fit, assemble, result
 from jaxmm.models._mds.geometry import classical_basis, inner_products, principal_coordinates
-from jaxmm.models._mds.pairs import Pairs, as_inputs, checked_pairs
+from jaxmm.models._mds.pairs import Pairs, as_inputs, check_start, checked_pairs
 
 
 @result
@@ -33,16 +34,29 @@ class ClassicalFit(Fit):
     embedding: Array
     eigenvalues: Array
 
+    @property
+    def explained_variance(self) -> Array:
+        """The variance of each coordinate, with n - 1 as the divisor."""
+        return jnp.maximum(self.eigenvalues, 0) / (self.embedding.shape[-2] - 1)
 
-@intake(dissimilarities=PAIRS)
-def classical_scaling(dissimilarities: ArrayLike, *, ndim: int = 2, **options: Unpack[SolveOptions]) -> ClassicalFit:
+    @property
+    def explained_variance_ratio(self) -> Array:
+        """The eigenvalues as shares of the trace of B. If B has negative ones too, the shares can add up to over 1."""
+        trace = self.args[0].total / self.embedding.shape[-2]
+        return divide(jnp.maximum(self.eigenvalues, 0), jnp.asarray(trace)[..., None])
+
+
+@intake(dissimilarities=PAIRS, init="rows _", start="embedding")
+def classical_scaling(
+    dissimilarities: ArrayLike, *, ndim: int = 2, init: Any = None, **options: Unpack[SolveOptions]
+) -> ClassicalFit:
     """Minimize the strain ``|B - X X'|²``, where B is the doubly centred table of ``-δ² / 2``.
 
     The dissimilarities are square or condensed, and complete. A block Krylov method finds the leading
-    eigenvectors, and shifted subspace iteration finishes them.
+    eigenvectors, and shifted subspace iteration finishes them, or those of ``init``: a fit or a configuration.
     """
-    delta, _, ndim, _ = as_inputs(dissimilarities, None, ndim, None)
-    return _fit(delta, as_options(options, accelerate="auto"), ndim=ndim)
+    delta, _, ndim, init = as_inputs(dissimilarities, None, ndim, init)
+    return _fit(delta, init, as_options(options, accelerate="auto"), ndim=ndim)
 
 
 def _strain(basis: Array, pairs: Pairs, size: Array) -> Array:
@@ -55,18 +69,25 @@ def _update(basis: Array, pairs: Pairs, size: Array) -> Array:
     return polar(basis + divide(inner_products(pairs, basis), jax.lax.stop_gradient(root(size))))
 
 
-_SUBSPACE = Algorithm(_strain, _update, symmetries=lambda v, *_: rotations(v), project=lambda v, *_: polar(v))
+@recipe
+def _subspace_iteration() -> Algorithm:
+    return Algorithm(_strain, _update, symmetries=lambda v, *_: rotations(v), project=lambda v, *_: polar(v))
 
 
 @checked
-def _fit(checks: Checks, delta: Array, options: Options, *, ndim: int) -> ClassicalFit:
+def _fit(checks: Checks, delta: Array, init: Array | None, options: Options, *, ndim: int) -> ClassicalFit:
     pairs = checked_pairs(checks, delta, None)
     checks.reject(pairs.delta < 0, "dissimilarities{at} is missing; classical scaling needs all pairs, smacof does not")
     means = by_rows(lambda _, d: jnp.mean(d**2, axis=1), pairs.delta)
-    size = (
-        by_rows(lambda i, d: jnp.sum((d**2 - means[i, None] - means + means.mean()) ** 2, axis=1), pairs.delta).sum()
-        / 4
-    )
-    solution = run(checks, _SUBSPACE, options, classical_basis(pairs, ndim), (pairs, size))
+
+    def centred_squares(rows: Array, d: Array) -> Array:
+        return jnp.sum((d**2 - means[rows, None] - means + means.mean()) ** 2, axis=1)
+
+    args = (pairs, by_rows(centred_squares, pairs.delta).sum() / 4)
+    check_start(checks, init, pairs.total > 0)
+    start = classical_basis(pairs, ndim) if init is None else polar(checks.zeroed(init - init.mean(axis=0)))
+    solution = run(checks, _subspace_iteration(), options, start, args)
     embedding, values = principal_coordinates(solution.x, inner_products(pairs, solution.x))
-    return assemble(ClassicalFit, checks, solution, _SUBSPACE, (pairs, size), embedding=embedding, eigenvalues=values)
+    return assemble(
+        ClassicalFit, checks, solution, _subspace_iteration(), args, embedding=embedding, eigenvalues=values
+    )

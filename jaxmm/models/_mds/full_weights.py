@@ -15,12 +15,13 @@ from jaxmm._numerics.inputs import as_array, as_count
 from jaxmm._numerics.intake import PAIRS, intake
 from jaxmm._numerics.tracing import is_traced
 from jaxmm.core.algorithm import Algorithm
-from jaxmm.core.driver import run
 from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.recipes import recipe
+from jaxmm.core.starts import run_from_starts
 from jaxmm.models._fit import Fit, assemble, result
 from jaxmm.models._full_weights.metric import DEFAULT_BOUND, Metric, as_metric_inputs, metric
 from jaxmm.models._mds import guttman, levels
-from jaxmm.models._mds.geometry import classical_start
+from jaxmm.models._mds.geometry import classical_start, random_points
 from jaxmm.models._mds.pairs import as_inputs, check_start, checked_pairs, objects, square
 
 
@@ -42,7 +43,7 @@ class FullWeightMDSFit(Fit):
         return self.loss
 
 
-@intake(dissimilarities=PAIRS, weights="pairs | pairs pairs", bound="pairs", init="rows _")
+@intake(dissimilarities=PAIRS, weights="pairs | pairs pairs", bound="pairs", init="rows _", start="embedding")
 def full_weight_mds(
     dissimilarities: ArrayLike,
     weights: ArrayLike,
@@ -51,6 +52,8 @@ def full_weight_mds(
     bound: str | ArrayLike = DEFAULT_BOUND,
     init: Any = None,
     inner_steps: int = 1,
+    starts: int | None = None,
+    key: Array | None = None,
     **options: Unpack[SolveOptions],
 ) -> FullWeightMDSFit:
     """Minimize ``(δ - d)'W(δ - d)``, with W a matrix over the pairs in condensed order.
@@ -60,12 +63,12 @@ def full_weight_mds(
     """
     delta, _, ndim, init = as_inputs(dissimilarities, None, ndim, init)
     n = objects(delta, "dissimilarities")
-    settings = as_options(options, accelerate="auto")
+    settings = as_options(options, accelerate="auto", starts=starts, key=key)
     inputs = as_metric_inputs(jax.ShapeDtypeStruct((n * (n - 1) // 2,), delta.dtype), weights, bound, settings)
     return _given(delta, *inputs, init, settings, ndim=ndim, steps=as_count(inner_steps, "inner_steps"))
 
 
-@intake(replications="_ rows rows | _ pairs", init="rows _")
+@intake(replications="_ rows rows | _ pairs", init="rows _", start="embedding")
 def replicated_mds(
     replications: ArrayLike,
     *,
@@ -74,6 +77,8 @@ def replicated_mds(
     bound: str | ArrayLike = DEFAULT_BOUND,
     init: Any = None,
     inner_steps: int = 1,
+    starts: int | None = None,
+    key: Array | None = None,
     **options: Unpack[SolveOptions],
 ) -> FullWeightMDSFit:
     """Run ``full_weight_mds`` on the mean of replicated tables, weighted by the inverse covariance of that mean.
@@ -91,7 +96,7 @@ def replicated_mds(
             f"{len(stack)} replications are too few to invert the covariance of {count} pairs; give more than "
             f"{count}, or at least 2 and a shrinkage such as 0.1"
         )
-    settings = as_options(options, accelerate="auto")
+    settings = as_options(options, accelerate="auto", starts=starts, key=key)
     _, limit = as_metric_inputs(jax.ShapeDtypeStruct((count,), stack.dtype), None, bound, settings)
     return _estimated(stack, amount, limit, init, settings, ndim=ndim, steps=as_count(inner_steps, "inner_steps"))
 
@@ -103,6 +108,19 @@ def _loss(x: Array, problem: Metric, where: guttman.Frame, pairs: guttman.PairLi
 def _update(x: Array, problem: Metric, where: guttman.Frame, pairs: guttman.PairList, *, steps: int) -> Array:
     target = problem.target(pairs.distances(x))
     return control.fori_loop(0, steps, lambda _, z: guttman.transform_towards(z, target, pairs, where, True), x)
+
+
+def _surrogate(x: Array, y: Array, problem: Metric, where: guttman.Frame, pairs: guttman.PairList) -> Array:
+    """The diagonal bound leaves a stress with adjusted targets, which is majorized in turn."""
+    old = pairs.distances(y)
+    target = problem.target(old)
+    return problem.loss(old) + pairs.surrogate(x, y, target) - problem.bound @ (target - old) ** 2
+
+
+@recipe
+def _algorithm(steps: int) -> Algorithm:
+    update = functools.partial(_update, steps=steps)
+    return Algorithm(_loss, update, surrogate=_surrogate, symmetries=levels.symmetries, project=levels.hold)
 
 
 def _fit(
@@ -125,10 +143,9 @@ def _fit(
     check_start(checks, init, table.total > 0)
     pairs = guttman.PairList(first, second, problem.bound, table.blur)
     args = (problem, guttman.frame(pairs.table(problem.bound, n)), pairs)
-    algorithm = Algorithm(
-        _loss, functools.partial(_update, steps=steps), symmetries=levels.symmetries, project=levels.hold
-    )
-    solution = run(checks, algorithm, options, classical_start(table, ndim) if init is None else init, args)
+    algorithm = _algorithm(steps)
+    start = classical_start(table, ndim) if init is None else init
+    solution = run_from_starts(checks, algorithm, options, start, args, lambda key: random_points(key, table, ndim))
     freedom = jnp.maximum(present.sum() - n * ndim + ndim * (ndim + 1) // 2, 0)
     return assemble(
         FullWeightMDSFit, checks, solution, algorithm, args, embedding=solution.x, degrees_of_freedom=freedom

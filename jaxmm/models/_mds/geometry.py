@@ -86,3 +86,9 @@ def classical_start(pairs: Pairs, ndim: int) -> Array:
     basis = classical_basis(pairs, ndim)
     x = principal_coordinates(basis, inner_products(jax.lax.stop_gradient(pairs), basis))[0]
     return x - x.mean(axis=0)
+
+
+def random_points(key: Array, pairs: Pairs, ndim: int) -> Array:
+    """Return a configuration about as spread out as the data."""
+    spread = jax.lax.stop_gradient(root(pairs.total / pairs.mass.sum() / ndim))
+    return spread * jax.random.normal(key, (len(pairs.delta), ndim), pairs.delta.dtype)

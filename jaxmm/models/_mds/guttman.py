@@ -11,6 +11,7 @@ from jaxmm._numerics.rowwise import by_rows
 from jaxmm._numerics.special import reciprocal_root
 from jaxmm._numerics.tracing import when
 from jaxmm.models._mds.pairs import Pairs, distances, squared_distances
+from jaxmm.models._mds.surrogate import blurred, stress_surrogate
 
 _LARGE = 150
 
@@ -100,6 +101,12 @@ def transform(x: Array, pairs: Pairs, where: Frame) -> Array:
     return _step(x, _force(x, pairs), where)
 
 
+def surrogate(x: Array, y: Array, pairs: Pairs, where: Frame) -> Array:
+    imputed = jnp.where(pairs.delta < 0, distances(y, y, pairs.blur), pairs.delta)
+    weights = 1 - jnp.eye(len(x), dtype=x.dtype) if pairs.weights is None else pairs.weights
+    return stress_surrogate(x, y, lambda z: blurred(z[:, None] - z, pairs.blur), imputed, weights) / 2
+
+
 class PairList(NamedTuple):
     """The pairs one by one, in any order."""
 
@@ -113,6 +120,9 @@ class PairList(NamedTuple):
 
     def distances(self, x: Array) -> Array:
         return jnp.sqrt(tree.total(list(self.differences(x).T ** 2)) + self.blur)
+
+    def surrogate(self, x: Array, y: Array, targets: Array) -> Array:
+        return stress_surrogate(x, y, lambda z: blurred(self.differences(z), self.blur), targets, self.weights)
 
     def table(self, values: Array, n: int) -> Array:
         half = jnp.zeros((n, n), values.dtype).at[self.first, self.second].set(values, unique_indices=True)

@@ -11,6 +11,7 @@ from jaxmm._numerics.graphs import upper
 from jaxmm._numerics.linalg import divide, root
 from jaxmm._numerics.nnls import nnls
 from jaxmm.core.algorithm import Algorithm
+from jaxmm.core.recipes import recipe
 from jaxmm.models._mds.geometry import rigid_motions
 from jaxmm.models._mds.guttman import Frame, PairList, transform_towards
 from jaxmm.models._mds.pairs import Pairs
@@ -65,6 +66,13 @@ def hold(x: Array, problem: object, where: Frame, *rest: object) -> Array:
     return where.hold(x)
 
 
+@recipe
 def algorithm(ties: str) -> Algorithm:
-    stress, update = functools.partial(_stress, ties=ties), functools.partial(_update, ties=ties)
-    return Algorithm(stress, update, symmetries=symmetries, project=hold)
+    return Algorithm(
+        functools.partial(_stress, ties=ties),
+        functools.partial(_update, ties=ties),
+        surrogate=lambda x, y, problem, _: problem.pairs.surrogate(x, y, disparities(y, problem, ties)),
+        minimizes=True,
+        symmetries=symmetries,
+        project=hold,
+    )

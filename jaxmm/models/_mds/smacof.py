@@ -1,5 +1,6 @@
 """Scaling by majorizing stress."""
 
+import dataclasses
 from typing import Any, Unpack
 
 import jax
@@ -14,16 +15,29 @@ from jaxmm._numerics.linalg import divide, root
 from jaxmm.core.algorithm import Algorithm
 from jaxmm.core.driver import run, run_best
 from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.recipes import recipe
 from jaxmm.models._fit import Fit, assemble, result
 from jaxmm.models._mds import guttman, levels
 from jaxmm.models._mds.geometry import aligned, classical_start
 from jaxmm.models._mds.pairs import Pairs, as_inputs, check_start, checked_pairs, objects
+from jaxmm.models._mds.placing import place
 from jaxmm.projections._splines import as_knots
 from jaxmm.projections._ties import TIES
 
 _COLLAPSED = 0.01  # a distance this much shorter than its dissimilarity, each for its own table's size
 _MANY_PAIRS = 0.1
-_RATIO = Algorithm(guttman.stress, guttman.transform, symmetries=levels.symmetries, project=levels.hold)
+
+
+@recipe
+def _ratio() -> Algorithm:
+    return Algorithm(
+        guttman.stress,
+        guttman.transform,
+        surrogate=guttman.surrogate,
+        minimizes=True,
+        symmetries=levels.symmetries,
+        project=levels.hold,
+    )
 
 
 @result
@@ -40,7 +54,7 @@ class MDSFit(Fit):
     embedding: Array
     stress1: Array
     point_stress: Array
-    start_losses: Array | None
+    start_losses: Array | None = dataclasses.field()
     _transformed: tuple[Array, Array] | None  # at the ratio level both tables are in args already
 
     @property
@@ -55,6 +69,16 @@ class MDSFit(Fit):
     def disparities(self) -> Array:
         """The dissimilarities after their transformation, which keeps their weighted sum of squares."""
         return self.dissimilarities if self._transformed is None else self._transformed[1]
+
+    def predict(self, dissimilarities: ArrayLike, weights: ArrayLike | None = None) -> Array:
+        """Place new objects, each where its own stress is least, and leave the embedding as it is.
+
+        ``dissimilarities`` has a row for each new object and a column for each fitted one; NaN marks a missing pair.
+        They get the fit's transformation, by interpolation. A minimum is the best of a few local ones.
+        """
+        if self.status.ndim:
+            return jax.vmap(lambda member: member.predict(dissimilarities, weights))(self)
+        return place(dissimilarities, weights, self.embedding, self._transformed, self.row_labels)
 
 
 def _with_gaps(table: Array, missing: Array) -> Array:
@@ -182,11 +206,11 @@ def _fit(
     where = guttman.frame(pairs.weights, anchored, anchors)
     start = _start(*jax.lax.stop_gradient((pairs, where, init)), key, ndim, starts)
     cone = None if level == "ratio" else levels.cone(pairs, level, knots, degree)
-    algorithm, args = (_RATIO, (pairs, where)) if cone is None else (levels.algorithm(ties), (cone, where))
+    algorithm, args = (_ratio(), (pairs, where)) if cone is None else (levels.algorithm(ties), (cone, where))
     if starts is None:
-        solution, losses = run(checks, algorithm, options, start, args), None
+        solution = run(checks, algorithm, options, start, args)
     else:
-        solution, losses = run_best(checks, algorithm, options, start, args)
+        solution = run_best(checks, algorithm, options, start, args)
 
     x, transformed = solution.x, None
     if cone is not None:
@@ -194,6 +218,6 @@ def _fit(
         _caution_degenerate(checks, x, cone.pairs, pairs)
         transformed = (_with_gaps(pairs.delta, missing), _with_gaps(table, missing))
         pairs = pairs._replace(delta=table, weights=pairs.mass)
-    own = {"embedding": x, "stress1": root(divide(solution.value, pairs.total)), "start_losses": losses}
+    own = {"embedding": x, "stress1": root(divide(solution.value, pairs.total)), "start_losses": solution._start_values}
     shares = guttman.point_stress(x, pairs)
     return assemble(MDSFit, checks, solution, algorithm, args, **own, point_stress=shares, _transformed=transformed)

@@ -1,5 +1,6 @@
 """Scaling on squared distances."""
 
+import dataclasses
 from typing import Any, Unpack
 
 import jax.numpy as jnp
@@ -13,10 +14,11 @@ from jaxmm._numerics.linalg import divide, root
 from jaxmm._numerics.polynomials import quartic_argmin
 from jaxmm._numerics.spectral import descending_eigh, polar
 from jaxmm.core.algorithm import Algorithm, unconstrained
-from jaxmm.core.driver import run
 from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.recipes import recipe
+from jaxmm.core.starts import run_from_starts
 from jaxmm.models._fit import Fit, assemble, result
-from jaxmm.models._mds.geometry import classical_start, rigid_motions
+from jaxmm.models._mds.geometry import classical_start, random_points, rigid_motions
 from jaxmm.models._mds.pairs import as_inputs, check_start, checked_pairs, squared_distances
 from jaxmm.relaxation.blocks import coordinates
 
@@ -32,7 +34,7 @@ class SStressFit(Fit):
     embedding: Array
 
 
-@intake(dissimilarities=PAIRS, weights=PAIRS, init="rows _")
+@intake(dissimilarities=PAIRS, weights=PAIRS, init="rows _", start="embedding")
 def sstress(
     dissimilarities: ArrayLike,
     weights: ArrayLike | None = None,
@@ -40,6 +42,8 @@ def sstress(
     ndim: int = 2,
     method: str = "coordinates",
     init: Any = None,
+    starts: int | None = None,
+    key: Array | None = None,
     **options: Unpack[SolveOptions],
 ) -> SStressFit:
     """Minimize ``Σ weights * (δ² - d²)²`` over the pairs.
@@ -48,8 +52,10 @@ def sstress(
     augmentation with an eigendecomposition in each step. The rest is as for ``smacof``.
     """
     delta, weights, ndim, init = as_inputs(dissimilarities, weights, ndim, init)
-    algorithm = _ALGORITHMS[one_of(method, "method", _ALGORITHMS)]
-    return _fit(delta, weights, init, algorithm, as_options(options, accelerate="auto"), ndim=ndim)
+    algorithm = _algorithm(one_of(method, "method", ("coordinates", "elegant")))
+    return _fit(
+        delta, weights, init, algorithm, as_options(options, accelerate="auto", starts=starts, key=key), ndim=ndim
+    )
 
 
 def best_shift(offsets: Array, residuals: Array, weights: Array) -> Array:
@@ -84,10 +90,21 @@ def _symmetries(x: Array, *args: Array) -> Array:
     return rigid_motions(x)
 
 
-_ALGORITHMS = {
-    name: Algorithm(_loss, update, symmetries=_symmetries, project=unconstrained)
-    for name, update in (("coordinates", coordinates(_loss, _coordinate).update), ("elegant", _elegant))
-}
+def _elegant_surrogate(x: Array, y: Array, squares: Array, weights: Array) -> Array:
+    """The squared distances are linear in C = XX', and their squared changes add up to at most n² |C - C₀|²."""
+    x, y = x - x.mean(axis=0), y - y.mean(axis=0)
+    old = squared_distances(y, y)
+    tangent = _loss(y, squares, weights) - jnp.sum(weights * (squares - old) * (squared_distances(x, x) - old))
+    return tangent + weights.max() * len(x) ** 2 * jnp.sum((x @ x.T - y @ y.T) ** 2)
+
+
+@recipe
+def _algorithm(method: str) -> Algorithm:
+    if method == "coordinates":
+        return dataclasses.replace(coordinates(_loss, _coordinate), symmetries=_symmetries, project=unconstrained)
+    return Algorithm(
+        _loss, _elegant, surrogate=_elegant_surrogate, minimizes=True, symmetries=_symmetries, project=unconstrained
+    )
 
 
 @checked
@@ -104,5 +121,6 @@ def _fit(
     pairs = checked_pairs(checks, delta, weights)
     check_start(checks, init, pairs.total > 0)
     args = (pairs.delta**2, pairs.mass)
-    solution = run(checks, algorithm, options, classical_start(pairs, ndim) if init is None else init, args)
+    start = classical_start(pairs, ndim) if init is None else init
+    solution = run_from_starts(checks, algorithm, options, start, args, lambda key: random_points(key, pairs, ndim))
     return assemble(SStressFit, checks, solution, algorithm, args, embedding=solution.x - solution.x.mean(axis=0))

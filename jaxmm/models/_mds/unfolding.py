@@ -13,14 +13,16 @@ from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.graphs import components
 from jaxmm._numerics.inputs import as_array, as_count, as_parts, as_weights
 from jaxmm._numerics.intake import CELL_WEIGHTS, intake
-from jaxmm._numerics.linalg import divide
+from jaxmm._numerics.linalg import divide, root
 from jaxmm.core.algorithm import Algorithm, unconstrained
-from jaxmm.core.driver import run
 from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.recipes import recipe
+from jaxmm.core.starts import normal_like, run_from_starts
 from jaxmm.models._fit import Fit, assemble, result
 from jaxmm.models._mds.geometry import classical_start, rigid_motions
 from jaxmm.models._mds.pairs import Pairs, blur_for, check_start, distances, squared_distances
 from jaxmm.models._mds.squared import best_shift
+from jaxmm.models._mds.surrogate import blurred, stress_surrogate
 
 Points = tuple[Array, Array]
 
@@ -55,6 +57,8 @@ def unfolding(
     ndim: int = 2,
     squared: bool = False,
     init: Any = None,
+    starts: int | None = None,
+    key: Array | None = None,
     **options: Unpack[SolveOptions],
 ) -> UnfoldingFit:
     """Minimize ``Σ weights * (δ - d)²``, or if ``squared`` ``Σ weights * (δ² - d²)²``, over a rectangular table.
@@ -64,8 +68,8 @@ def unfolding(
     delta = as_array(dissimilarities, "dissimilarities", ndim=2)
     ndim = as_count(ndim, "ndim", 1, min(delta.shape), f" for a table of shape {delta.shape}")
     start = as_parts(init, "init", {"rows": (len(delta), ndim), "columns": (delta.shape[1], ndim)}, delta.dtype)
-    settings = as_options(options, accelerate="auto")
-    return _fit(delta, as_weights(weights, delta), start, _SQUARED if squared else _PLAIN, settings, ndim=ndim)
+    settings = as_options(options, accelerate="auto", starts=starts, key=key)
+    return _fit(delta, as_weights(weights, delta), start, _algorithm(bool(squared)), settings, ndim=ndim)
 
 
 def _stress(points: Points, table: _Table) -> Array:
@@ -97,10 +101,22 @@ def _symmetries(points: Points, table: _Table) -> tuple[Array, ...]:
     return tuple(jnp.split(rigid_motions(jnp.vstack(points)), [len(points[0])], axis=1))
 
 
-_PLAIN = Algorithm(_stress, functools.partial(_alternate, _guttman), symmetries=_symmetries, project=unconstrained)
-_SQUARED = Algorithm(
-    _sstress, functools.partial(_alternate, _by_coordinates), symmetries=_symmetries, project=unconstrained
-)
+def _surrogate(points: Points, old: Points, table: _Table) -> Array:
+    def links(z: Points) -> Array:
+        return blurred(z[0][:, None] - z[1], table.blur)
+
+    return stress_surrogate(points, old, links, table.delta, table.weights)
+
+
+@recipe
+def _algorithm(squared: bool) -> Algorithm:
+    return Algorithm(
+        _sstress if squared else _stress,
+        functools.partial(_alternate, _by_coordinates if squared else _guttman),
+        surrogate=None if squared else _surrogate,
+        symmetries=_symmetries,
+        project=unconstrained,
+    )
 
 
 def _start(table: _Table, ndim: int) -> Points:
@@ -130,5 +146,11 @@ def _fit(
             labels > 0, f"the cells with weight are disconnected: {side} {{which}} are not linked to column 0"
         )
     table = _Table(checks.zeroed(delta), weights, blur_for(jnp.sum(weights * delta**2) / weights.sum()))
-    solution = run(checks, algorithm, options, init or _start(jax.lax.stop_gradient(table), ndim), (table,))
+    start = init or _start(jax.lax.stop_gradient(table), ndim)
+    spread = root(jnp.sum(weights * delta**2) / weights.sum() / (2 * ndim))
+
+    def draw(key: Array) -> Points:
+        return jax.tree.map(lambda noise: spread * noise, normal_like(key, start))
+
+    solution = run_from_starts(checks, algorithm, options, start, (table,), draw)
     return assemble(UnfoldingFit, checks, solution, algorithm, (table,), rows=solution.x[0], columns=solution.x[1])

@@ -1,6 +1,7 @@
 """The public function."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Unpack
 
@@ -11,7 +12,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.designs import caution_collinear, centring, undetermined
+from jaxmm._numerics.designs import (
+    caution_collinear,
+    centring,
+    completed,
+    undetermined,
+)
 from jaxmm._numerics.graphs import upper
 from jaxmm._numerics.inputs import as_array, as_design, as_weights, one_of, require_positive
 from jaxmm._numerics.intake import intake
@@ -22,14 +28,20 @@ from jaxmm._numerics.whitening import whitening
 from jaxmm.core.algorithm import Algorithm
 from jaxmm.core.driver import run
 from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.recipes import recipe
 from jaxmm.core.reports import withhold
 from jaxmm.core.solution import Solution, Status
+from jaxmm.core.starts import run_from_starts
+from jaxmm.models import _linear as linear
 from jaxmm.models._fit import RegressionFit, assemble, result
 from jaxmm.models._regression import scale as scales
+from jaxmm.models._regression.inference import STATISTICS
 from jaxmm.models._regression.terms import KINKED, SMOOTH, Problem, Term, no_finite_minimum, problem
+from jaxmm.models._statistics import with_statistics
 
 _STEPS_TO_TELL = 100  # before this many, a run that has not converged says nothing about separation
 _START_RIDGE = 1e-6  # on columns of length 1, so that a start exists for any design
+_UNEVEN = 4  # the standard deviation of the logarithms of a random start's weights
 _BINARY = ("logistic", "probit", "hinge")
 _SCALED = ("huber", "cauchy", "tukey")
 _LOSSES = ("squared", "absolute", "quantile", "power", "gini", *_SCALED, *_BINARY)
@@ -43,6 +55,7 @@ class _Settings(NamedTuple):
     penalty_power: float | None
     uniform: bool
     estimated_scale: bool
+    weighted: bool
 
 
 class _Numbers(NamedTuple):
@@ -81,6 +94,7 @@ def _centring(given: dict[str, Any]) -> Restore | None:
     init="columns",
     strength="columns",
     differences="_ columns",
+    start="coef",
 )
 def regression(
     design: ArrayLike,
@@ -97,7 +111,9 @@ def regression(
     penalty_scale: ArrayLike | None = None,
     differences: ArrayLike | None = None,
     curvature: str = "auto",
-    init: ArrayLike | None = None,
+    init: Any = None,
+    starts: int | None = None,
+    key: Array | None = None,
     **options: Unpack[SolveOptions],
 ) -> RegressionFit:
     """Minimize ``Σ weights * loss(y, design @ coef) + Σ strength * penalty(coef)``. No intercept is added.
@@ -108,7 +124,8 @@ def regression(
 
     Args:
         design: A row for each observation.
-        y: The response; NaN marks a missing one. It is 0 or 1 for ``"logistic"``, ``"probit"`` and ``"hinge"``.
+        y: The response; NaN marks a missing one. It is 0 or 1 for ``"probit"`` and ``"hinge"``. For
+            ``"logistic"`` it may also be a proportion, whose number of trials is its weight.
         loss: A name from ``majorizers.losses``; or ``"gini"``, ``Σ w_i w_j |r_i - r_j|`` over the pairs, which
             takes memory for all of them and is blind to an intercept.
         penalty: ``"ridge"`` (``coef²``), ``"lasso"`` (``|coef|``), ``"bridge"`` (``|coef| ** penalty_power``) or
@@ -126,7 +143,9 @@ def regression(
         differences: For ``"edge"``; by default the first differences of the coefficients.
         curvature: ``"uniform"`` factors one matrix for the whole run, and ``"sharp"`` takes fewer, dearer steps.
             ``"auto"`` is uniform for the squared, logistic and probit losses.
-        init: The first coefficients.
+        init: A fit, or the first coefficients.
+        starts: Return the best of this many runs: from the usual start, and from random ones.
+        key: The random key for ``starts``.
         **options: Keywords of ``jaxmm.solve``.
 
     Separable binary data give a ``ConvergenceWarning`` and the status ``NO_MINIMUM``.
@@ -168,6 +187,8 @@ def regression(
         return None if value is None else as_array(value, name, ndim=ndim, dtype=y.dtype)
 
     estimated = isinstance(scale, str) and bool(one_of(scale, "scale", ("mad",)))
+    if estimated and starts is not None:
+        raise ValueError("runs with scales of their own cannot be compared; with starts, pass a number as scale")
     numbers = _Numbers(
         number(quantile, "quantile", 0.5)
         if loss == "quantile"
@@ -177,8 +198,23 @@ def regression(
         number(differences, "differences", None, 2),
     )
     start = None if init is None else as_array(init, "init", shape=(p,), dtype=y.dtype)
-    settings = _Settings(loss, penalty, *powers, curvature == "uniform" or (curvature == "auto" and suits), estimated)
-    return _fit(x, y, as_weights(weights, y), numbers, start, as_options(options, accelerate="auto"), settings=settings)
+    settings = _Settings(
+        loss,
+        penalty,
+        *powers,
+        curvature == "uniform" or (curvature == "auto" and suits),
+        estimated,
+        weights is not None,
+    )
+    return _fit(
+        x,
+        y,
+        as_weights(weights, y),
+        numbers,
+        start,
+        as_options(options, accelerate="auto", starts=starts, key=key),
+        settings=settings,
+    )
 
 
 def _exponent(value: float | None, name: str, default: float, used: bool) -> float | None:
@@ -196,8 +232,14 @@ def _data_term(
         checks.reject(
             ~((parameter > 0) & (parameter < most)), f"{name} is {{value}}; it must be in (0, {most})", value=parameter
         )
+    if settings.loss == "logistic" and settings.weighted:
+        checks.reject((y < 0) | (y > 1), "y{at} is {value}; it must be a proportion, from 0 to 1", value=y)
+        signs = jnp.where(y > 1 / 2, -1, 1).astype(y.dtype)
+        return Term(signs[:, None] * x, jnp.zeros_like(y), weights, None, "logistic", minority=jnp.minimum(y, 1 - y))
     if settings.loss in _BINARY:
-        checks.binary(y, "y")
+        checks.binary(
+            y, "y", ", unless it is a proportion and weights holds its trials" * (settings.loss == "logistic")
+        )
         return Term((1 - 2 * y)[:, None] * x, jnp.zeros_like(y), weights, None, settings.loss)
     if settings.loss == "gini":
         i, j = upper(len(y))
@@ -249,6 +291,17 @@ def _with_separation_told(checks: Checks, solution: Solution, terms: tuple[Term,
     return withhold(checks, solution, doubt, Status.NO_MINIMUM, message)
 
 
+def _random_start(data: Term, key: Array) -> Array:
+    """Fit by least squares under weights so uneven that a few rows decide, which often leaves all outliers out."""
+    unevenness = jnp.exp(_UNEVEN * jax.random.normal(key, data.weights.shape, data.weights.dtype))
+    return solve_regular(data.normal(unevenness), (data.weights * unevenness * data.targets) @ data.rows)
+
+
+@recipe
+def _algorithm(kinked: bool) -> Algorithm:
+    return with_statistics(KINKED if kinked else SMOOTH, STATISTICS)
+
+
 @checked
 def _fit(
     checks: Checks,
@@ -276,10 +329,10 @@ def _fit(
     rows, basis = _coordinates(terms, sparse)
     if sparse is None:
         blind = (centred.unit != 0) & (settings.loss == "gini")
-        caution_collinear(checks, design, jnp.diagonal(undetermined(rows, basis)) * ~blind)
+        caution_collinear(checks, design, undetermined(rows, basis).shares * ~blind)
     local = tuple(dataclasses.replace(term, rows=term.rows @ basis) for term in terms)
     data = problem(local, settings.uniform, sparse)
-    algorithm = KINKED if any(term.kinked for term in local) else SMOOTH
+    algorithm = _algorithm(any(term.kinked for term in local))
     start = _start(None if init is None else centred.to_new(init), local[0], rows, basis, sparse)
 
     own = {}
@@ -291,7 +344,7 @@ def _fit(
     elif init is None and settings.loss in ("cauchy", "tukey"):
         start = _from_hubers_fit(checks, algorithm, start, data)
 
-    solution = run(checks, algorithm, options, start, (data,))
+    solution = run_from_starts(checks, algorithm, options, start, (data,), functools.partial(_random_start, local[0]))
     if settings.estimated_scale:
         message = "the estimate of the scale does not settle; pass a number as scale"
         solution = withhold(checks, solution, ~settled.converged & checks.valid, Status.STALLED, message)
@@ -304,4 +357,6 @@ def _fit(
     complete = jnp.isfinite(x).all(axis=1)
     own["fitted"] = jnp.where(complete, centred.apply(jnp.where(complete[:, None], x, 0)) @ coef, jnp.nan)
     cls = RobustFit if settings.estimated_scale else RegressionFit
-    return assemble(cls, checks, solution, algorithm, (data,), coef=centred.to_old(coef), **own)
+    kept = linear.kept(centred, coef, basis if sparse is not None else completed(rows, basis))
+    kept["observations"] = jnp.count_nonzero(weights)
+    return assemble(cls, checks, solution, algorithm, (data,), kept, coef=centred.to_old(coef), **own)

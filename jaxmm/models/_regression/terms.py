@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmm._numerics import lapack, tree
+from jaxmm._numerics.designs import flat_directions
 from jaxmm._numerics.kinks import Kinks, minimize_with_kinks
-from jaxmm._numerics.linalg import solve_regular
+from jaxmm._numerics.linalg import root, solve_regular
 from jaxmm.core.algorithm import Algorithm, unconstrained
 from jaxmm.majorizers import losses
 from jaxmm.majorizers._powers import off_zero
@@ -26,6 +27,7 @@ class Term:
     parameter: Array | None
     name: str = dataclasses.field(metadata={"static": True})
     power: float | None = dataclasses.field(default=None, metadata={"static": True})
+    minority: Array | None = None  # of a logistic loss: the share of each row's trials that went the other way
 
     @property
     def loss(self) -> losses.Loss:
@@ -39,6 +41,25 @@ class Term:
 
     def residuals(self, x: Array) -> Array:
         return self.targets - self.rows @ x
+
+    def values(self, x: Array) -> Array:
+        """The other way's loss, that of minus the margin, is larger by the margin."""
+        residuals = self.residuals(x)
+        return self.weights * (self.loss.value(residuals) + (0 if self.minority is None else self.minority * residuals))
+
+    def slopes(self, residuals: Array) -> Array:
+        return self.loss.slope(residuals) + (0 if self.minority is None else self.minority)
+
+    def surrogate(self, x: Array, y: Array, uniform: bool) -> Array:
+        if self.kinked:
+            kinks = self.kinks(y)
+            return self.values(y).sum() + kinks.value(x) - kinks.value(y)
+        loss = self.loss
+        if uniform:
+            loss = dataclasses.replace(loss, curvature=lambda r: jnp.full_like(r, self.loss.uniform))
+        residuals = self.residuals(x)
+        linear = 0 if self.minority is None else self.minority * residuals
+        return self.weights @ (loss.surrogate(residuals, self.residuals(y)) + linear)
 
     def normal(self, curvature: Array | float) -> Array:
         return (self.rows.T * (self.weights * curvature)) @ self.rows
@@ -74,14 +95,14 @@ def problem(terms: tuple[Term, ...], uniform: bool, sparse: Array | None) -> Pro
 
 
 def _objective(x: Array, data: Problem) -> Array:
-    return tree.total([jnp.sum(term.weights * term.loss.value(term.residuals(x))) for term in data.terms])
+    return tree.total([term.values(x).sum() for term in data.terms])
 
 
 def _update(x: Array, data: Problem) -> Array:
     """Bound the smooth terms by quadratics, keep the kinks, and minimize that."""
     gradient, curvature = jnp.zeros_like(x), jnp.zeros((len(x), len(x)), x.dtype)
     for term in (term for term in data.terms if not term.kinked):
-        gradient -= (term.weights * term.loss.slope(term.residuals(x))) @ term.rows
+        gradient -= (term.weights * term.slopes(term.residuals(x))) @ term.rows
         curvature += term.normal(term.loss.curvature(term.residuals(x))) if data.curvature is None else 0
     kinks = [term.kinks(x) for term in data.terms if term.kinked]
     if not kinks:
@@ -91,9 +112,17 @@ def _update(x: Array, data: Problem) -> Array:
     return new if data.sparse is None else jnp.where(pinned[-len(x) :] & data.sparse, 0, new)
 
 
-SMOOTH = Algorithm(_objective, _update, project=unconstrained)
-# An extrapolated point would be feasible here too, but only a step's output has exact zeros.
-KINKED = Algorithm(_objective, _update)
+def _surrogate(x: Array, y: Array, data: Problem) -> Array:
+    return tree.total([term.surrogate(x, y, uniform=data.curvature is not None) for term in data.terms])
+
+
+def _symmetries(x: Array, data: Problem) -> Array:
+    return flat_directions(jnp.vstack([root(term.weights)[:, None] * term.rows for term in data.terms]))
+
+
+KINKED = Algorithm(_objective, _update, surrogate=_surrogate, symmetries=_symmetries)
+# An extrapolated point would be feasible with kinks too, but only a step's output has exact zeros.
+SMOOTH = dataclasses.replace(KINKED, project=unconstrained)
 
 
 def no_finite_minimum(x: Array, terms: tuple[Term, ...]) -> Array:
@@ -104,11 +133,12 @@ def no_finite_minimum(x: Array, terms: tuple[Term, ...]) -> Array:
     """
     x, (data, *penalty) = jax.lax.stop_gradient((x, terms))
     margins = data.residuals(x)
-    slopes, bends = jax.jvp(data.loss.slope, (margins,), (jnp.ones_like(margins),))
+    slopes, bends = jax.jvp(data.slopes, (margins,), (jnp.ones_like(margins),))
     held = sum(term.normal(1e8) for term in penalty)
     full = data.normal(1.0) + held
     curvature = data.normal(bends) + held + jnp.diag(jnp.diagonal(full) == 0)
     factor = lapack.cholesky(curvature)
     gains = -data.rows @ lapack.cho_solve(factor, (data.weights * slopes) @ data.rows)
     vanished = ~jnp.all(jnp.diagonal(factor) ** 2 > tree.eps(x) ** 0.7 * jnp.diagonal(full))
-    return vanished | jnp.any((data.weights > 0) & (bends * gains > -0.5 * slopes) & (slopes < 0))
+    one_sided = (data.weights > 0) & (data.minority is None or data.minority == 0)
+    return vanished | jnp.any(one_sided & (bends * gains > -0.5 * slopes) & (slopes < 0))

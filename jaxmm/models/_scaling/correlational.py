@@ -7,6 +7,7 @@ from typing import Any, Unpack
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxmm import aspects
 from jaxmm._numerics import control
@@ -16,13 +17,14 @@ from jaxmm._numerics.linalg import divide, inverse_root, root, solve_regular
 from jaxmm._numerics.spectral import descending_eigh, positive_signs
 from jaxmm._numerics.tracing import is_traced
 from jaxmm.core.algorithm import Algorithm
-from jaxmm.core.driver import run
 from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.recipes import recipe
+from jaxmm.majorizers import tangential
 from jaxmm.models._canonical import canonical_axes
 from jaxmm.models._fit import assemble, result
 from jaxmm.models._scaling.fits import ScalingFit, scaling_fields
 from jaxmm.models._scaling.tables import Coded, Layout, code, columns
-from jaxmm.models._scaling.variables import Variables, completed, variables
+from jaxmm.models._scaling.variables import Variables, completed, quantified, variables
 
 Aspect = Callable[[Array], Array]
 
@@ -49,6 +51,23 @@ def _sweep(numbers: Array, data: Variables, fn: Aspect, *, stages: tuple[int, ..
     return numbers
 
 
+def _tangent(numbers: Array, old: Array, data: Variables, fn: Aspect) -> Array:
+    surrogate = tangential(fn).surrogate
+    assert surrogate is not None
+    return surrogate(*(data.correlations(data.table(z)) for z in (numbers, old)))
+
+
+@recipe
+def _concave() -> Algorithm:
+    return Algorithm(_value, functools.partial(_sweep, stages=()), surrogate=_tangent)
+
+
+@recipe
+def _set_by_set(stages: tuple[int, ...]) -> Algorithm:
+    """Block relaxation over the sets. No one tangent bounds the function in all of them."""
+    return Algorithm(_value, functools.partial(_sweep, stages=stages))
+
+
 @checked
 def _fit(
     checks: Checks,
@@ -66,8 +85,8 @@ def _fit(
         variables(checks, coded, layout),
         fn if isinstance(fn, jax.tree_util.Partial) else jax.tree_util.Partial(fn),
     )
-    algorithm = Algorithm(_value, functools.partial(_sweep, stages=stages))
-    solution = run(checks, algorithm, options, args[0].linear, args)
+    algorithm = _set_by_set(stages) if stages else _concave()
+    solution = quantified(checks, algorithm, options, coded.init, args)
     own = scaling_fields(completed(args[0], solution.x), args[0])
     own |= {} if extra is None else extra[0](own["transformed"], own["correlations"], *extra[1:])
     return assemble(cls, checks, solution, algorithm, args, **own)
@@ -80,6 +99,10 @@ def aspect(
     levels: Any = "nominal",
     knots: int = 3,
     degree: int = 2,
+    weights: ArrayLike | None = None,
+    init: Any = None,
+    starts: int | None = None,
+    key: Array | None = None,
     **options: Unpack[SolveOptions],
 ) -> ScalingFit:
     """Quantify the variables to minimize a concave function of their correlation matrix.
@@ -92,12 +115,16 @@ def aspect(
             variables, a list, or a dict by name. Strings are in alphabetical order, categoricals in their own.
         knots: The number of interior knots of a spline, which are put at quantiles.
         degree: The degree of a spline.
+        weights: One for each row. They do not move the knots.
+        init: A fit, or its ``quantifications``.
+        starts: Return the best of this many runs: from the usual start, and from random ones.
+        key: The random key for ``starts``.
         **options: Keywords of ``jaxmm.solve``.
     """
     if not callable(function):
         raise ValueError(f"function is {function!r}; it must be a function of a correlation matrix")
-    table = code({"data": data}, [levels], knots, degree)
-    return table.fit(_fit, function, as_options(options, accelerate="auto"), cls=ScalingFit)
+    table = code({"data": data}, [levels], knots, degree, weights, init)
+    return table.fit(_fit, function, as_options(options, accelerate="auto", starts=starts, key=key), cls=ScalingFit)
 
 
 @result
@@ -132,12 +159,16 @@ def nonlinear_pca(
     levels: Any = "ordinal",
     knots: int = 3,
     degree: int = 2,
+    weights: ArrayLike | None = None,
+    init: Any = None,
+    starts: int | None = None,
+    key: Array | None = None,
     **options: Unpack[SolveOptions],
 ) -> NonlinearPCAFit:
     """Quantify the variables so that ``ndim`` principal components explain most. The rest is as for ``aspect``."""
-    table = code({"data": data}, [levels], knots, degree)
+    table = code({"data": data}, [levels], knots, degree, weights, init)
     ndim = as_count(ndim, "ndim", 1, len(table.layout.names))
-    settings = as_options(options, accelerate="auto")
+    settings = as_options(options, accelerate="auto", starts=starts, key=key)
     return table.fit(_fit, aspects.eigenvalue_sum(ndim), settings, cls=NonlinearPCAFit, extra=(_components, ndim))
 
 
@@ -167,6 +198,10 @@ def additive_regression(
     y_levels: Any = "ordinal",
     knots: int = 3,
     degree: int = 2,
+    weights: ArrayLike | None = None,
+    init: Any = None,
+    starts: int | None = None,
+    key: Array | None = None,
     **options: Unpack[SolveOptions],
 ) -> AdditiveFit:
     """Fit a transformation of ``y`` by a sum of transformations of the columns of ``x`` (ALSOS).
@@ -176,12 +211,13 @@ def additive_regression(
     """
     if len(columns(y, "y")[0]) != 1:
         raise ValueError("y must be one variable; for several, see nonlinear_canonical")
-    table = code({"x": x, "y": y}, [levels, y_levels], knots, degree)
+    table = code({"x": x, "y": y}, [levels, y_levels], knots, degree, weights, init)
     answered = table.coded.codes[-1] >= 0
     if is_traced(answered) or not answered.all():
-        weights = answered * (1 if table.coded.weights is None else table.coded.weights)
-        table = table._replace(coded=table.coded._replace(weights=weights.astype(table.coded.values.dtype)))
-    settings = as_options(options, accelerate="auto")
+        weights = answered.astype(table.coded.values.dtype)
+        weights = weights if table.coded.weights is None else weights * table.coded.weights
+        table = table._replace(coded=table.coded._replace(weights=weights))
+    settings = as_options(options, accelerate="auto", starts=starts, key=key)
     return table.fit(_fit, aspects.multiple_correlation(-1), settings, cls=AdditiveFit, extra=(_regression,))
 
 
@@ -231,12 +267,16 @@ def nonlinear_canonical(
     y_levels: Any = "ordinal",
     knots: int = 3,
     degree: int = 2,
+    weights: ArrayLike | None = None,
+    init: Any = None,
+    starts: int | None = None,
+    key: Array | None = None,
     **options: Unpack[SolveOptions],
 ) -> NonlinearCanonicalFit:
     """Quantify two sets of variables to maximize their squared canonical correlations. See ``aspect``."""
-    table = code({"x": x, "y": y}, [levels, y_levels], knots, degree)
+    table = code({"x": x, "y": y}, [levels, y_levels], knots, degree, weights, init)
     split = len(columns(x, "x")[0])
     ndim = as_count(ndim, "ndim", 1, min(split, len(table.layout.names) - split))
-    settings = as_options(options, accelerate="auto")
+    settings = as_options(options, accelerate="auto", starts=starts, key=key)
     fn, extra = _canonical_aspect(split, ndim), (_axes, split, ndim)
     return table.fit(_fit, fn, settings, cls=NonlinearCanonicalFit, extra=extra, stages=(split,))

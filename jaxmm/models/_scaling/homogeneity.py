@@ -5,21 +5,23 @@ from typing import Any, Unpack
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxmm._numerics import control, tree
 from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.inputs import as_count
-from jaxmm._numerics.linalg import divide
+from jaxmm._numerics.linalg import divide, root
 from jaxmm._numerics.spectral import positive_signs, svd
 from jaxmm.core.algorithm import Algorithm, unconstrained
-from jaxmm.core.driver import run
 from jaxmm.core.options import Options, SolveOptions, as_options
 from jaxmm.core.recipes import recipe
+from jaxmm.core.starts import run_from_starts
 from jaxmm.core.symmetries import rotating_first
 from jaxmm.models._fit import assemble, result
 from jaxmm.models._scaling.fits import QuantifiedFit
 from jaxmm.models._scaling.tables import Coded, Layout, code
-from jaxmm.models._scaling.variables import Variables, variables
+from jaxmm.models._scaling.variables import Variables, completed, variables
+from jaxmm.relaxation.augmentation import augment
 
 State = tuple[Array, Array]  # the category points, and the quantifications of the variables that are not nominal
 
@@ -48,6 +50,10 @@ def homogeneity(
     levels: Any = "nominal",
     knots: int = 3,
     degree: int = 2,
+    weights: ArrayLike | None = None,
+    init: Any = None,
+    starts: int | None = None,
+    key: Array | None = None,
     **options: Unpack[SolveOptions],
 ) -> HomogeneityFit:
     """Place rows and categories so that each row is near its categories. See ``aspect`` for the arguments.
@@ -60,34 +66,53 @@ def homogeneity(
     >>> print(fit.categories[0], fit.scores.shape)
     ['b' 'g' 'r'] (6, 1)
     """
-    table = code({"data": data}, [levels], knots, degree)
+    table = code({"data": data}, [levels], knots, degree, weights, init)
     coded, layout, _ = table
     most = sum(size - 1 if level == "nominal" else 1 for size, level in zip(layout.sizes, layout.levels, strict=True))
     ndim = as_count(ndim, "ndim", 1, min(most, coded.codes.shape[1] - 1), " for these variables")
-    return table.fit(_fit, as_options(options, accelerate="auto"), ndim=ndim)
+    return table.fit(_fit, as_options(options, accelerate="auto", starts=starts, key=key), ndim=ndim)
+
+
+def _mean_points(points: Array, data: Variables) -> Array:
+    """Return each row's mean category point, centred."""
+    m, n = data.codes.shape
+    zeros = jnp.zeros((n, points.shape[2]), points.dtype)
+    sums = control.fori_loop(0, m, lambda j, total: total + data.rows(j, points[j]), zeros)
+    return (sums - data.weighted(sums).mean(axis=0)) / m
 
 
 def _scores(points: Array, data: Variables) -> tuple[Array, Array, Array]:
-    """Return the SVD of each row's mean category point, with the left vectors at variance 1."""
-    m, n = data.codes.shape
-    sums = control.fori_loop(
-        0, m, lambda j, total: total + data.rows(j, points[j]), jnp.zeros((n, points.shape[2]), points.dtype)
-    )
-    u, s, v = svd((sums - sums.mean(axis=0)) / (m * n**0.5))
-    return u * n**0.5, s, v
+    """Return the SVD of the mean points, with the left vectors at variance 1."""
+    means = _mean_points(points, data)
+    n = len(means)
+    if data.weights is None:
+        u, s, v = svd(means / n**0.5)
+        return u * n**0.5, s, v
+    _, s, v = svd(root(data.weights / n)[:, None] * means)
+    return divide(means @ v, s), s, v
+
+
+def _spread(points: Array, data: Variables) -> Array:
+    return points.shape[2] + jnp.sum(data.shares[..., None] * points**2) / len(points)
 
 
 def _loss(state: State, data: Variables) -> Array:
     """The mean squared distance from the rows to their categories, for the best scores."""
-    points = state[0]
-    return (
-        points.shape[2] + jnp.sum(data.shares[..., None] * points**2) / len(points) - 2 * _scores(points, data)[1].sum()
-    )
+    return _spread(state[0], data) - 2 * _scores(state[0], data)[1].sum()
+
+
+def _best_scores(state: State, data: Variables) -> Array:
+    u, _, v = _scores(state[0], data)
+    return u @ v.T
+
+
+def _with_scores(state: State, scores: Array, data: Variables) -> Array:
+    return _spread(state[0], data) - 2 * jnp.vdot(data.weighted(scores), _mean_points(state[0], data)) / len(scores)
 
 
 def _update(state: State, data: Variables) -> State:
-    u, _, v = _scores(state[0], data)
-    scores, nominal = u @ v.T, jnp.array([level == "nominal" for level in data.layout.levels])
+    scores = _best_scores(state, data)
+    nominal = jnp.array([level == "nominal" for level in data.layout.levels])
 
     def place(j: Array) -> State:
         centroids = data.means(j, scores)
@@ -102,16 +127,35 @@ def _update(state: State, data: Variables) -> State:
 @recipe
 def _algorithm(all_nominal: bool) -> Algorithm:
     project = unconstrained if all_nominal else None
-    return Algorithm(_loss, _update, symmetries=lambda x, _: rotating_first(x), project=project)
+    surrogate = augment(_with_scores, _best_scores).surrogate
+    return Algorithm(_loss, _update, surrogate=surrogate, symmetries=lambda x, _: rotating_first(x), project=project)
 
 
 @checked
 def _fit(checks: Checks, coded: Coded, options: Options, *, layout: Layout, ndim: int) -> HomogeneityFit:
     data = variables(checks, coded, layout)
     algorithm = _algorithm(set(layout.levels) == {"nominal"})
-    guess = data.linear[..., None] + tree.pseudo_random(jnp.zeros((*data.linear.shape, ndim), data.linear.dtype), 0)
-    solution = run(checks, algorithm, options, _update((guess, data.linear), data), (data,))
-    scores, values, turn = _scores(solution.x[0], data)
+    shape = (*data.linear.shape, ndim)
+
+    def from_points(points: Array) -> State:
+        """A variable that is not nominal starts from the direction in which its points spread most."""
+        along = jnp.take_along_axis(points, jnp.argmax(data.shares[:, None] @ points**2, axis=2)[..., None], 2)[..., 0]
+        rising = jnp.sign(jnp.sum(data.shares * data.linear * along, axis=1, keepdims=True))
+        return _update((points, data.admissible(rising * along)), data)
+
+    def draw(key: Array) -> State:
+        return from_points(jax.random.normal(key, shape, data.linear.dtype))
+
+    if coded.init is None:
+        guess = data.linear[..., None] + tree.pseudo_random(jnp.zeros(shape, data.linear.dtype), 0)
+        start = _update((guess, data.linear), data)
+    elif coded.init.shape != shape:
+        raise ValueError(f"init must have a point in {ndim} dimensions for each category")
+    else:
+        checks.finite(coded.init, "init")
+        start = from_points(checks.zeroed(coded.init))
+    solution = run_from_starts(checks, algorithm, options, start, (data,), draw)
+    scores, values, turn = _scores(completed(data, solution.x[0]), data)
     signs = positive_signs(scores)
-    own = {"_numbers": solution.x[0] @ turn * signs, "scores": scores * signs, "eigenvalues": values}
+    own = {"_numbers": completed(data, solution.x[0]) @ turn * signs, "scores": scores * signs, "eigenvalues": values}
     return assemble(HomogeneityFit, checks, solution, algorithm, (data,), **own)

@@ -5,39 +5,58 @@ from typing import Any, Unpack
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxmm._numerics import control
 from jaxmm._numerics.checks import Checks, checked
 from jaxmm.core.algorithm import Algorithm
-from jaxmm.core.driver import run
 from jaxmm.core.options import Options, SolveOptions, as_options
 from jaxmm.core.recipes import recipe
 from jaxmm.models._fit import assemble
 from jaxmm.models._scaling.fits import ScalingFit, scaling_fields
 from jaxmm.models._scaling.tables import Coded, Layout, code
-from jaxmm.models._scaling.variables import Variables, variables
+from jaxmm.models._scaling.variables import Variables, completed, quantified, variables
+from jaxmm.relaxation.augmentation import augment
 
 
 def lineals(
-    data: Any, *, levels: Any = "nominal", knots: int = 3, degree: int = 2, **options: Unpack[SolveOptions]
+    data: Any,
+    *,
+    levels: Any = "nominal",
+    knots: int = 3,
+    degree: int = 2,
+    weights: ArrayLike | None = None,
+    init: Any = None,
+    starts: int | None = None,
+    key: Array | None = None,
+    **options: Unpack[SolveOptions],
 ) -> ScalingFit:
     """Make the bivariate regressions as linear as possible. See ``aspect`` for the arguments.
 
     The loss is the sum, over ordered pairs, of the correlation ratio less the squared correlation.
     """
-    table = code({"data": data}, [levels], knots, degree)
-    return table.fit(_fit, as_options(options, accelerate="auto"), linear=True)
+    table = code({"data": data}, [levels], knots, degree, weights, init)
+    return table.fit(_fit, as_options(options, accelerate="auto", starts=starts, key=key), linear=True)
 
 
 def ordinals(
-    data: Any, *, levels: Any = "ordinal", knots: int = 3, degree: int = 2, **options: Unpack[SolveOptions]
+    data: Any,
+    *,
+    levels: Any = "ordinal",
+    knots: int = 3,
+    degree: int = 2,
+    weights: ArrayLike | None = None,
+    init: Any = None,
+    starts: int | None = None,
+    key: Array | None = None,
+    **options: Unpack[SolveOptions],
 ) -> ScalingFit:
     """Give the regression on each variable the shape of that variable's level, rising or falling. See ``aspect``.
 
     The loss is the sum, over ordered pairs, of the squared distance from the category means to that shape.
     """
-    table = code({"data": data}, [levels], knots, degree)
-    return table.fit(_fit, as_options(options, accelerate="auto"), linear=False)
+    table = code({"data": data}, [levels], knots, degree, weights, init)
+    return table.fit(_fit, as_options(options, accelerate="auto", starts=starts, key=key), linear=False)
 
 
 def _misfit(j: Array, numbers: Array, data: Variables, linear: bool) -> tuple[Array, Array]:
@@ -73,11 +92,24 @@ def _algorithm(linear: bool) -> Algorithm:
 
         return control.fori_loop(0, len(numbers), improve, numbers)
 
-    return Algorithm(loss, update)
+    def best_targets(numbers: Array, data: Variables) -> Array:
+        """Return the nearest shapes or, for lines, the correlations, which leave the abscissas free to move."""
+        if linear:
+            return data.correlations(data.table(numbers)) * ~jnp.eye(len(numbers), dtype=bool)
+        return jax.lax.map(lambda j: _misfit(j, numbers, data, linear)[1], jnp.arange(len(numbers)))
+
+    def augmented(numbers: Array, targets: Array, data: Variables) -> Array:
+        means = jax.lax.map(lambda j: _misfit(j, numbers, data, linear=True)[0], jnp.arange(len(numbers)))
+        return jnp.sum(data.shares * (means - (targets[..., None] * numbers if linear else targets)) ** 2)
+
+    project = (lambda numbers, data: data.admissible(numbers)) if linear else None  # lines need standardized numbers
+    return Algorithm(loss, update, surrogate=augment(augmented, best_targets).surrogate, project=project)
 
 
 @checked
 def _fit(checks: Checks, coded: Coded, options: Options, *, layout: Layout, linear: bool) -> ScalingFit:
     data, algorithm = variables(checks, coded, layout), _algorithm(linear)
-    solution = run(checks, algorithm, options, data.linear, (data,))
-    return assemble(ScalingFit, checks, solution, algorithm, (data,), **scaling_fields(solution.x, data))
+    solution = quantified(checks, algorithm, options, coded.init, (data,))
+    return assemble(
+        ScalingFit, checks, solution, algorithm, (data,), **scaling_fields(completed(data, solution.x), data)
+    )

@@ -3,8 +3,8 @@
 import dataclasses
 import itertools
 import numbers
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Mapping, Sequence, Sized
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jaxmm._numerics import frames
 from jaxmm._numerics.categories import as_labels, categories, distances_from, encode, is_time
 from jaxmm._numerics.frames import Labels
 from jaxmm._numerics.inputs import as_array, as_count, float_dtype, one_of
-from jaxmm._numerics.labels import Axes, permutation
+from jaxmm._numerics.labels import Axes, is_default, permutation
 from jaxmm._numerics.origins import origins
 from jaxmm._numerics.tracing import is_traced
 from jaxmm.models._fit import Fit
@@ -47,6 +47,7 @@ class Coded(NamedTuple):
     codes: Array
     values: Array  # rising, and padded with infinity
     weights: Array | None  # of the observations
+    init: Array | None = None  # a number or a point for each category, padded with 0
 
 
 class Prepared(NamedTuple):
@@ -89,7 +90,8 @@ def _dtype(found: Sequence[Any]) -> np.dtype:
 
 
 def _levels(levels: Any, names: Sequence[Any]) -> tuple[str, ...]:
-    if isinstance(levels, Mapping):
+    if hasattr(levels, "items") and not (hasattr(levels, "index") and is_default(np.asarray(levels.index))):
+        levels = dict(levels.items())
         if set(levels) != set(names):
             raise ValueError(f"levels has keys {list(levels)}; it must have the variables' names, {list(names)}")
         levels = [levels[name] for name in names]
@@ -132,7 +134,27 @@ def _code_concrete(column: Any, name: Any, dtype: np.dtype) -> tuple[tuple[Any, 
     return labels, codes, values.astype(dtype)
 
 
-def code(tables: Mapping[str, Any], levels: Sequence[Any], knots: Any, degree: Any, weights: Any = None) -> Prepared:
+def _as_start(init: Any, sizes: Sequence[int], dtype: np.dtype) -> Array | None:
+    """Convert a fit, or its quantifications. Traced data have room for more categories than they use."""
+    if init is None:
+        return None
+    given = getattr(init, "quantifications", init)
+    if not isinstance(given, Sized) or len(given) != len(sizes):
+        raise ValueError(f"init must be a fit, or the quantifications of each of the {len(sizes)} variables")
+    parts = [as_array(part, f"init[{j}]", ndim=(1, 2), dtype=dtype) for j, part in enumerate(cast(Any, given))]
+    if len({part.shape[1:] for part in parts}) > 1 or any(
+        len(part) > size for part, size in zip(parts, sizes, strict=True)
+    ):
+        raise ValueError(
+            f"init has shapes {[part.shape for part in parts]}; the variables have {list(sizes)} categories"
+        )
+    xp = jnp if is_traced(parts) else np
+    return xp.stack([xp.pad(part, [(0, max(sizes) - len(part))] + [(0, 0)] * (part.ndim - 1)) for part in parts])
+
+
+def code(
+    tables: Mapping[str, Any], levels: Sequence[Any], knots: Any, degree: Any, weights: Any, init: Any
+) -> Prepared:
     """Code one or more named tables side by side, each with its own ``levels``."""
     axes = Axes()
     names: list[Any] = []
@@ -159,7 +181,7 @@ def code(tables: Mapping[str, Any], levels: Sequence[Any], knots: Any, degree: A
     if weights is not None:
         weights = as_array(_aligned(weights, "weights", axes), "weights", shape=codes[0].shape, dtype=dtype, masked=0)
     layout = Layout(tuple(names), labels, sizes, chosen, as_count(knots, "knots", 0), as_count(degree, "degree"))
-    return Prepared(Coded(stack(codes), padded, weights), layout, axes.labels("rows"))  # type: ignore[arg-type]
+    return Prepared(Coded(stack(codes), padded, weights, _as_start(init, sizes, dtype)), layout, axes.labels("rows"))  # type: ignore[arg-type]
 
 
 def as_values(data: Any, layout: Layout, dtype: Any) -> Array:

@@ -13,9 +13,15 @@ from jax import Array
 from jaxmm._numerics import control, tree
 from jaxmm._numerics.checks import Checks
 from jaxmm._numerics.linalg import divide, regression_matrix, root
+from jaxmm.core.algorithm import Algorithm
+from jaxmm.core.options import Options
+from jaxmm.core.solution import Solution
+from jaxmm.core.starts import normal_like, run_from_starts
 from jaxmm.models._scaling.tables import LEVELS, Coded, Layout
 from jaxmm.projections._pooling import increasing_fit
 from jaxmm.projections._splines import b_splines, monotone_fit, ramps
+
+_NOISE = 2  # of a random start, in standard deviations of the linear one
 
 
 @jax.tree_util.register_dataclass
@@ -73,6 +79,26 @@ class Variables:
         new = self.project(j, target - self.shares[j] @ target / self.shares[j].sum())
         length = root(self.shares[j] @ new**2)
         return jnp.where(length > tree.eps(new) ** 0.75 * root(self.shares[j] @ target**2), divide(new, length), old)
+
+    def admissible(self, numbers: Array) -> Array:
+        """Return the nearest quantifications; the linear one where a variable's numbers point nowhere."""
+        return jax.lax.map(lambda j: self.quantify(j, numbers[j], self.linear[j]), jnp.arange(len(numbers)))
+
+    def random(self, key: Array) -> Array:
+        """A trend keeps the projection on a monotone cone from being a single step."""
+        return self.admissible(self.linear + _NOISE * normal_like(key, self.linear))
+
+
+def quantified(
+    checks: Checks, algorithm: Algorithm, options: Options, init: Array | None, args: tuple[Any, ...]
+) -> Solution:
+    """Run an algorithm on quantifications, whose first argument is the ``Variables``."""
+    data = jax.lax.stop_gradient(args[0])
+    if init is not None and init.ndim != 2:
+        raise ValueError("init must have one number for each category")
+    checks.finite(init, "init")
+    start = args[0].linear if init is None else data.admissible(checks.zeroed(init))
+    return run_from_starts(checks, algorithm, options, start, args, data.random)
 
 
 def variables(checks: Checks, coded: Coded, layout: Layout) -> Variables:

@@ -1,0 +1,54 @@
+"""Standard errors of a low-rank fit."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from jaxmm._numerics.checks import Checks
+from jaxmm._numerics.linalg import divide, root
+from jaxmm.analysis.uncertainty import NOT_APPLICABLE, Likelihood
+from jaxmm.models._lowrank.identify import principal_axes
+from jaxmm.models._lowrank.problem import Factors, Problem, penalty, product, symmetries, weighted_residuals
+from jaxmm.models._statistics import Statistics
+
+
+def _fields(factors: Factors, problem: Problem) -> dict[str, Array]:
+    left = factors.left if factors.shift is None else factors.left - factors.left.mean(axis=0)
+    return {"fitted": product(factors, problem), "loadings": principal_axes(left, factors.right)[1]}
+
+
+def _likelihood(checks: Checks, factors: Factors, problem: Problem, freedom: Array) -> Likelihood:
+    """The weights are inverse variances up to a factor. The cells of a symmetric table count once for each pair."""
+    if jnp.iscomplexobj(factors.left):
+        raise ValueError(f"{NOT_APPLICABLE}: the data are complex")
+    share = jnp.ones_like(problem.weights)
+    if factors.right is None:
+        share = 2 * jnp.triu(share, 1) + jnp.eye(len(share), dtype=share.dtype)
+    fitted = product(factors, problem)
+
+    def terms(moved: Factors) -> Array:
+        errors = weighted_residuals(product(moved, problem), problem)
+        return share * errors * divide(errors, problem.weights)
+
+    checks.reject(freedom <= 0, f"{NOT_APPLICABLE}: no degrees of freedom are left for the errors")
+    return Likelihood(
+        estimate=factors,
+        terms=terms,
+        fields=lambda moved: _fields(moved, problem),
+        symmetries=jax.vmap(lambda move: ravel_pytree(move)[0])(symmetries(factors, problem)),
+        dispersion=2 * divide(terms(factors), share).sum() / freedom,
+        penalty=None if problem.ridge is None else lambda moved: jnp.asarray(penalty(moved, problem)),
+        expected=lambda moved: share**2 * problem.weights * (product(moved, problem) - fitted) ** 2,
+        predictions=lambda moved: root(2 * share * problem.weights) * product(moved, problem),
+    )
+
+
+def statistics(as_factors: Callable[[Any, Problem], Factors]) -> Statistics:
+    def likelihood(checks: Checks, fit: Any, sandwich: bool) -> Likelihood:
+        return _likelihood(checks, as_factors(fit.solution.x, fit.args[0]), fit.args[0], fit.degrees_of_freedom)
+
+    return Statistics(likelihood=likelihood)

@@ -1,0 +1,207 @@
+"""Variance components."""
+
+import functools
+from typing import Any, NamedTuple, Unpack
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmm._numerics import lapack, tree
+from jaxmm._numerics.checks import Checks, checked
+from jaxmm._numerics.designs import flat_directions, null_coordinates
+from jaxmm._numerics.inputs import as_array, as_design, as_weights
+from jaxmm._numerics.intake import intake
+from jaxmm._numerics.linalg import divide, root, solve_regular
+from jaxmm._numerics.origins import Intercept
+from jaxmm.analysis.uncertainty import NOT_APPLICABLE, Likelihood
+from jaxmm.core.algorithm import Algorithm, unconstrained
+from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.recipes import recipe
+from jaxmm.core.starts import rescaled, run_from_starts
+from jaxmm.models import _linear as linear
+from jaxmm.models._fit import RegressionFit, assemble, result
+from jaxmm.models._statistics import Statistics, with_statistics
+from jaxmm.models._variance.standard import Standard, half_log_determinant, standardized, tally
+
+_ZERO_POWER = 0.75  # of eps: a smaller share of the variance is 0
+_BOUNDARY_POWER = 0.4  # and one below this is too near 0 for standard errors
+_LEAST_START = 1e-6  # as a standard deviation: a multiplicative step cannot leave 0
+
+
+@result
+class VarianceFit(RegressionFit):
+    """The result of ``variance_components``. ``loss`` is minus the log-likelihood, and ``fitted`` the mean.
+
+    Attributes:
+        variances: One for each matrix, and last that of the errors.
+    """
+
+    variances: Array
+
+
+@intake(Intercept("y"), design="rows columns", y="rows", covariances="_ rows rows", weights="rows", start="variances")
+def variance_components(
+    design: ArrayLike,
+    y: ArrayLike,
+    covariances: ArrayLike,
+    *,
+    reml: bool = False,
+    weights: ArrayLike | None = None,
+    init: Any = None,
+    starts: int | None = None,
+    key: Array | None = None,
+    **options: Unpack[SolveOptions],
+) -> VarianceFit:
+    """Fit ``y ~ N(design @ coef, Σ_s variances[s] covariances[s] + variances[-1] I)``.
+
+    Generalized least squares for the coefficients alternates with a majorization step for the variances, which may end
+    at 0.
+
+    Args:
+        design: A row for each observation.
+        y: The response; NaN marks a missing one.
+        covariances: A stack of known positive semi-definite matrices of order ``len(y)``.
+        reml: Maximize the restricted likelihood. Its AIC and BIC compare only fits with the same ``design``.
+        weights: One for each row: its error has the error variance divided by that.
+        init: A fit, or its ``variances``.
+        starts: Return the best of this many runs: from the usual start, and from random ones.
+        key: The random key for ``starts``.
+        **options: Keywords of ``jaxmm.solve``.
+    """
+    y = as_array(y, "y", ndim=1)
+    stack = as_array(covariances, "covariances", ndim=3, dtype=y.dtype)
+    as_array(stack, "covariances", shape=(len(stack), len(y), len(y)))
+    start = None if init is None else as_array(init, "init", shape=(len(stack) + 1,), dtype=y.dtype)
+    settings = as_options(options, accelerate="auto", starts=starts, key=key)
+    return _fit(as_design(design, "design", y), y, stack, as_weights(weights, y), start, settings, reml=bool(reml))
+
+
+class _Generalized(NamedTuple):
+    """Generalized least squares for one covariance matrix V."""
+
+    coef: Array
+    inverse: Array  # of V
+    normal: Array  # X'V⁻¹X
+    half_log_determinant: Array  # of V
+
+    def loss(self, coef: Array, data: Standard, reml: bool) -> Array:
+        residuals = data.y - data.design @ coef
+        loss = data.constant + self.half_log_determinant + residuals @ self.inverse @ residuals / 2
+        return loss + half_log_determinant(self.normal) if reml else loss
+
+
+def _generalized(variances: Array, data: Standard, stack: Array) -> _Generalized:
+    factor = lapack.cholesky(jnp.tensordot(variances, stack, 1) + jnp.diag(1 - data.present))
+    inverse = lapack.cho_solve(factor, jnp.eye(len(factor), dtype=factor.dtype))
+    normal = data.design.T @ inverse @ data.design
+    coef = solve_regular(normal, data.y @ inverse @ data.design)
+    return _Generalized(coef, inverse, normal, jnp.log(jnp.diagonal(factor)).sum())
+
+
+def _components_loss(deviations: Array, data: Standard, stack: Array, reml: bool = False) -> Array:
+    found = _generalized(deviations**2, data, stack)
+    return found.loss(found.coef, data, reml)
+
+
+def _pulls(deviations: Array, data: Standard, stack: Array, reml: bool) -> tuple[Array, Array]:
+    """Return, for each variance, the slope of the log-determinants and minus that of r'V⁻¹r."""
+    found = _generalized(deviations**2, data, stack)
+    weighted = found.inverse @ (data.y - data.design @ found.coef)
+    inverse = found.inverse
+    if reml:
+        fixed = inverse @ data.design
+        inverse -= fixed @ solve_regular(found.normal, fixed.T)
+    return jnp.tensordot(stack, inverse), stack @ weighted @ weighted
+
+
+def _surrogate(deviations: Array, old: Array, data: Standard, stack: Array, reml: bool) -> Array:
+    """The tangent bounds the log-determinants, and Jensen's inequality r'V⁻¹r, which separates the variances."""
+    traces, squares = _pulls(old, data, stack, reml)
+    inverses = old**4 / jnp.where(old == 0, 1, deviations**2)
+    change = traces @ (deviations**2 - old**2) + squares @ (inverses - old**2)
+    return _components_loss(old, data, stack, reml) + change / 2
+
+
+def _rescale(deviations: Array, data: Standard, stack: Array, reml: bool = False) -> Array:
+    traces, squares = _pulls(deviations, data, stack, reml)
+    return deviations * root(root(divide(squares, traces)))
+
+
+def _trades(stack: Array) -> Array:
+    """Return the changes of the variances that leave V as it is."""
+    return flat_directions(stack.reshape(len(stack), -1).T)
+
+
+def _likelihood(checks: Checks, fit: VarianceFit, sandwich: bool, reml: bool) -> Likelihood:
+    if sandwich:
+        raise ValueError(f"{NOT_APPLICABLE}: the sandwich needs independent groups, as mixed_model has")
+    data, stack = fit.args
+    variances = fit.solution.x**2
+    checks.reject(
+        variances < tree.eps(variances) ** _BOUNDARY_POWER, f"{NOT_APPLICABLE}: variances {{which}} are 0, a boundary"
+    )
+
+    def fields(free: tuple[Array, Array]) -> dict[str, Array]:
+        return linear.coef_of(fit)(free[0]) | {"variances": fit._kept["units"] * free[1]}
+
+    return Likelihood(
+        estimate=(_generalized(variances, data, stack).coef, variances),
+        terms=lambda free: _generalized(free[1], data, stack).loss(free[0], data, reml),
+        fields=fields,
+        symmetries=jax.scipy.linalg.block_diag(null_coordinates(data.design), _trades(stack)),
+    )
+
+
+@recipe
+def _algorithm(reml: bool) -> Algorithm:
+    algorithm = Algorithm(
+        functools.partial(_components_loss, reml=reml),
+        functools.partial(_rescale, reml=reml),
+        surrogate=functools.partial(_surrogate, reml=reml),
+        minimizes=True,
+        symmetries=lambda deviations, _, stack: divide(_trades(stack), deviations),
+        project=unconstrained,
+    )
+    statistics = Statistics(
+        lambda fit: tally(fit, len(fit.variances)),
+        functools.partial(_likelihood, reml=reml),
+        linear.predict_linear,
+        ("coef", "variances"),
+    )
+    return with_statistics(algorithm, statistics)
+
+
+@checked
+def _fit(
+    checks: Checks,
+    design: Array,
+    y: Array,
+    stack: Array,
+    weights: Array | None,
+    init: Array | None,
+    options: Options,
+    *,
+    reml: bool,
+) -> VarianceFit:
+    data, units = standardized(checks, design, y, weights, reml)
+    stack = jnp.where(jnp.outer(data.present, data.present) > 0, stack, 0)
+    given = [checks.semidefinite(matrix, f"covariances[{s}]") for s, matrix in enumerate(stack)]
+    stack = jnp.stack([*(jnp.outer(units.roots, units.roots) * matrix for matrix in given), jnp.diag(data.present)])
+    sizes = jax.lax.stop_gradient(jnp.trace(stack, axis1=1, axis2=2) / data.present.sum())
+    per_share = divide(units.size**2, sizes)
+    args = (data, divide(stack, sizes[:, None, None]))
+
+    start = jnp.full_like(sizes, len(sizes) ** -0.5)
+    if init is not None:
+        checks.non_negative(init, "init")
+        start = jnp.maximum(root(divide(init, per_share)), _LEAST_START)
+    algorithm = _algorithm(reml)
+    solution = run_from_starts(checks, algorithm, options, start, args, lambda key: rescaled(key, start))
+
+    shares = solution.x**2
+    standard = _generalized(shares, *args).coef
+    variances = per_share * jnp.where(shares > tree.eps(y) ** _ZERO_POWER, shares, 0)
+    own = {"coef": units.coef(standard), "fitted": units.mean(design, standard), "variances": variances}
+    return assemble(VarianceFit, checks, solution, algorithm, args, units.kept(standard) | {"units": per_share}, **own)

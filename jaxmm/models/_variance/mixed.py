@@ -1,0 +1,246 @@
+"""The linear mixed model."""
+
+import dataclasses
+import functools
+import math
+from typing import Any, Unpack
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmm._numerics import lapack, tree
+from jaxmm._numerics.categories import categories, encode
+from jaxmm._numerics.checks import Checks, checked
+from jaxmm._numerics.designs import (
+    Centring,
+    caution_collinear,
+    centring,
+    null_coordinates,
+    undetermined,
+)
+from jaxmm._numerics.inputs import as_array, as_design, as_parts, as_weights
+from jaxmm._numerics.intake import intake
+from jaxmm._numerics.linalg import divide, from_upper, root
+from jaxmm._numerics.origins import Intercept
+from jaxmm._numerics.spectral import descending_eigh
+from jaxmm._numerics.tracing import Static, is_traced
+from jaxmm._numerics.whitening import whitening
+from jaxmm.analysis.uncertainty import NOT_APPLICABLE, Likelihood
+from jaxmm.core.algorithm import Algorithm, unconstrained
+from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.recipes import recipe
+from jaxmm.core.starts import normal_like, run_from_starts
+from jaxmm.core.symmetries import rotating_first
+from jaxmm.models import _linear as linear
+from jaxmm.models._fit import RegressionFit, assemble, result
+from jaxmm.models._statistics import Statistics, with_statistics
+from jaxmm.models._variance import grouped
+from jaxmm.models._variance.grouped import Grouped, State
+from jaxmm.models._variance.standard import half_log_determinant, standardized, tally
+
+_ZERO_POWER = 0.375  # of eps: a smaller entry of L is 0
+_BOUNDARY_POWER = 0.4  # a smaller eigenvalue of L L' is too near 0 for standard errors
+_LEAST_START = 1e-12  # of those eigenvalues: EM cannot leave 0
+
+
+@result
+class MixedFit(RegressionFit):
+    """The result of ``mixed_model``. ``loss`` is minus the log-likelihood; ``fitted`` includes the random effects.
+
+    Attributes:
+        covariance: That of a group's random effects.
+        error_variance: That of the errors.
+        effects: The predicted random effects, a row for each group in sorted order.
+    """
+
+    covariance: Array
+    error_variance: Array
+    effects: Array
+
+
+@intake(
+    Intercept("y"),
+    design="rows columns",
+    y="rows",
+    groups="rows",
+    random_design="rows effects",
+    weights="rows",
+    start=("covariance", "error_variance"),
+)
+def mixed_model(
+    design: ArrayLike,
+    y: ArrayLike,
+    groups: Any,
+    random_design: ArrayLike | None = None,
+    *,
+    reml: bool = False,
+    weights: ArrayLike | None = None,
+    init: Any = None,
+    starts: int | None = None,
+    key: Array | None = None,
+    **options: Unpack[SolveOptions],
+) -> MixedFit:
+    """Fit ``y = design @ coef + random_design @ effects[group] + error``, with normal effects and errors.
+
+    The effects are the augmenting variables; rescaling them in each step lets their covariance end singular. Time is
+    linear in the rows.
+
+    Args:
+        design: A row for each observation.
+        y: The response; NaN marks a missing one.
+        groups: A label for each row that has a response. It is not traced.
+        random_design: By default a column of ones.
+        reml: Maximize the restricted likelihood. Its AIC and BIC compare only fits with the same ``design``.
+        weights: One for each row: its error has the error variance divided by that.
+        init: A fit, or ``(covariance, error_variance)``.
+        starts: Return the best of this many runs: from the usual start, and from random ones.
+        key: The random key for ``starts``.
+        **options: Keywords of ``jaxmm.solve``.
+    """
+    y = as_array(y, "y", ndim=1)
+    _require_concrete(groups)
+    labels = categories(groups, "groups")
+    codes = encode(groups, labels)
+    if codes.shape != y.shape or not len(labels):
+        raise ValueError(f"groups must have a label for each of the {len(y)} observations")
+    z = np.ones((len(y), 1), y.dtype) if random_design is None else as_design(random_design, "random_design", y)
+    start = as_parts(init, "init", {"covariance": (z.shape[1], z.shape[1]), "error_variance": ()}, y.dtype)
+    settings = as_options(options, accelerate="auto", starts=starts, key=key)
+    design = as_design(design, "design", y)
+    fit = _fit(design, y, codes, z, as_weights(weights, y), start, settings, count=len(labels), reml=bool(reml))
+    names = {"groups": Static(tuple(labels)), "has random design": Static(random_design is not None)}
+    return dataclasses.replace(fit, _kept=fit._kept | names)
+
+
+def _require_concrete(groups: Any) -> None:
+    if is_traced(groups):
+        raise ValueError("groups is traced; its labels fix the shapes, so close over it or make it static")
+
+
+def _predict(fit: MixedFit, new: Any, groups: Any = None, random_design: Any = None) -> Array:
+    given = {"new": new, "groups": groups, "random_design": random_design}
+    linear.new_rows(given, {"groups": "rows", "random_design": "rows effects"}, fit.column_labels, len(fit.coef))
+    mean = linear.linear_predictor(fit, given["new"])
+    if groups is None:
+        return mean
+    _require_concrete(groups)
+    codes = encode(given["groups"], np.array(fit._kept["groups"].value))
+    if codes.shape != mean.shape:
+        raise ValueError(f"groups has shape {codes.shape}; it must have a label for each new row")
+    if (random_design is not None) != fit._kept["has random design"].value:
+        raise ValueError("give random_design for the new rows if, and only if, the fit had one")
+    effects = jnp.where(codes[..., None] >= 0, fit.effects[codes], 0)
+    if random_design is not None:
+        effects *= as_array(given["random_design"], "random_design", shape=effects.shape, dtype=effects.dtype)
+    own = effects.sum(axis=-1)
+    return mean + (np.asarray(own) if isinstance(mean, np.ndarray) and not is_traced(own) else own)
+
+
+def _likelihood(checks: Checks, fit: MixedFit, sandwich: bool, reml: bool) -> Likelihood:
+    """The free parameters are the coefficients, the upper triangle of L L' and the error's state."""
+    data, groups = fit.args
+    factor, log_variance = fit.solution.x
+    standard = jax.lax.stop_gradient(factor @ factor.T)
+    singular = lapack.eigvalsh(jnp.nan_to_num(standard))[0] < tree.eps(factor) ** _BOUNDARY_POWER
+    checks.reject(singular, f"{NOT_APPLICABLE}: the covariance of the effects is singular, a boundary")
+
+    def covariance(upper: Array) -> Array:
+        return from_upper(upper, len(factor))
+
+    def terms(free: tuple[Array, Array, Array]) -> Array:
+        coef, state = free[0], (lapack.cholesky(covariance(free[1])), free[2])
+        found = grouped.posterior(state, data, groups)
+        own = jax.ops.segment_sum(grouped.row_losses(state, coef, data), fit._kept["codes"], len(groups.zz))
+        return own - found.savings(coef) + (half_log_determinant(found.normal) / len(own) if reml else 0)
+
+    def fields(free: tuple[Array, Array, Array]) -> dict[str, Array]:
+        basis = fit._kept["basis of effects"]
+        variances = {"covariance": basis @ covariance(free[1]) @ basis.T}
+        variances["error_variance"] = fit._kept["size"] ** 2 * jnp.exp(free[2])
+        return linear.coef_of(fit)(free[0]) | variances
+
+    upper = (factor @ factor.T)[np.triu_indices(len(factor))]
+    estimate = (grouped.posterior(fit.solution.x, data, groups).coef, upper, log_variance)
+    symmetries = jnp.pad(null_coordinates(data.design), ((0, 0), (0, len(upper) + 1)))
+    return Likelihood(estimate, terms, fields, symmetries)
+
+
+@recipe
+def _algorithm(reml: bool) -> Algorithm:
+    algorithm = Algorithm(
+        functools.partial(grouped.loss, reml=reml),
+        functools.partial(grouped.update, reml=reml),
+        surrogate=functools.partial(grouped.surrogate, reml=reml),
+        symmetries=lambda x, *_: rotating_first(x),
+        project=unconstrained,
+    )
+    statistics = Statistics(
+        lambda fit: tally(fit, math.comb(len(fit.covariance) + 1, 2) + 1),
+        functools.partial(_likelihood, reml=reml),
+        _predict,
+        ("coef", "covariance", "error_variance"),
+    )
+    return with_statistics(algorithm, statistics)
+
+
+def _start(checks: Checks, init: Any, rows: Array, basis: Array, centred: Centring, size: Array) -> State:
+    """Express the covariance of the effects in the ``basis`` of the centred and weighted ``rows`` of Z."""
+    if init is None:
+        return jnp.eye(len(basis), dtype=basis.dtype) / 2, jnp.zeros_like(size)
+    given = checks.zeroed(checks.semidefinite(init[0], "init's covariance"))
+    checks.positive(init[1], "init's error variance")
+    whitened = rows @ basis
+    to_standard = (
+        divide(whitened, jnp.sum(whitened**2, axis=0)).T @ rows @ centred.to_new(jnp.eye(len(basis), dtype=basis.dtype))
+    )
+    values, vectors = descending_eigh(to_standard @ given @ to_standard.T / size**2)
+    return vectors * root(jnp.maximum(values, _LEAST_START)), jnp.log(init[1] / size**2)
+
+
+@checked
+def _fit(
+    checks: Checks,
+    design: Array,
+    y: Array,
+    codes: Any,
+    z: Any,
+    weights: Array | None,
+    init: Any,
+    options: Options,
+    *,
+    count: int,
+    reml: bool,
+) -> MixedFit:
+    data, units = standardized(checks, design, y, weights, reml)
+    checks.reject((codes < 0) & (data.present > 0), "groups{at} is missing; a row with a response needs a group")
+    seen = jnp.where(data.present[:, None] > 0, z, 0)
+    checks.finite(seen, "random_design")
+    centred = centring(seen, data.present)
+    rows = units.roots[:, None] * centred.apply(seen)
+    basis = whitening(rows) * jnp.sqrt(data.present.sum())
+    caution_collinear(checks, seen, undetermined(rows, basis).shares, "random_design")
+    white = rows @ basis
+    products = (white[:, :, None] * white[:, None], white[:, :, None] * data.design[:, None], white * data.y[:, None])
+    args = (data, Grouped(*(jax.ops.segment_sum(product, codes, count) for product in products)))
+
+    start = _start(checks, init, rows, basis, centred, units.size)
+    algorithm = _algorithm(reml)
+    solution = run_from_starts(checks, algorithm, options, start, args, lambda key: normal_like(key, start))
+
+    found = grouped.posterior(solution.x, *args)
+    means = found.means(found.coef)
+    loadings = units.size * basis @ jnp.where(jnp.abs(solution.x[0]) > tree.eps(y) ** _ZERO_POWER, solution.x[0], 0)
+    factor = centred.to_old(loadings)
+    random = jnp.sum(centred.apply(z) * (means @ loadings.T)[codes], axis=1) * (codes >= 0)
+    own = {
+        "coef": units.coef(found.coef),
+        "fitted": units.mean(design, found.coef) + random,
+        "covariance": factor @ factor.T,
+        "error_variance": units.size**2 * found.variance,
+        "effects": means @ factor.T,
+    }
+    kept = units.kept(found.coef) | {"codes": codes, "basis of effects": centred.to_old(units.size * basis)}
+    return assemble(MixedFit, checks, solution, algorithm, args, kept, **own)
