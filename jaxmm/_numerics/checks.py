@@ -4,15 +4,12 @@ A check runs inside the compiled program and leaves a small record. If the recor
 become errors and warnings; under a transformation the program marks its own result as invalid instead.
 """
 
-import contextlib
-import contextvars
 import dataclasses
 import functools
 import os
-import re
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import jax
@@ -21,6 +18,7 @@ import numpy as np
 from jax import Array
 
 from jaxmm._numerics import lapack, tree
+from jaxmm._numerics.findings import Finding, Packed
 from jaxmm._numerics.leaves import is_inexact
 from jaxmm._numerics.linalg import is_semidefinite
 from jaxmm._numerics.programs import compiled
@@ -32,9 +30,6 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
-_MOST_NAMED = 8
-_USUAL_DIGITS = 6
-_ALL_DIGITS = 17
 _ASYMMETRY_POWER = 0.6  # of eps: loose enough for a computed inverse, whose rounding grows with its condition number
 NOT_SYMMETRIC = (
     "{name} must be symmetric. If it holds one triangle, put NaN in the other or mirror it, as in "
@@ -58,95 +53,6 @@ def warn(message: str, category: type[Warning]) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-_LABELS: contextvars.ContextVar[Callable[[str], Any]] = contextvars.ContextVar("labels", default=lambda axis: None)
-_ROWS = ("rows", "persons", "objects", "cells", "variables")
-_AXES = dict.fromkeys(_ROWS, "rows") | dict.fromkeys(("columns", "items"), "columns")
-_LISTED = re.compile(r"(\w+) \{which\}(?! of (?!design|x\b|data))")  # unless the columns are another argument's
-
-
-@contextlib.contextmanager
-def naming(labels: Callable[[str], Any]) -> Iterator[None]:
-    """Let messages give the ``labels`` of the axes ``"rows"`` and ``"columns"`` beside positions."""
-    token = _LABELS.set(labels)
-    try:
-        yield
-    finally:
-        _LABELS.reset(token)
-
-
-def _labelled(noun: str, positions: Any, length: int | None = None) -> str:
-    labels = _LABELS.get()(_AXES.get(noun, ""))
-    if noun == "variables" and _LABELS.get()("columns") is not None:
-        labels = _LABELS.get()("columns")
-    if labels is None or length not in (None, len(labels)):
-        return ""
-    return f" (labelled {', '.join(str(labels[k]) for k in positions)})"
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class _Finding:
-    """``mask`` marks the offenders in row ``row`` (flat over the leading axes) of an array of ``shape``."""
-
-    mask: Array
-    row: Array | None
-    details: dict[str, Array]
-    shape: tuple[int, ...] = dataclasses.field(metadata={"static": True})
-    message: str = dataclasses.field(metadata={"static": True})
-    category: type[Exception] = dataclasses.field(metadata={"static": True})
-
-    def describe(self) -> str:
-        offenders = np.flatnonzero(self.mask)
-        first = offenders[0] + (0 if self.row is None else int(self.row) * self.shape[-1])
-        index = [int(i) for i in np.unravel_index(first, self.shape)]
-        named = ", ".join(map(str, offenders[:_MOST_NAMED]))
-        if offenders.size > _MOST_NAMED:
-            named += f" and {offenders.size - _MOST_NAMED} more"
-        details = {k: np.asarray(v).flat[offenders[0] if v.ndim else 0] for k, v in self.details.items()}
-        if listed := _LISTED.search(self.message):
-            named += _labelled(listed[1], offenders[:_MOST_NAMED], np.size(self.mask))
-        shown = _told_apart(details)
-        if "column {column}" in self.message:
-            shown["column"] += _labelled("columns", [int(details["column"])])
-        return self.message.format(at=index or "", transposed=index[::-1], which=named, **shown)
-
-
-def _told_apart(numbers: dict[str, Any]) -> dict[str, str]:
-    """Print with enough digits that different numbers look different, and that only whole ones look whole."""
-    for digits in range(_USUAL_DIGITS, _ALL_DIGITS + 1):
-        shown = {name: f"{value:.{digits}g}" for name, value in numbers.items()}
-        distinct = len(set(shown.values())) >= len({repr(value.item() + 0.0) for value in numbers.values()})
-        if distinct and not any(
-            text.lstrip("-").isdigit() and int(text) != numbers[name] for name, text in shown.items()
-        ):
-            break
-    return shown
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class _Packed:
-    """Findings with their scalars stacked by dtype, since each result of a compiled call costs microseconds."""
-
-    scalars: dict[str, Array]
-    arrays: list[Array]
-    places: tuple[str | None, ...] = dataclasses.field(metadata={"static": True})
-    structure: Any = dataclasses.field(metadata={"static": True})
-
-    @classmethod
-    def of(cls, findings: list[_Finding]) -> "_Packed":
-        leaves, structure = jax.tree.flatten(findings)
-        places = tuple(None if jnp.ndim(leaf) else jnp.result_type(leaf).name for leaf in leaves)
-        groups = {kind: [leaf for leaf, place in zip(leaves, places, strict=True) if place == kind] for kind in places}
-        arrays = groups.pop(None, [])
-        return cls({str(kind): jnp.stack(group) for kind, group in groups.items()}, arrays, places, structure)
-
-    def unpacked(self) -> list[_Finding]:
-        sources: dict[str | None, Any] = {kind: iter(np.asarray(stack)) for kind, stack in self.scalars.items()}
-        sources[None] = iter(self.arrays)
-        return jax.tree.unflatten(self.structure, [next(sources[place]) for place in self.places])
-
-
 def fits_float32(x: Array) -> Array:
     """Tell for each entry whether it may have been a float32."""
     return jax.lax.reduce_precision(x, exponent_bits=8, mantissa_bits=23) == x
@@ -166,7 +72,7 @@ class Checks:
     """
 
     def __init__(self, inputs: tree.PyTree = ()) -> None:
-        self.findings: list[_Finding] = []
+        self.findings: list[Finding] = []
         self.valid: Array = jnp.asarray(True)
         self.failed: Array = jnp.asarray(False)  # the input was valid, but there is no solution to differentiate
         self.inputs = inputs
@@ -179,7 +85,7 @@ class Checks:
             row = jnp.argmax(rows)
             details = {k: row_of(v.reshape(-1, shape[-1]), row) if v.ndim else v for k, v in details.items()}
             mask = row_of(mask.reshape(-1, shape[-1]), row)
-        self.findings.append(_Finding(mask, row, details, shape, message, category))
+        self.findings.append(Finding(mask, row, details, shape, message, category))
         return jnp.any(mask)
 
     def reject(self, mask: Array, message: str, **details: Any) -> None:
@@ -305,11 +211,11 @@ def deferred(fn: Callable[Concatenate[Checks, P], T]) -> Callable[P, tuple[T, Ca
 
     @compiled
     @functools.wraps(fn)
-    def run(*args: Any, **kwargs: Any) -> tuple[T, Array, _Packed]:
+    def run(*args: Any, **kwargs: Any) -> tuple[T, Array, Packed]:
         checks = Checks(args)
         result = fn(checks, *args, **kwargs)
         found = jnp.array([jnp.any(finding.mask) for finding in checks.findings], dtype=bool)
-        return result, found, _Packed.of(checks.findings)
+        return result, found, Packed.of(checks.findings)
 
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> tuple[T, Callable[[], None]]:
         result, found, findings = run(*args, **kwargs)
@@ -318,7 +224,7 @@ def deferred(fn: Callable[Concatenate[Checks, P], T]) -> Callable[P, tuple[T, Ca
     return wrapper
 
 
-def _tell(found: Array, findings: _Packed) -> None:
+def _tell(found: Array, findings: Packed) -> None:
     if is_traced(found) or not np.asarray(found).any():
         return
     hits = [finding for finding, hit in zip(findings.unpacked(), np.asarray(found), strict=True) if hit]

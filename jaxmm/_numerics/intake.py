@@ -5,184 +5,31 @@ one triangle, brought to the widest precision among them, and centred if float32
 plain or masked arrays, and checks their shapes and values itself.
 """
 
-import dataclasses
 import functools
 import inspect
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ParamSpec, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmm._numerics import frames, origins
-from jaxmm._numerics.checks import naming
-from jaxmm._numerics.frames import Table
-from jaxmm._numerics.inputs import as_numbers
-from jaxmm._numerics.labels import Axes, are_identical, have_same_members, is_default, permutation
+from jaxmm._numerics import origins
+from jaxmm._numerics.alignment import Declaration, Slot, align, choices_of
+from jaxmm._numerics.findings import naming
+from jaxmm._numerics.labels import Axes, permutation
 from jaxmm._numerics.tracing import is_traced
-from jaxmm._numerics.triangles import mirrored, mirrored_like
 
 P = ParamSpec("P")
 T = TypeVar("T")
-
-# Names of axes with spaces between, and "|" between alternatives; "_" is an axis that no other argument shares.
-# A function of a key gives the axes of each value of a dict.
-Declaration = str | Callable[[Any], str]
 
 CELL_WEIGHTS = "rows columns | rows | columns"
 SQUARE = "rows rows"
 PAIRS = "rows rows | pairs"
 METRIC = "rows | rows rows"
 
-_NOT_NUMBERS = ("groups", "positions")  # these keep their own type, which may order them
-_SETTINGS = ("init", "bound", "strength", "differences")  # these take on the precision of the data
-_LISTS = ("constraints",)  # of which only some items are arrays
 _WEIGHTS = ("weights", "links", "metric")  # their variation need not survive a cast
 _EXACT_IN_FLOAT32 = 2**24
-
-
-@dataclasses.dataclass
-class _Slot:
-    """A place that holds an array: an argument, or an item of one."""
-
-    holder: Any
-    key: Any
-    argument: str
-    name: str
-    choices: list[list[str]]
-
-    @property
-    def value(self) -> Any:
-        return self.holder[self.key]
-
-    def put(self, value: Any) -> None:
-        self.holder[self.key] = value
-
-
-def _choices(declaration: str) -> list[list[str]]:
-    return [choice.split() for choice in declaration.split("|")]
-
-
-def _slots(given: origins.Arguments, declared: Mapping[str, Declaration]) -> Iterator[_Slot]:
-    """Yield the arrays among the arguments. The frames in a list or a dict come before the whole that they make up."""
-    for name, declaration in declared.items():
-        value = given.get(name)
-        if value is None or callable(value) or isinstance(value, str | int | float):
-            continue
-        if callable(declaration):
-            if isinstance(value, Mapping):
-                given[name] = parts = dict(value)
-                yield from (_Slot(parts, key, name, f"{name}[{key!r}]", _choices(declaration(key))) for key in parts)
-            continue
-        choices = _choices(declaration)
-        is_list = isinstance(value, list | tuple) and len(value) > 0
-        if is_list and (name in _LISTS or (name not in _SETTINGS and frames.is_container(value[0]))):
-            given[name] = items = list(value)
-            inner = [axes[1:] for axes in choices]
-            yield from (
-                _Slot(items, k, name, f"{name}[{k}]", inner)
-                for k, item in enumerate(items)
-                if frames.is_container(item)
-            )
-        if name not in _SETTINGS + _NOT_NUMBERS + _LISTS or frames.is_container(value):
-            yield _Slot(given, name, name, name, choices)
-
-
-class _Aligner:
-    def __init__(self, axes: Axes):
-        self.axes = axes
-        self._dims: dict[Any, str] = {}  # the axis that each of xarray's names stands for
-        self._lengths: dict[str, int] = {}
-        self._symmetric: dict[str, Any] = {}  # the first such table on each axis, before it was mirrored
-
-    def _chosen(self, table: Table, choices: list[list[str]]) -> list[str] | None:
-        """Choose among alternatives by the number of axes, and for a vector then by its labels or its length."""
-        fitting = [axes for axes in choices if len(axes) == table.values.ndim]
-        if len(fitting) < 2:
-            return fitting[0] if fitting else None
-
-        def by_labels(axis: str) -> bool:
-            known = self.axes.labels(axis)
-            return known is not None and table.labels[0] is not None and have_same_members(table.labels[0], known)
-
-        def by_dim(axis: str) -> bool:
-            return table.dims is not None and self._dims.get(table.dims[0]) == axis
-
-        for test in (by_dim, by_labels, lambda axis: self._lengths.get(axis) == len(table.values)):
-            if len(passing := [axes for axes in fitting if test(axes[0])]) == 1:
-                return passing[0]
-        return None
-
-    def _transposed(self, table: Table, axes: list[str]) -> Table:
-        """Put an xarray's axes in the order that an earlier argument had them in."""
-        known = [self._dims.get(dim) for dim in table.dims or ()]
-        if len(set(known)) < len(axes) or set(known) != set(axes):
-            return table
-        order = [known.index(axis) for axis in axes]
-        return Table(table.values.transpose(order), tuple(table.labels[k] for k in order))
-
-    def align(self, slot: _Slot) -> None:
-        if slot.argument in _NOT_NUMBERS:
-            order = self.axes.order(slot.choices[0][0], frames.row_labels(slot.value), slot.name)
-            slot.put(slot.value if order is None else frames.reordered(slot.value, order))
-            return
-        table = frames.read(slot.value, slot.name)
-        table = table._replace(values=as_numbers(table, slot.name))
-        axes = self._chosen(table, slot.choices)
-        if axes is None:
-            slot.put(table.values)
-            return
-        table = self._transposed(table, axes)
-        symmetric = len(axes) > 1 and axes[-1] == axes[-2] != "_"
-        if symmetric:
-            table = _as_symmetric(table, slot.name)
-        values = table.values
-        for k, axis in enumerate(axes):
-            self._lengths.setdefault(axis, values.shape[k])
-            if table.dims is not None:
-                self._dims.setdefault(table.dims[k], axis)
-            if axis != "_" and axis not in axes[:k]:
-                order = self.axes.order(axis, table.labels[k], slot.name)
-                for j in (j for j, same in enumerate(axes) if same == axis and order is not None):
-                    values = values[(slice(None),) * j + (order,)]
-        if symmetric:
-            given = self._symmetric.setdefault(axes[-1], values)
-            values = mirrored(mirrored_like(values, given) if slot.argument == "weights" else values)
-        along_one = axes in slot.choices[1:] and axes[0] in slot.choices[0] and len(set(slot.choices[0])) == 2
-        if along_one and slot.argument == "weights":  # so that a square table's rows are not taken for its columns
-            values = values.reshape([-1 if axis == axes[0] else 1 for axis in slot.choices[0]])
-        slot.put(values)
-
-
-def _with_diagonal(table: Table) -> Table:
-    """A triangle that is printed without its diagonal lacks the first object on one axis and the last on the other."""
-    *leading, rows, columns = table.labels
-    if leading or rows is None or columns is None or len(rows) != len(columns) or len(rows) < 2 or is_default(rows):
-        return table
-    if are_identical(columns[:-1], rows[1:]) and not have_same_members(rows, columns):
-        turned = _with_diagonal(Table(table.values.T, (columns, rows)))
-        return Table(turned.values.T, turned.labels)
-    if not are_identical(rows[:-1], columns[1:]) or have_same_members(rows, columns):
-        return table
-    values = np.ma.masked_all((len(rows) + 1,) * 2, table.values.dtype)
-    values[1:, :-1] = table.values
-    return Table(values, (np.append(columns, rows[-1:]),) * 2)
-
-
-def _as_symmetric(table: Table, name: str) -> Table:
-    """Give the last two axes one order and one set of labels."""
-    table = _with_diagonal(table)
-    *leading, rows, columns = table.labels
-    values = table.values
-    if rows is None or is_default(rows):
-        rows = rows if columns is None else columns
-    elif columns is not None and not is_default(columns):
-        own = Axes()
-        own.order("columns", rows, "its rows")
-        order = own.order("columns", columns, name)
-        values = values if order is None else values[..., order]
-    return Table(values, (*leading, rows, rows), table.dims)
 
 
 def _needs_float64(values: Any) -> bool:
@@ -191,26 +38,15 @@ def _needs_float64(values: Any) -> bool:
     return values.dtype in (np.float64, np.complex128) and not getattr(values, "weak_type", False)
 
 
-def _widen(slots: Sequence[_Slot]) -> None:
+def _widen(slots: Sequence[Slot]) -> None:
     narrow = [slot for slot in slots if slot.value.dtype in (np.float32, np.complex64, np.float16, jnp.bfloat16)]
     if narrow and any(_needs_float64(slot.value) for slot in slots):
         for slot in narrow:
             slot.put(slot.value.astype(np.complex128 if slot.value.dtype.kind == "c" else np.float64))
 
 
-def align(given: origins.Arguments, declared: Mapping[str, Declaration], axes: Axes) -> list[_Slot]:
-    """Read and align the declared arguments in place. Return those that are data, and so set the precision."""
-    aligner = _Aligner(axes)
-    data = []
-    for slot in _slots(given, declared):
-        aligner.align(slot)
-        if slot.argument not in _SETTINGS + _NOT_NUMBERS + _LISTS and slot.value.size and slot.value.ndim:
-            data.append(slot)
-    return data
-
-
 def _settle_precision(
-    given: origins.Arguments, data: Sequence[_Slot], centrings: Sequence[origins.Centring]
+    given: origins.Arguments, data: Sequence[Slot], centrings: Sequence[origins.Centring]
 ) -> list[origins.Restore]:
     """Widen or centre the data in place, and return what must be done to the result."""
     if jax.enable_x64.value:
@@ -278,7 +114,7 @@ def _parameters(fit: Any, start: str | tuple[str, ...], declared: Declaration | 
         raise ValueError(f"init is a {type(fit).__name__}, which has no {start}; pass a fit of this model")
     value = getattr(fit, start)
     own = {"rows": fit.row_labels, "columns": fit.column_labels}
-    for k, axis in enumerate(_choices(declared)[0] if isinstance(declared, str) else ()):
+    for k, axis in enumerate(choices_of(declared)[0] if isinstance(declared, str) else ()):
         old, new = own.get(axis), axes.labels(axis)
         if old is not None and new is not None and (order := permutation(old, new)) is not None:
             value = (value if is_traced(value) else np.asarray(value)).take(order, axis=k)

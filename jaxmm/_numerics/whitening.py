@@ -8,6 +8,8 @@ from jaxmm._numerics import lapack, tree
 from jaxmm._numerics.linalg import divide
 from jaxmm._numerics.tracing import when
 
+_QUICK_POWER = 0.25  # of eps: up to this condition, the Gram matrix keeps half the digits
+
 
 def whitening(rows: Array) -> Array:
     """Return a constant square T for which the columns of ``rows @ T`` are orthonormal, or 0 beyond its rank."""
@@ -22,4 +24,4 @@ def whitening(rows: Array) -> Array:
         _, s, vt = lapack.svd(scaled)
         return divide(vt.T, jnp.where(s > 8 * eps * max(n, p) ** 0.5 * s[0], s, 0))
 
-    return scale[:, None] * when(~(jnp.abs(quick).max() < eps**-0.25), by_svd, quick)
+    return scale[:, None] * when(~(jnp.abs(quick).max() < eps**-_QUICK_POWER), by_svd, quick)

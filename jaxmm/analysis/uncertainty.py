@@ -18,6 +18,7 @@ from jaxmm.analysis.linearization import MOST_DENSE, Flattened, Point, as_point
 from jaxmm.core.algorithm import Algorithm
 from jaxmm.core.symmetries import deflation
 
+_REGULAR_POWER = 0.25  # of eps: a larger pivot is real curvature, whatever the gradient
 _AT_ONCE = 16  # directions that are differentiated together; memory is this many times that of the data
 _SINGULAR_ULPS = 50
 _SLOPE_MARGIN = 10  # near a solution, a symmetry curves about as much as the gradient is large
@@ -62,7 +63,7 @@ def _curvature(checks: Checks, loss: Callable[[Array], Array], z: Array, symmetr
     kept = jax.vmap(deflation(moves))(identity)
     lower = lapack.cholesky(kept @ (hessian * jnp.outer(scale, scale)) @ kept + identity - kept)
     slope = tree.norm(kept @ (scale * gradient)) / jnp.maximum(tree.norm(z / scale), 1)
-    least = _SINGULAR_ULPS * tree.eps(z) + jnp.minimum(_SLOPE_MARGIN * slope, tree.eps(z) ** 0.25)
+    least = _SINGULAR_ULPS * tree.eps(z) + jnp.minimum(_SLOPE_MARGIN * slope, tree.eps(z) ** _REGULAR_POWER)
     checks.reject(~jnp.all(jnp.diagonal(lower) ** 2 > least), _SINGULAR)
     factor = scale[:, None] * lapack.solve_triangular(lower, kept, lower=True).T
     units = divide(moves, jnp.linalg.norm(moves, axis=1, keepdims=True))

@@ -24,6 +24,8 @@ from jaxmm.core.symmetries import rotations
 from jaxmm.majorizers import tangential
 from jaxmm.models._fit import Fit, assemble, result
 
+_TRACE_POWER = 0.6  # of eps: above the rounding of the step, and too small to slow it
+
 
 @result
 class CanonicalFit(Fit):
@@ -68,7 +70,7 @@ def _unexplained(b: Array, cross: Array) -> Array:
 
 def _there_and_back(b: Array, cross: Array) -> Array:
     # The trace of b keeps a direction without any correlation where it is.
-    return polar(cross.T @ (cross @ b) + tree.eps(b) ** 0.6 * b)
+    return polar(cross.T @ (cross @ b) + tree.eps(b) ** _TRACE_POWER * b)
 
 
 @recipe

@@ -26,6 +26,7 @@ from jaxmm.models._fit import Fit, assemble, result
 from jaxmm.projections._partial_order import as_edges, check_edges, partial_order_fit
 from jaxmm.projections._ties import fit_ranked
 
+_STAYS_POWER = 0.7  # of eps: a projection that moves a point by less has left it where it was
 _NAMED = ("increasing", "decreasing", "isotonic", "non_negative")
 
 
@@ -183,7 +184,7 @@ def _update(factors: tuple[Array, Array], problem: _Problem, *, bound: str, step
 
 
 def _stays(project: Callable[[Array], Array], x: Array, size: Array) -> Array:
-    return tree.norm(project(x) - x) <= tree.eps(x) ** 0.7 * size
+    return tree.norm(project(x) - x) <= tree.eps(x) ** _STAYS_POWER * size
 
 
 def _symmetries(factors: tuple[Array, Array], problem: _Problem) -> tuple[Array, Array]:

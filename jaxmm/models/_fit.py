@@ -42,7 +42,9 @@ _USUAL_ESTIMATES = (
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
 def result(cls: type[T]) -> type[T]:
     """Make a class a frozen dataclass and a pytree."""
-    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, repr=False, eq=False)(cls))
+    cls = dataclasses.dataclass(frozen=True, repr=False, eq=False)(cls)
+    cls.__module__ = "jaxmm.models"  # so that pickles use the public name
+    return jax.tree_util.register_dataclass(cls)
 
 
 @result

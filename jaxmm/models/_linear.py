@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from jaxmm._numerics.alignment import align
 from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.designs import Centring, completed, null_coordinates
 from jaxmm._numerics.frames import Labels
 from jaxmm._numerics.inputs import as_array, as_values
-from jaxmm._numerics.intake import align
 from jaxmm._numerics.labels import Axes
 from jaxmm._numerics.tracing import is_traced
 from jaxmm._numerics.tree import PyTree

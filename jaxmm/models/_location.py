@@ -23,6 +23,8 @@ from jaxmm.core.recipes import recipe
 from jaxmm.majorizers import am_gm
 from jaxmm.models._fit import Fit, assemble, result
 
+_LEAST_BLUR_POWER = 0.6  # of eps: below the accuracy of a fit, yet clear of the rounding of its distances
+
 
 @result
 class LocationFit(Fit):
@@ -212,7 +214,7 @@ def _facilities(
         (present @ points / present.sum(), root(points.var(axis=0, where=present[:, None] > 0).sum()))
     )
     spread = jnp.where(spread > 0, spread, tree.eps(points))
-    args = (points - centre, weights, links, tree.eps(points) ** 0.6 * spread)
+    args = (points - centre, weights, links, tree.eps(points) ** _LEAST_BLUR_POWER * spread)
     start = jnp.zeros((k, len(centre)), points.dtype) if init is None else init - centre
     solution = run(checks, _relocating(), options, (start, spread), args)
     return assemble(LocationFit, checks, solution, _relocating(), args, location=solution.x[0] + centre)

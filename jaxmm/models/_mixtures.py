@@ -30,6 +30,8 @@ from jaxmm.models._k_means import memberships, random_memberships
 from jaxmm.models._loglinear.deviance import deviance, perfect_fits
 from jaxmm.models._statistics import Statistics, Tally, with_statistics
 
+_BOUNDARY_POWER = 0.25  # of eps: a smaller Poisson mean, for the largest, is on its way to 0
+
 # With this many rows and up to this many columns, a step is two matrix products with a table of second moments.
 # That takes (columns + 3) / 2 times the memory of the data, and cancels digits that float32 cannot spare.
 _MOMENTS_FROM_ROWS = 5000
@@ -235,7 +237,7 @@ def _likelihood(checks: Checks, fit: MixtureFit, sandwich: bool) -> Likelihood:
     """The free parameters are all proportions but the last, the means, and the upper triangles of the covariances."""
     (sample,), found = fit.args, fit.solution.x
     gaussian = found.covariances is not None
-    vanished = not gaussian and found.means < tree.eps(found) ** 0.25 * found.means.max()
+    vanished = not gaussian and found.means < tree.eps(found) ** _BOUNDARY_POWER * found.means.max()
     checks.reject(fit.collapsed | vanished, f"{NOT_APPLICABLE}: components {{which}} lie on a boundary")
     d = found.means.shape[-1]
 

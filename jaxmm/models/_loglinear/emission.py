@@ -23,6 +23,7 @@ from jaxmm.models._fit import RegressionFit, assemble
 from jaxmm.models._loglinear.deviance import deviance, saturated
 from jaxmm.models._statistics import Statistics, Tally, with_statistics
 
+_BOUNDARY_POWER = 0.4  # of eps: a smaller intensity, for the largest, is on its way to 0
 _LEAST_START = 1e-10  # of the usual start: a multiplicative step cannot leave 0
 
 
@@ -61,7 +62,7 @@ def _emission_step(coef: Array, design: Array, counts: Array) -> Array:
 def _symmetries(coef: Array, design: Array, counts: Array) -> Array:
     """Intensities that are not on the boundary can trade what no ray tells apart."""
     totals = coef * design.sum(axis=0)
-    inside = totals > tree.eps(coef) ** 0.4 * totals.max()
+    inside = totals > tree.eps(coef) ** _BOUNDARY_POWER * totals.max()
     return flat_directions(design * inside) * inside
 
 

@@ -24,6 +24,7 @@ from jaxmm.models._lowrank.problem import (
 )
 from jaxmm.models._statistics import with_statistics
 
+_CLOSE_POWER = 0.2  # of eps: below this share of the total, the difference would lose a fifth of its digits
 _LARGE = 1000  # cells, from which a pass over them for the loss alone is worth sparing
 
 
@@ -78,7 +79,7 @@ def loss_from_regressions(factors: Factors, problem: Problem) -> Array:
     left, right = augmented(factors, problem)
     _, pull, explained = _regressions(left, right, problem, axis=1)
     value = problem.total - jnp.sum(adjoint(left) * (explained + 2 * pull)).real + penalty(factors, problem)
-    close = value < tree.eps(left) ** 0.2 * problem.total
+    close = value < tree.eps(left) ** _CLOSE_POWER * problem.total
     return when(close, lambda _: loss(factors, problem), value)
 
 

@@ -36,6 +36,9 @@ from jaxmm.models._lowrank.problem import Factors, Problem, loss
 from jaxmm.models._lowrank.scoring import as_new_rows, score_rows
 from jaxmm.models._lowrank.start import Init, as_init, off_saddles, start
 
+_CLEARLY_BETTER = 0.999  # times the loss
+_PERFECT = 0.01  # times eps ** 1.5 of the total: a gain that is only the rounding of a perfect fit
+
 # A step of ALS costs rank² for each cell and one of the subspace method rank; see docs/performance.md.
 _ALS_UP_TO_RANK = 64
 
@@ -302,7 +305,7 @@ def _confirmed(checks: Checks, solution: Solution, factors: Factors, problem: Pr
     """Under a bound far above most weights, steps vanish in rounding long before the minimum. One regression tells."""
     factors, problem, value = jax.lax.stop_gradient((factors, problem, solution.value))
     better, eps = loss(alternating.criss_cross(factors, problem), problem), jnp.finfo(value.dtype).eps
-    lost = solution.converged & (better < 0.999 * value - eps**1.5 * problem.total / 100)
+    lost = solution.converged & (better < _CLEARLY_BETTER * value - _PERFECT * eps**1.5 * problem.total)
     message = "the steps under this bound are lost in rounding; use method='als', a tighter bound or float64"
     return withhold(checks, solution, lost, Status.STALLED, message)
 

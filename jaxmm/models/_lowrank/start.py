@@ -12,6 +12,8 @@ from jaxmm._numerics.spectral import descending_eigh, svd
 from jaxmm._numerics.subspace import sketched_svd
 from jaxmm.models._lowrank.problem import Factors, Problem
 
+_VANISHED_POWER = 0.4  # of eps: a smaller component would take many steps to grow
+
 Init = Array | tuple[Array, ...] | None
 
 
@@ -68,7 +70,9 @@ def off_saddles(factors: Factors, problem: Problem, split: Array | None) -> Fact
     ``split`` is None, may have components that are 0.
     """
     typical = root(root(divide(problem.total, problem.weights.sum())))
-    stuck = jnp.abs(factors.left).max(axis=0) <= tree.eps(typical) ** 0.4 * typical if split is None else split
+    stuck = (
+        jnp.abs(factors.left).max(axis=0) <= tree.eps(typical) ** _VANISHED_POWER * typical if split is None else split
+    )
     pair = (factors.left, factors.right)
     left, right = tree.step(pair, 0.1 * typical * stuck, tree.pseudo_random(pair, 0))
     return Factors(left, right, factors.shift)

@@ -13,7 +13,8 @@ from jaxmm._numerics.tracing import when
 from jaxmm.models._mds.pairs import Pairs, distances, squared_distances
 from jaxmm.models._mds.surrogate import blurred, stress_surrogate
 
-_LARGE = 150
+_CLOSE_POWER = 0.2  # of eps: below this share of the total, the difference would lose a fifth of its digits
+_LARGE = 150  # objects, from which a pass over the pairs for the stress alone is worth sparing
 
 
 class Frame(NamedTuple):
@@ -92,7 +93,7 @@ def stress(x: Array, pairs: Pairs, where: Frame) -> Array:
     force, centred, w = _force(x, pairs), x - x.mean(axis=0), pairs.weights
     spread = len(x) * centred if w is None else w.sum(axis=1, keepdims=True) * centred - w @ centred
     value = pairs.total - jnp.sum(centred * (spread + 2 * force))
-    direct = (value < tree.eps(x) ** 0.2 * pairs.total) | (~pairs.complete & (w is None))
+    direct = (value < tree.eps(x) ** _CLOSE_POWER * pairs.total) | (~pairs.complete & (w is None))
     return when(direct, lambda _: point_stress(x, pairs).sum(), value)
 
 

@@ -17,6 +17,8 @@ from jaxmm._numerics.linalg import root
 from jaxmm._numerics.rowwise import by_rows, row_of
 from jaxmm._numerics.tracing import is_traced, when
 
+_BLUR_POWER = 1.5  # of eps: lost in the rounding of any squared distance but one that is all but 0
+
 
 class Pairs(NamedTuple):
     """Square, symmetric and hollow tables. Without weights, a missing dissimilarity is -1; with them, 0."""
@@ -82,7 +84,7 @@ def square(table: Array) -> Array:
 
 
 def blur_for(mean_square: Array) -> Array:
-    return jax.lax.stop_gradient(tree.eps(mean_square) ** 1.5 * jnp.where(mean_square > 0, mean_square, 1))
+    return jax.lax.stop_gradient(tree.eps(mean_square) ** _BLUR_POWER * jnp.where(mean_square > 0, mean_square, 1))
 
 
 def _observed(rows: Array, delta: Array, weights: Array | None) -> tuple[Array, Array]:

@@ -35,6 +35,8 @@ from jaxmm.models._statistics import Statistics, Tally, normal_log_likelihood, w
 from jaxmm.relaxation.augmentation import augment
 from jaxmm.relaxation.blocks import blocks
 
+_NOISE_POWER = 0.75  # of eps: a smaller singular value is rounding, and must not decide a volume
+
 Design = Callable[[PyTree], Array]
 
 _MOVES = (0.3, -0.3, 0.01, 1e-4)  # of the parameters, for their size; the small ones suit a location far from zero
@@ -91,7 +93,7 @@ def _have_merged(design: Callable[[PyTree], Array], parameters: PyTree) -> Array
         size = _LEAST_MOVE * tree.largest(parameters)
         columns = design(jax.tree.map(lambda p, s: p + share * s * (jnp.abs(p) + size), parameters, noise))
         units = jnp.nan_to_num(divide(columns, jnp.linalg.norm(columns, axis=0)))
-        return jnp.log(jnp.maximum(lapack.svd(units)[1], eps**0.75)).sum()
+        return jnp.log(jnp.maximum(lapack.svd(units)[1], eps**_NOISE_POWER)).sum()
 
     volumes = jax.lax.stop_gradient(jax.lax.map(log_volume, jnp.array((0, *_MOVES), tree.dtype(parameters))))
     return volumes[0] < volumes[1:].max() + _MERGED_POWER * math.log(eps)

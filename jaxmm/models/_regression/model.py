@@ -2,10 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
 from typing import Any, NamedTuple, Unpack
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -21,12 +19,9 @@ from jaxmm._numerics.designs import (
 from jaxmm._numerics.graphs import upper
 from jaxmm._numerics.inputs import as_array, as_design, as_weights, one_of, require_positive
 from jaxmm._numerics.intake import intake
-from jaxmm._numerics.linalg import divide, root, solve_regular
 from jaxmm._numerics.origins import Intercept, Restore
 from jaxmm._numerics.tracing import is_traced
-from jaxmm._numerics.whitening import whitening
 from jaxmm.core.algorithm import Algorithm
-from jaxmm.core.driver import run
 from jaxmm.core.options import Options, SolveOptions, as_options
 from jaxmm.core.recipes import recipe
 from jaxmm.core.reports import withhold
@@ -36,12 +31,11 @@ from jaxmm.models import _linear as linear
 from jaxmm.models._fit import RegressionFit, assemble, result
 from jaxmm.models._regression import scale as scales
 from jaxmm.models._regression.inference import STATISTICS
-from jaxmm.models._regression.terms import KINKED, SMOOTH, Problem, Term, no_finite_minimum, problem
+from jaxmm.models._regression.start import coordinates, from_hubers_fit, least_squares_start, random_start
+from jaxmm.models._regression.terms import KINKED, SMOOTH, Term, no_finite_minimum, problem
 from jaxmm.models._statistics import with_statistics
 
 _STEPS_TO_TELL = 100  # before this many, a run that has not converged says nothing about separation
-_START_RIDGE = 1e-6  # on columns of length 1, so that a start exists for any design
-_UNEVEN = 4  # the standard deviation of the logarithms of a random start's weights
 _BINARY = ("logistic", "probit", "hinge")
 _SCALED = ("huber", "cauchy", "tukey")
 _LOSSES = ("squared", "absolute", "quantile", "power", "gini", *_SCALED, *_BINARY)
@@ -260,41 +254,11 @@ def _penalty_term(checks: Checks, identity: Array, numbers: _Numbers, penalty: s
     return Term(rows, zeros, numbers.strength + zeros, numbers.penalty_scale, _PENALTIES[penalty], power)
 
 
-def _coordinates(terms: Sequence[Term], sparse: Array | None) -> tuple[Array, Array]:
-    """Return weighted rows, and a basis that makes them orthonormal or, to keep zeros zero, just scales them."""
-    smooth = terms if sparse is None else terms[:1]
-    rows = jax.lax.stop_gradient(jnp.vstack([root(term.weights)[:, None] * term.rows for term in smooth]))
-    return rows, whitening(rows) if sparse is None else jnp.diag(divide(1, jnp.linalg.norm(rows, axis=0)))
-
-
-def _start(init: Array | None, data: Term, rows: Array, basis: Array, sparse: Array | None) -> Array:
-    """Return ``init``, or else the least squares fit, in the basis."""
-    if init is not None:
-        return (rows @ init) @ rows @ basis if sparse is None else divide(init, jnp.diagonal(basis))
-    pull = (data.weights * data.targets) @ data.rows
-    if sparse is None:
-        return pull
-    return solve_regular(data.normal(1.0) + _START_RIDGE * jnp.eye(len(pull), dtype=pull.dtype), pull)
-
-
-def _from_hubers_fit(checks: Checks, algorithm: Algorithm, start: Array, data: Problem) -> Array:
-    first, *penalty = data.terms
-    scale = jnp.asarray(scales.TUNING["huber"], start.dtype) if first.parameter is None else first.parameter / 3
-    convex = problem((dataclasses.replace(first, name="huber", parameter=scale), *penalty), False, data.sparse)
-    return run(checks, algorithm, as_options({"rtol": 1e-6}, accelerate=None), start, (convex,), warn=False).x
-
-
 def _with_separation_told(checks: Checks, solution: Solution, terms: tuple[Term, ...]) -> Solution:
     cut_short = (solution.status == Status.MAX_STEPS.value) & (solution.steps < _STEPS_TO_TELL)
     doubt = no_finite_minimum(solution.x, terms) & checks.valid & ~cut_short
     message = "the classes appear to be separable, so no finite coefficients are best; add penalty='ridge'"
     return withhold(checks, solution, doubt, Status.NO_MINIMUM, message)
-
-
-def _random_start(data: Term, key: Array) -> Array:
-    """Fit by least squares under weights so uneven that a few rows decide, which often leaves all outliers out."""
-    unevenness = jnp.exp(_UNEVEN * jax.random.normal(key, data.weights.shape, data.weights.dtype))
-    return solve_regular(data.normal(unevenness), (data.weights * unevenness * data.targets) @ data.rows)
 
 
 @recipe
@@ -326,14 +290,14 @@ def _fit(
         if penalty.kinked:
             sparse = (penalty.weights > 0) & ((centred.unit == 0) | ~centred.origin.any())
 
-    rows, basis = _coordinates(terms, sparse)
+    rows, basis = coordinates(terms, sparse)
     if sparse is None:
         blind = (centred.unit != 0) & (settings.loss == "gini")
         caution_collinear(checks, design, undetermined(rows, basis).shares * ~blind)
     local = tuple(dataclasses.replace(term, rows=term.rows @ basis) for term in terms)
     data = problem(local, settings.uniform, sparse)
     algorithm = _algorithm(any(term.kinked for term in local))
-    start = _start(None if init is None else centred.to_new(init), local[0], rows, basis, sparse)
+    start = least_squares_start(None if init is None else centred.to_new(init), local[0], rows, basis, sparse)
 
     own = {}
     if settings.estimated_scale:
@@ -342,9 +306,9 @@ def _fit(
         own["scale"] = scales.from_residuals(start, local[0])
         data = scales.with_scale(data, own["scale"])
     elif init is None and settings.loss in ("cauchy", "tukey"):
-        start = _from_hubers_fit(checks, algorithm, start, data)
+        start = from_hubers_fit(checks, algorithm, start, data)
 
-    solution = run_from_starts(checks, algorithm, options, start, (data,), functools.partial(_random_start, local[0]))
+    solution = run_from_starts(checks, algorithm, options, start, (data,), functools.partial(random_start, local[0]))
     if settings.estimated_scale:
         message = "the estimate of the scale does not settle; pass a number as scale"
         solution = withhold(checks, solution, ~settled.converged & checks.valid, Status.STALLED, message)

@@ -15,6 +15,8 @@ from jaxmm.core.algorithm import Algorithm, unconstrained
 from jaxmm.majorizers import losses
 from jaxmm.majorizers._powers import off_zero
 
+_VANISHED_POWER = 0.7  # of eps: a smaller share of the curvature is left only where all margins have run off
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -139,6 +141,6 @@ def no_finite_minimum(x: Array, terms: tuple[Term, ...]) -> Array:
     curvature = data.normal(bends) + held + jnp.diag(jnp.diagonal(full) == 0)
     factor = lapack.cholesky(curvature)
     gains = -data.rows @ lapack.cho_solve(factor, (data.weights * slopes) @ data.rows)
-    vanished = ~jnp.all(jnp.diagonal(factor) ** 2 > tree.eps(x) ** 0.7 * jnp.diagonal(full))
+    vanished = ~jnp.all(jnp.diagonal(factor) ** 2 > tree.eps(x) ** _VANISHED_POWER * jnp.diagonal(full))
     one_sided = (data.weights > 0) & (data.minority is None or data.minority == 0)
     return vanished | jnp.any(one_sided & (bends * gains > -0.5 * slopes) & (slopes < 0))

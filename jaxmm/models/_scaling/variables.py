@@ -21,6 +21,7 @@ from jaxmm.models._scaling.tables import LEVELS, Coded, Layout
 from jaxmm.projections._pooling import increasing_fit
 from jaxmm.projections._splines import b_splines, monotone_fit, ramps
 
+_APEX_POWER = 0.75  # of eps: a shorter projection is rounding, and has no direction
 _NOISE = 2  # of a random start, in standard deviations of the linear one
 
 
@@ -78,7 +79,9 @@ class Variables:
         # A mean left by rounding would otherwise grow, since a constant fits every regression.
         new = self.project(j, target - self.shares[j] @ target / self.shares[j].sum())
         length = root(self.shares[j] @ new**2)
-        return jnp.where(length > tree.eps(new) ** 0.75 * root(self.shares[j] @ target**2), divide(new, length), old)
+        return jnp.where(
+            length > tree.eps(new) ** _APEX_POWER * root(self.shares[j] @ target**2), divide(new, length), old
+        )
 
     def admissible(self, numbers: Array) -> Array:
         """Return the nearest quantifications; the linear one where a variable's numbers point nowhere."""
