@@ -33,3 +33,8 @@ def _reseed(request):
     """What a test draws from its module's generator must not depend on which tests ran before it."""
     if generator := getattr(getattr(request, "module", None), "RNG", None):
         generator.bit_generator.state = np.random.default_rng(2009).bit_generator.state
+
+
+def pytest_collection_modifyitems(items):
+    """Start the longest tests first, so that no process is left alone with one at the end."""
+    items.sort(key=lambda item: item.path.name not in ("test_devices.py", "test_docs.py", "test_estimators.py"))

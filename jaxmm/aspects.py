@@ -43,7 +43,8 @@ def _linear_system(pattern: Array, r: Array) -> Array:
         raise ValueError(f"pattern has {len(pattern)} rows; it needs one for each of the {len(r)} variables")
 
     def equation(column: Array) -> Array:
-        free, fixed = jnp.isnan(column), jnp.nan_to_num(column).astype(r.dtype)
+        free = jnp.isnan(column)
+        fixed = jnp.nan_to_num(column).astype(r.dtype)
         b = fixed - solve_regular(r * jnp.outer(free, free), free * (r @ fixed))
         return b @ r @ b
 

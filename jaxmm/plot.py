@@ -65,7 +65,8 @@ def _path(
         raise ValueError("x0 must be one number: this plot is for a function of one variable")
     if algorithm.has_aux:
         raise ValueError("the algorithm has an aux, so its map is no function of one variable")
-    path, update = [float(x0)], jax.jit(lambda x: algorithm.update(x, *args))
+    path = [float(x0)]
+    update = jax.jit(lambda x: algorithm.update(x, *args))
     for _ in range(as_count(steps, "steps")):
         path.append(float(update(path[-1])))
     margin = 0.4 * (np.nanmax(path) - np.nanmin(path)) or 1
@@ -85,7 +86,8 @@ def majorization(
     surrogate = algorithm.surrogate
     if surrogate is None or algorithm.objective is None:
         raise ValueError("algorithm has no surrogate; build it with jaxmm.majorize or jaxmm.majorizers")
-    (path, grid), ax = _path(algorithm, x0, args, steps, interval), _axes(ax, "x", "objective")
+    path, grid = _path(algorithm, x0, args, steps, interval)
+    ax = _axes(ax, "x", "objective")
     objective = jax.vmap(lambda x, f=algorithm.objective: f(x, *args))
     ax.plot(grid, objective(grid), "k", lw=2, label="objective")
     limits = ax.get_ylim()
@@ -106,7 +108,8 @@ def cobweb(
     ax: Axes | None = None,
 ) -> Axes:
     """Plot a map of one variable, the diagonal, and the iterates' path between them."""
-    (path, grid), ax = _path(algorithm, x0, args, steps, interval), _axes(ax, "x", "A(x)")
+    path, grid = _path(algorithm, x0, args, steps, interval)
+    ax = _axes(ax, "x", "A(x)")
     ax.plot(grid, grid, color="0.6", lw=1)
     ax.plot(grid, jax.vmap(lambda x: algorithm.update(x, *args))(grid), "k", lw=2)
     ax.plot(np.repeat(path, 2)[:-1], np.repeat(path, 2)[1:], lw=1, marker="o", markevery=[0])
@@ -115,7 +118,8 @@ def cobweb(
 
 def spectrum(found: Diagnosis | Fit, *, ax: Axes | None = None) -> Axes:
     """Plot the eigenvalues of a diagnosis or a fit in the unit disc, with a circle at the rate."""
-    found, ax = found.diagnose() if isinstance(found, Fit) else found, _axes(ax, "real part", "imaginary part")
+    found = found.diagnose() if isinstance(found, Fit) else found
+    ax = _axes(ax, "real part", "imaginary part")
     circle = np.exp(1j * np.linspace(0, 2 * np.pi, 200))
     ax.plot(circle.real, circle.imag, color="0.6", lw=1)
     ax.plot(found.rate * circle.real, found.rate * circle.imag, "--", lw=1, label=f"rate {found.rate:.3f}")
@@ -155,10 +159,12 @@ def biplot(
 
     In each dimension the two are scaled to the same spread, which keeps their inner products.
     """
-    scores, loadings = _plane(fit.scores, dims), _plane(fit.loadings, dims)
+    scores = _plane(fit.scores, dims)
+    loadings = _plane(fit.loadings, dims)
     spreads = np.sqrt(np.mean(scores**2, axis=0)), np.sqrt(np.mean(loadings**2, axis=0))
     balance = np.sqrt(np.divide(*spreads, out=np.ones(2), where=(spreads[0] > 0) & (spreads[1] > 0)))
-    scores, loadings = scores / balance, loadings * balance
+    scores = scores / balance
+    loadings = loadings * balance
     ax = _axes(ax, f"component {dims[0] + 1}", f"component {dims[1] + 1}")
     ax.plot(*scores.T, "o", ms=3, color="C0")
     ax.quiver(*(0 * loadings.T), *loadings.T, angles="xy", scale_units="xy", scale=1, width=0.003, color="C3")
@@ -174,7 +180,8 @@ def configuration(
     fit: Any, *, labels: Sequence[Any] | None = None, dims: tuple[int, int] = (0, 1), ax: Axes | None = None
 ) -> Axes:
     """Plot a fit's ``embedding`` on equal scales, with these labels or its own."""
-    points, ax = _plane(fit.embedding, dims), _axes(ax, f"dimension {dims[0] + 1}", f"dimension {dims[1] + 1}")
+    points = _plane(fit.embedding, dims)
+    ax = _axes(ax, f"dimension {dims[0] + 1}", f"dimension {dims[1] + 1}")
     ax.plot(*points.T, "o", ms=4)
     _label(ax, points, _own(fit, "row_labels") if labels is None else labels, "k")
     ax.set_aspect("equal", "datalim")
@@ -183,9 +190,11 @@ def configuration(
 
 def shepard(fit: MDSFit, *, ax: Axes | None = None) -> Axes:
     """Plot the distances of a ``smacof`` fit against the dissimilarities, with the disparities as a line."""
-    x, ax = np.asarray(fit.embedding), _axes(ax, "dissimilarity", "distance")
+    x = np.asarray(fit.embedding)
+    ax = _axes(ax, "dissimilarity", "distance")
     i, j = np.triu_indices(len(x), 1)
-    delta, disparities = np.asarray(fit.dissimilarities)[i, j], np.asarray(fit.disparities)[i, j]
+    delta = np.asarray(fit.dissimilarities)[i, j]
+    disparities = np.asarray(fit.disparities)[i, j]
     order = np.lexsort((disparities, delta))
     ax.plot(delta, np.linalg.norm(x[i] - x[j], axis=1), ".", alpha=0.6, label="distances")
     ax.plot(delta[order], disparities[order], "k", lw=1, label="disparities")

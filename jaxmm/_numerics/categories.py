@@ -11,7 +11,8 @@ from jaxmm._numerics import frames
 def as_labels(values: Any, name: str = "a variable") -> tuple[np.ndarray, np.ndarray]:
     """Return one variable's labels, and which are missing: NaN, None, masked, or NA in a frame."""
     table = frames.read(values, name).values
-    labels, missing = np.asarray(np.ma.getdata(table)), np.ma.getmaskarray(table).copy()
+    labels = np.asarray(np.ma.getdata(table))
+    missing = np.ma.getmaskarray(table).copy()
     missing[~missing] = labels[~missing] != labels[~missing]
     return labels, missing
 

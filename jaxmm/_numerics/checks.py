@@ -47,9 +47,11 @@ class ConvergenceWarning(UserWarning):
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn, pointing at the nearest caller outside this package."""
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, category, stacklevel=level)
 
 
@@ -78,7 +80,8 @@ class Checks:
         self.inputs = inputs
 
     def _add(self, mask: Array, message: str, category: type[Exception], details: dict[str, Any]) -> Array:
-        shape, row = jnp.shape(mask), None
+        shape = jnp.shape(mask)
+        row = None
         details = {k: jax.lax.stop_gradient(jnp.asarray(v)) for k, v in details.items()}
         if len(shape) > 1:
             rows = mask.reshape(-1, shape[-1]).any(axis=1)

@@ -86,7 +86,8 @@ def caution_collinear(checks: Checks, design: Array, free: Array, name: str = "d
     """
     involved = (free.sum() > 1 / 2) & (free > _INVOLVED * free.max())
     sizes = jnp.abs(design)
-    low, high = design.min(axis=0), design.max(axis=0)
+    low = design.min(axis=0)
+    high = design.max(axis=0)
     two_valued = jnp.all((design == low) | (design == high), axis=0) & (low * high < 0)  # once it is centred
     indicator = (two_valued | jnp.all((sizes == 0) | (sizes == sizes.max(axis=0)), axis=0)) & design.any(axis=0)
     remedy = "centre them" if design.dtype == jnp.float64 else "centre them, or enable x64 and pass float64"
@@ -100,3 +101,11 @@ def caution_collinear(checks: Checks, design: Array, free: Array, name: str = "d
 def left_free(regress: Array, design: Array) -> Array:
     """Return the ``free`` of ``caution_collinear`` from a ``regression_matrix``."""
     return 1 - jnp.sum(regress.T * design, axis=0)
+
+
+def left_open(directions: Array, regress: Array, design: Array) -> Array:
+    """Keep of the flat ``directions`` what a step by ``regress`` leaves open. It pins those that no row at all sees."""
+    lengths = jnp.linalg.norm(design, axis=0)
+    moved = directions @ design.T @ regress.T
+    sizes, before = (jnp.linalg.norm(rows * lengths, axis=1, keepdims=True) for rows in (moved, directions))
+    return jnp.where(sizes > _INVOLVED * before, moved, 0)

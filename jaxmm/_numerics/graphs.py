@@ -53,6 +53,7 @@ def reachable(to_columns: Array, to_rows: Array, column: Array) -> tuple[Array, 
 def upper(n: int) -> tuple[Array, Array]:
     """Return the two members of each pair of ``n`` things, in condensed order."""
     counts = jnp.arange(n - 1, 0, -1, dtype=jnp.int32)
-    size, starts = n * (n - 1) // 2, jnp.cumsum(counts, dtype=jnp.int32) - counts
+    size = n * (n - 1) // 2
+    starts = jnp.cumsum(counts, dtype=jnp.int32) - counts
     first = jnp.cumsum(jnp.zeros(size, jnp.int32).at[starts[1:]].set(1), dtype=jnp.int32)
     return first, jnp.arange(size, dtype=jnp.int32) - starts[first] + first + 1

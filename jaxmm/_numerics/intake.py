@@ -115,7 +115,8 @@ def _parameters(fit: Any, start: str | tuple[str, ...], declared: Declaration | 
     value = getattr(fit, start)
     own = {"rows": fit.row_labels, "columns": fit.column_labels}
     for k, axis in enumerate(choices_of(declared)[0] if isinstance(declared, str) else ()):
-        old, new = own.get(axis), axes.labels(axis)
+        old = own.get(axis)
+        new = axes.labels(axis)
         if old is not None and new is not None and (order := permutation(old, new)) is not None:
             value = (value if is_traced(value) else np.asarray(value)).take(order, axis=k)
     return value

@@ -9,7 +9,8 @@ import jax
 
 def equations(jaxpr: Any) -> Iterator[Any]:
     """Yield the equations of a jaxpr and of all those inside it."""
-    waiting, seen = [jaxpr], {id(jaxpr)}
+    waiting = [jaxpr]
+    seen = {id(jaxpr)}
     while waiting:
         for equation in waiting.pop().eqns:
             yield equation

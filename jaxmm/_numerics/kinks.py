@@ -76,7 +76,8 @@ def minimize_with_kinks(curvature: Array, gradient: Array, start: Array, kinks: 
 
     The result is no worse than ``start``, and differentiable. It is NaN if the minimum was not found.
     """
-    eps, linear = tree.eps(start), curvature @ start - gradient
+    eps = tree.eps(start)
+    linear = curvature @ start - gradient
     frozen = jax.lax.stop_gradient((curvature, linear, kinks))
     rough, slopes, pinned = _interior_point(*frozen)
 

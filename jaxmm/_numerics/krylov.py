@@ -65,8 +65,10 @@ def _least_residual(operator: Operator, residual: Array, depth: int, goal: Array
         regular = pivot > eps * tree.norm(image)
 
         # A Givens rotation keeps the triangle a triangle.
-        cos, sin = column[k] / pivot, height / pivot
-        upper, lower = known.turns[k], (index == k + 1).astype(pivot.dtype)
+        cos = column[k] / pivot
+        sin = height / pivot
+        upper = known.turns[k]
+        lower = (index == k + 1).astype(pivot.dtype)
         turns = known.turns.at[k].set(cos * upper + sin * lower).at[k + 1].set(cos * lower - sin * upper)
         triangle = known.triangle.at[:, k].set(column[:-1].at[k].set(pivot))
         going = regular & (length * jnp.abs(turns[k + 1, 0]) > goal) & (k + 1 < depth)
@@ -153,7 +155,8 @@ def leading_eigenpairs(operator: Operator, like: Array, count: int, tolerance: A
         basis, h = arnoldi(operator, start, depth)
         values, vectors = lapack.eig(h[:-1])
         order = jnp.argsort(-jnp.abs(values))[:count]
-        values, vectors = values[order], vectors[:, order].T
+        values = values[order]
+        vectors = vectors[:, order].T
         ritz = jax.lax.complex(vectors.real @ basis, vectors.imag @ basis)
         residuals = jnp.abs(h[-1, -1] * vectors[:, -1])
         # The runners-up stay in the restart, faintly, in case one of them overtakes the leader.

@@ -127,8 +127,10 @@ def _narrow_pinv(rtol: float, matrix: Array) -> Array:
 @precise
 def _(rtol: float, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     """Golub and Pereyra's formula, for a rank that does not change."""
-    (a,), (change,) = primals, tangents
-    p, turned = _narrow_pinv(rtol, a), change.conj().T
+    (a,) = primals
+    (change,) = tangents
+    p = _narrow_pinv(rtol, a)
+    turned = change.conj().T
     beyond_columns = (p @ p.conj().T) @ (turned - (turned @ a) @ p)
     beyond_rows = ((turned - (p @ a) @ turned) @ p.conj().T) @ p
     return p, beyond_columns + beyond_rows - (p @ change) @ p

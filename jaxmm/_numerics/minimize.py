@@ -4,7 +4,7 @@ Each minimizer returns a point without derivatives; ``roots.as_root`` gives it t
 """
 
 from collections.abc import Callable
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -90,7 +90,8 @@ def step_length(function: Scalar, x: Array, direction: Array, slope: Array | Non
 
 def newton_direction(fn: Scalar, x: Array) -> Array:
     """Return Newton's direction, with the Hessian's eigenvalues made positive so that it leads downhill."""
-    gradient, hessian = jax.grad(fn)(x), jax.lax.stop_gradient(jax.hessian(fn)(x))
+    gradient = jax.grad(fn)(x)
+    hessian = jax.lax.stop_gradient(jax.hessian(fn)(x))
     hessian = jnp.where(jnp.isfinite(hessian), hessian, 0)
     # Where there is no curvature, the size of x sets the length of the step.
     reach = jax.lax.stop_gradient(jnp.abs(gradient) / jnp.maximum(tree.norm(x), 1))
@@ -109,17 +110,28 @@ def newton_step(fn: Scalar, x: Array) -> Array:
     return x + step_length(fn, x, direction) * direction
 
 
+class _Descent(NamedTuple):
+    x: Array
+    memory: Any  # the method's own
+    going: Array
+    steps: Array
+
+
+def _descend(advance: Callable[[_Descent], _Descent], start: _Descent, most: int) -> _Descent:
+    return control.while_loop(lambda now: now.going & (now.steps < most), advance, start)
+
+
 def newton(fn: Scalar, x: Array, steps: int = _NEWTON_STEPS) -> Array:
-    def advance(carry: Any) -> Any:
-        z, moved, _, count = carry
+    def advance(now: _Descent) -> _Descent:
+        z, moved, _, count = now
         new = newton_step(fn, z)
         move = tree.norm(new - z)
         # Short steps that no longer shrink are rounding.
         going = (move > 4 * tree.eps(z) * tree.norm(z)) & ~(is_short(new - z, z) & (move >= moved))
-        return new, move, going, count + 1
+        return _Descent(new, move, going, count + 1)
 
-    start = (x, jnp.array(jnp.inf, x.dtype), jnp.asarray(True), jnp.array(0))
-    return control.while_loop(lambda c: c[2] & (c[3] < steps), advance, start)[0]
+    start = _Descent(x, jnp.array(jnp.inf, x.dtype), jnp.asarray(True), jnp.array(0))
+    return _descend(advance, start, steps).x
 
 
 def _guarded_update(fn: Scalar, optimizer: Optimizer, x: Array, state: Any) -> tuple[Array, Any]:
@@ -138,14 +150,14 @@ def lbfgs(fn: Scalar, x: Array) -> Array:
     optimizer = optax.lbfgs()
     goal = tree.eps(x) ** 0.6 * tree.norm(jax.grad(fn)(x))
 
-    def advance(carry: tuple[Array, Any, Array, Array]) -> tuple[Array, Any, Array, Array]:
-        z, state, _, count = carry
+    def advance(now: _Descent) -> _Descent:
+        z, state, _, count = now
         new, state = _guarded_update(fn, optimizer, z, state)
         moving = tree.norm(new - z) > 4 * tree.eps(z) * tree.norm(z)
-        return new, state, moving & (tree.norm(jax.grad(fn)(new)) > goal), count + 1
+        return _Descent(new, state, moving & (tree.norm(jax.grad(fn)(new)) > goal), count + 1)
 
-    start = (x, optimizer.init(x), goal > 0, jnp.array(0))
-    return control.while_loop(lambda c: c[2] & (c[3] < _LBFGS_STEPS), advance, start)[0]
+    start = _Descent(x, optimizer.init(x), goal > 0, jnp.array(0))
+    return _descend(advance, start, _LBFGS_STEPS).x
 
 
 def optimizer_steps(fn: Scalar, x: Array, optimizer: Optimizer, steps: int) -> Array:
@@ -156,7 +168,8 @@ def optimizer_steps(fn: Scalar, x: Array, optimizer: Optimizer, steps: int) -> A
 def argmin(fn: Scalar, start: Array, method: str | None = None) -> Array:
     """Return a local minimum, differentiable in what ``fn`` captures. It is NaN if the start's slope is."""
     search = newton if method == "newton" or (method is None and start.size <= DENSE_UP_TO) else lbfgs
-    still, start = frozen(fn, start), jax.lax.stop_gradient(start)
+    still = frozen(fn, start)
+    start = jax.lax.stop_gradient(start)
     sound = jnp.isfinite(jax.grad(still)(start)).all()
     return as_root(jax.grad(fn), jnp.where(sound, search(still, start), jnp.nan))
 
@@ -167,15 +180,18 @@ def constrained_argmin(fn: Scalar, constraints: Callable[[Array], Array], start:
     The result is feasible and no worse than a feasible start; it is NaN if no feasible point is found, or if
     the method is stuck at the start.
     """
-    f, c, start = frozen(fn, start), frozen(constraints, start), jax.lax.stop_gradient(start)
-    eps, size = tree.eps(start), jnp.maximum(tree.norm(start), tree.eps(start))
+    f = frozen(fn, start)
+    c = frozen(constraints, start)
+    start = jax.lax.stop_gradient(start)
+    eps = tree.eps(start)
+    size = jnp.maximum(tree.norm(start), tree.eps(start))
     # Each constraint is measured as a distance, and aimed at from just inside.
     unit = jnp.linalg.norm(jax.jacfwd(c)(start), axis=1) + jnp.abs(c(start)) / size
     unit = jnp.where(unit > 0, unit, 1)
     pull = tree.norm(jax.grad(f)(start)) / size + tree.norm(jax.hessian(f)(start))
 
-    def advance(carry: Any) -> Any:
-        x, multipliers, weight, _, count = carry
+    def advance(now: _Descent) -> _Descent:
+        x, (multipliers, weight), _, count = now
         margin = 16 * eps * jnp.maximum(tree.norm(x), size)
 
         def shifted(z: Array) -> Array:
@@ -183,10 +199,11 @@ def constrained_argmin(fn: Scalar, constraints: Callable[[Array], Array], start:
 
         x = newton(lambda z: f(z) + jnp.sum(shifted(z) ** 2) / (2 * weight), x)
         open_ = jnp.max(jnp.abs(shifted(x) - multipliers)) / weight > margin / 2
-        return x, shifted(x), weight * jnp.where(count < _STIFFENINGS, 5, 1).astype(x.dtype), open_, count + 1
+        stiffer = weight * jnp.where(count < _STIFFENINGS, 5, 1).astype(x.dtype)
+        return _Descent(x, (shifted(x), stiffer), open_, count + 1)
 
-    first = (start, jnp.zeros_like(unit), jnp.where(pull > 0, pull, 1), jnp.asarray(True), jnp.array(0))
-    x, multipliers, *_ = control.while_loop(lambda carry: carry[3] & (carry[4] < _MULTIPLIER_ROUNDS), advance, first)
+    first = _Descent(start, (jnp.zeros_like(unit), jnp.where(pull > 0, pull, 1)), jnp.asarray(True), jnp.array(0))
+    x, (multipliers, _), *_ = _descend(advance, first, _MULTIPLIER_ROUNDS)
     left = step_left(lambda z: f(z) + multipliers @ (c(z) / unit) + pull * jnp.sum((z - x) ** 2) / 2, x)
     left += jnp.maximum(jnp.max(c(x) / unit), 0)
     stay = jnp.all(c(start) <= 0)

@@ -16,7 +16,8 @@ def quartic_argmin(a: Array, b: Array, c: Array) -> Array:
     """
     p, q = jax.lax.stop_gradient((b / 2 - 3 * a**2 / 16, a**3 / 32 - a * b / 8 + c / 4))
     unit = jnp.maximum(jnp.sqrt(jnp.abs(p)), jnp.cbrt(jnp.abs(q)))
-    third, half = divide(p, unit**2) / 3, divide(jnp.abs(q), unit**3) / 2
+    third = divide(p, unit**2) / 3
+    half = divide(jnp.abs(q), unit**3) / 2
     discriminant = half**2 + third**3
     cardano = jnp.cbrt(half + jnp.sqrt(jnp.maximum(discriminant, 0)))
     radius = jnp.sqrt(jnp.maximum(-third, 0))

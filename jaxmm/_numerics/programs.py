@@ -36,7 +36,8 @@ class Lent(threading.local):
 
     @contextlib.contextmanager
     def __call__(self, value: Any) -> Iterator[None]:
-        before, self.value = self.value, value
+        before = self.value
+        self.value = value
         try:
             yield
         finally:

@@ -27,7 +27,8 @@ def _root(dense: bool, equation: Closure, root: Array) -> Array:
 
 @precise
 def _root_jvp(dense: bool, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    equation, root = primals[0], _root(dense, *primals)
+    equation = primals[0]
+    root = _root(dense, *primals)
     push = -jvp_perturbed(lambda moved: moved(root), (equation,), (tangents[0],))
     if dense:
         return root, solve_any(jax.jacfwd(equation)(root), push)

@@ -18,7 +18,8 @@ def by_rows(fn: Callable[..., Array], *tables: Any, mirrored: bool = False) -> A
     If ``mirrored``, the rows of the transposed tables follow. With several devices the tables may be sharded by
     rows, and then stay whole.
     """
-    n, count = len(tables[0]), -(-tables[0].size // _BLOCK_CELLS)
+    n = len(tables[0])
+    count = -(-tables[0].size // _BLOCK_CELLS)
     size = n if jax.device_count() > 1 else -(-n // count)
 
     @jax.checkpoint

@@ -15,7 +15,8 @@ def middle_points(y: Array, weights: Array) -> Array:
         middle = low / 2 + high / 2
         below = y <= jnp.where(middle < high, middle, low)
         reached = jnp.where(below, weights, 0).sum() >= half
-        last, following = jnp.where(below, y, -jnp.inf).max(), jnp.where(below, jnp.inf, y).min()
+        last = jnp.where(below, y, -jnp.inf).max()
+        following = jnp.where(below, jnp.inf, y).min()
         return jnp.where(reached, low, following), jnp.where(reached, last, high)
 
     present = weights > 0

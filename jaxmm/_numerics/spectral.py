@@ -33,7 +33,8 @@ def _spectral_radius_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple
     matrix, flag = _finite(primals[0])
     values, vectors = lapack.eig(matrix)
     leading = jnp.argmax(jnp.abs(values))
-    value, right = values[leading], vectors[:, leading]
+    value = values[leading]
+    right = vectors[:, leading]
     shift = value + 64 * tree.eps(matrix) * jnp.where(value == 0, 1, value)
     left = lapack.solve(matrix.T - shift * jnp.eye(len(matrix)), right.conj())
     gradient = jnp.real(jnp.sign(value).conj() * jnp.outer(left / (left @ right), right))
@@ -55,7 +56,8 @@ def _shrunk(values: Array, rank: int, shrink: Array) -> tuple[Array, Array]:
 def _divided_differences(values: Array, kept: Array, alive: Array) -> Array:
     """Return (g_i - g_j) / (s_i - s_j) for kept i and all j, where g is the truncation of the values s."""
     rank = len(kept)
-    g, live = jnp.pad(kept, (0, len(values) - rank)), jnp.pad(alive, (0, len(values) - rank))
+    g = jnp.pad(kept, (0, len(values) - rank))
+    live = jnp.pad(alive, (0, len(values) - rank))
     ratio = _over_gaps(kept[:, None] - g, values[:rank, None] - values, jnp.max(jnp.abs(values)))
     return jnp.where(alive[:, None] * live > 0, 1, ratio)
 
@@ -83,18 +85,22 @@ def _truncate_jvp(rank: int, primals: tuple[Array, Array], tangents: tuple[Array
     """In the singular bases, the symmetric part of dM scales by (g_i - g_j) / (s_i - s_j) and the skew part by
     (g_i + g_j) / (s_i + s_j). Only pairs with a kept value count, so a product costs O(nm rank).
     """
-    (matrix, shrink), (change, shrink_change) = primals, tangents
+    matrix, shrink = primals
+    change, shrink_change = tangents
     matrix, flag = _finite(matrix)
     u, s, vt = lapack.svd(matrix)
     kept, alive = _shrunk(s, rank, shrink)
-    u1, v1 = u[:, :rank], vt[:rank].T
+    u1 = u[:, :rank]
+    v1 = vt[:rank].T
     minus = _divided_differences(s, kept, alive)
     plus = _over_gaps(kept[:, None] + jnp.pad(kept, (0, len(s) - rank)), s[:rank, None] + s, s[0])
     outside = _over_gaps(kept, s[:rank], s[0])[:, None]
 
-    top, side = u1.T @ change, (change @ v1).T
+    top = u1.T @ change
+    side = (change @ v1).T
     rows, columns = top @ vt.T, side @ u  # entry (i, j) and entry (j, i) of U' dM V, for kept i
-    even, odd = minus * (rows + columns) / 2, plus * (rows - columns) / 2
+    even = minus * (rows + columns) / 2
+    odd = plus * (rows - columns) / 2
     dropped = jnp.arange(len(s)) >= rank
     right = (even + odd) @ vt + outside * (top - rows @ vt) - (alive * shrink_change)[:, None] * v1.T
     left = ((even - odd) * dropped) @ u.T + outside * (side - columns @ u.T)
@@ -111,7 +117,8 @@ def truncate_psd(matrix: Array, rank: int, shrink: Array) -> Array:
 @truncate_psd.defjvp
 @precise
 def _truncate_psd_jvp(rank: int, primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    (matrix, shrink), (change, shrink_change) = primals, tangents
+    matrix, shrink = primals
+    change, shrink_change = tangents
     values, vectors = descending_eigh(matrix)
     kept, alive = _shrunk(values, rank, shrink)
     lead = vectors[:, :rank]

@@ -78,7 +78,8 @@ def leading_eigenvectors(product: Callable[[Array], Array], like: Array, count: 
 
     ``like`` is a vector of the right length and dtype. A short one gets a full, exact decomposition.
     """
-    n, width = like.size, count + 2
+    n = like.size
+    width = count + 2
     if n <= 4 * _DEPTH * width:
         return descending_eigh(product(jnp.eye(n, dtype=like.dtype)))[1][:, :count]
 

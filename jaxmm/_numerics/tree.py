@@ -76,7 +76,8 @@ def pseudo_random(x: PyTree, seed: ArrayLike) -> PyTree:
     An integer hash is good enough for probes and starts, and compiles far faster than ``jax.random``.
     """
     leaves, structure = jax.tree.flatten(x)
-    filled, offset = [], 1
+    filled = []
+    offset = 1
     for leaf in leaves:
         h = jnp.arange(offset, offset + leaf.size, dtype=jnp.uint32)
         h = h * jnp.uint32(0x9E3779B1) + jnp.asarray(seed).astype(jnp.uint32) * jnp.uint32(0x85EBCA77)

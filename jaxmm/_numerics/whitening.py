@@ -14,7 +14,9 @@ _QUICK_POWER = 0.25  # of eps: up to this condition, the Gram matrix keeps half 
 def whitening(rows: Array) -> Array:
     """Return a constant square T for which the columns of ``rows @ T`` are orthonormal, or 0 beyond its rank."""
     rows = jax.lax.stop_gradient(rows)
-    (n, p), eps, gram = rows.shape, tree.eps(rows), rows.T @ rows
+    n, p = rows.shape
+    eps = tree.eps(rows)
+    gram = rows.T @ rows
     scale = divide(1, jnp.sqrt(jnp.diagonal(gram)))
     factor = lapack.cholesky(gram * jnp.outer(scale, scale))
     quick = lapack.solve_triangular(factor.T, jnp.eye(p, dtype=rows.dtype))

@@ -87,7 +87,8 @@ class _Search:
 
     def supports(self) -> Array:
         """Return x, three iterates from it, and feasible points around it."""
-        x, update = self.flat.x, self.flat.update
+        x = self.flat.x
+        update = self.flat.update
 
         def next_point(last: Array, k: Array) -> tuple[Array, Array]:
             moved = x + self.scale * 3.0 ** (k % 4 - 2).astype(x.dtype) * self.heading(k + 100)
@@ -103,7 +104,8 @@ class _Search:
 
     def domination(self, z: Array, y: Array) -> Trial:
         z = self.feasible(z)
-        value, bound = self.flat.objective(z), self.surrogate(z, y)
+        value = self.flat.objective(z)
+        bound = self.surrogate(z, y)
         # Further out, NaN may only say that the surrogate's domain is smaller than the objective's.
         claimed = (tree.norm(z - y) <= _NEAR * self.scale) & jnp.all(self.inside(z, y) == z)
         undefined = claimed & jnp.isfinite(value + self.surrogate(y, y)) & ~(bound > -jnp.inf)
@@ -157,7 +159,8 @@ class _Search:
 
     def around(self, y: Array) -> tuple[dict[str, Trial], Array]:
         """Run every test at one support point. Return too whether the derivatives there point to a fault."""
-        f, step = self.flat.objective, self.flat.update(y)
+        f = self.flat.objective
+        step = self.flat.update(y)
         found = {"descent": self.trial(step, y, f(step), f(y), strict=jnp.all(y == self.flat.x))}
         if self.algorithm.surrogate is None:
             return found, jnp.asarray(False)

@@ -107,7 +107,8 @@ def diagnose(
         raise TypeError("diagnose cannot be traced; call it outside jit and vmap, or use jaxmm.rate")
     found = jax.tree.map(np.asarray, evidence._replace(direction=None, lower_point=None))
     values = found.values[~np.isnan(found.values)]
-    kind, rate = _kind(found), float(found.rate)
+    kind = _kind(found)
+    rate = float(found.rate)
     relaxation, relaxed_rate = _best_relaxation(found.live_values) if kind == "linear" else (None, None)
     slow = kind == "sublinear" or not rate < 1
     return Diagnosis(
@@ -128,7 +129,8 @@ def diagnose(
 def _kind(found: Evidence) -> str:
     if np.isnan(found.rate):
         return "unknown"
-    unit, near = max(1e-13, 30 * float(found.eps)), max(1e-3, 10 * float(found.eps) ** 0.5)
+    unit = max(1e-13, 30 * float(found.eps))
+    near = max(1e-3, 10 * float(found.eps) ** 0.5)
     gap = max(abs(1 - complex(found.value)), unit)
     # A limit of zero gives no scale to judge a distance by; there the origin itself must be fixed.
     still = found.residual <= near * found.size or (found.origin_fixed and found.size <= near)
@@ -148,13 +150,15 @@ def _kind(found: Evidence) -> str:
 def _best_relaxation(values: np.ndarray) -> tuple[float, float]:
     """Minimize max |1 - w (1 - λ)|, which is convex in w, by ternary search."""
     gaps = 1 - values[~np.isnan(values)].astype(complex)
-    low, high = 0.0, 2 / np.abs(gaps).max()
+    low = 0.0
+    high = 2 / np.abs(gaps).max()
 
     def radius(factor: float) -> float:
         return float(np.abs(1 - factor * gaps).max())
 
     for _ in range(80):
-        left, right = (2 * low + high) / 3, (low + 2 * high) / 3
+        left = (2 * low + high) / 3
+        right = (low + 2 * high) / 3
         low, high = (low, right) if radius(left) < radius(right) else (left, high)
     return float(low), radius(low)
 

@@ -99,7 +99,8 @@ class Flattened:
 
     def deflated_operator(self, z: Array) -> Operator:
         """Return v -> P J P v, where the projector P removes the declared symmetries."""
-        deflate, (_, product) = self.deflation(z), jax.linearize(self.update, z)
+        deflate = self.deflation(z)
+        _, product = jax.linearize(self.update, z)
         return lambda v: deflate(product(deflate(v)))
 
     def deflated_matrix(self, z: Array) -> Array:

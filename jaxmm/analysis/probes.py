@@ -102,7 +102,8 @@ def _lower_point(
     flat: Flattened, direction: Array, scale: Array, gap: Array, domain: Callable[..., Array] | None
 ) -> tuple[Array, Array]:
     """Look for a point nearby that is lower than the run would get by itself. Only the map's outputs count."""
-    x, eps = flat.x, tree.eps(flat.x)
+    x = flat.x
+    eps = tree.eps(flat.x)
     tries = 64 if x.size <= DENSE_UP_TO else 8
 
     def attempt(best: tuple[Array, Array, Array], k: Array) -> tuple[tuple[Array, Array, Array], None]:
@@ -126,8 +127,10 @@ def _lower_point(
 @checked
 def gather_evidence(checks: Checks, algorithm: Algorithm, at: Point, domain: Callable[..., Array] | None) -> Evidence:
     flat = Flattened(checks, algorithm, at)
-    x, eps = flat.x, tree.eps(flat.x)
-    size, step = tree.norm(x), flat.update(x) - x
+    x = flat.x
+    eps = tree.eps(flat.x)
+    size = tree.norm(x)
+    step = flat.update(x) - x
     residual = tree.norm(step)
     origin_fixed = ~(tree.norm(flat.update(0 * x)) > 1e-3 * size)
     scale = jnp.where(origin_fixed & (size < 0.1), jnp.maximum(size, 1), size)
@@ -138,7 +141,8 @@ def gather_evidence(checks: Checks, algorithm: Algorithm, at: Point, domain: Cal
     is_flat = jax.lax.map(lambda pair: _is_flat(flat, pair[0], pair[1], scale, residual), (values, real))
     live = jnp.where(is_flat, jnp.nan, values)
     first = jnp.argmin(is_flat)
-    value, direction = jnp.where(is_flat.all(), 0, values[first]), real[first]
+    value = jnp.where(is_flat.all(), 0, values[first])
+    direction = real[first]
     if x.size > DENSE_UP_TO:  # the far end of the spectrum was not computed; for MM it is at or above 0
         live = jnp.append(live, 0)
 

@@ -189,7 +189,8 @@ def standard_errors(checks: Checks, model: Likelihood, sandwich: bool) -> dict[s
     errors = jax.tree.map(lambda variance: root(dispersion * variance), variances)
     if model.symmetries is None:
         return checks.blank(errors)
-    moved, own = _summed_squares(change, found.symmetries), _summed_squares(change, found.factor)
+    moved = _summed_squares(change, found.symmetries)
+    own = _summed_squares(change, found.factor)
     free = jax.tree.map(lambda along, across: along > _MOVED**2 * across, moved, own)
     for name, part in free.items():
         message = f"entries {{which}} of {name} are not identified, so their standard errors are NaN"

@@ -91,7 +91,8 @@ _DUAL = Algorithm(
 
 def min_trace_bound(checks: Checks, w: Array, options: Options, rank: int | None = None, warn: bool = True) -> MinTrace:
     """Solve for a matrix that is known to be symmetric."""
-    n, eps = len(w), tree.eps(w)
+    n = len(w)
+    eps = tree.eps(w)
     rank = rank or (n if n <= _FULL_RANK_UP_TO else math.isqrt(2 * n) + 2)
     start = jnp.eye(n, dtype=w.dtype) if rank == n else _unit_rows(tree.pseudo_random(w[:, :rank], 0), w[:, :rank])
     links = w - jnp.diag(jnp.diagonal(w))

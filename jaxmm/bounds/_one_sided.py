@@ -55,7 +55,8 @@ def _newton(
             return a, b, (a[:, None] + b,)
         a, b = fit(forces[0] - forces[1])
         t = (jnp.sum(forces[0] * follow + forces[1] * (1 - follow)) - cost) / resistance
-        a, b = a + t * follow_a, b + t * follow_b
+        a = a + t * follow_a
+        b = b + t * follow_b
         return a, b, (a[:, None] + b, t - a[:, None] - b)
 
     return solve
@@ -80,7 +81,8 @@ def _direction(norm: str, observed: Array, point: Point) -> Callable[[tuple[Arra
 
 def fit_from_above(table: Array, mask: Array, norm: str) -> tuple[Array, Array]:
     """Return the column effects b for a tall table, and the duality gap for each cell that remains."""
-    observed, frozen = mask.astype(table.dtype), jax.lax.stop_gradient(table)
+    observed = mask.astype(table.dtype)
+    frozen = jax.lax.stop_gradient(table)
     a, b = _two_way(observed)(observed * frozen)
     excess = jnp.where(mask, frozen - a[:, None] - b, 0)
     lift = excess.max(axis=1) + 1
@@ -104,7 +106,8 @@ def _with_derivative(norm: str, observed: Array, point: Point, table: Array) -> 
     @effects.defjvp
     @precise
     def _(primals: tuple[Array, Point, Array], tangents: tuple[Array, Point, Array]) -> tuple[Array, Array]:
-        (observed, point, _), change = primals, tangents[2]
+        observed, point, _ = primals
+        change = tangents[2]
         cap = tree.eps(observed) ** -0.5  # stiff enough to act as a constraint, soft enough to factor
         stiffness = tuple(jnp.minimum(z / s, cap) for s, z in zip(point.slacks, point.duals, strict=True))
         forces = (

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmm._numerics import interrupts
 from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.inputs import as_arguments, as_iterate
 from jaxmm._numerics.tree import PyTree
@@ -176,4 +177,6 @@ def _finish(checks: Checks, loop: Loop, state: State, start: Variables, warn: bo
     if warn:
         report(checks, loop.problem.algorithm, state.solution)
         checks.failed |= failed
+    if interrupts.offered() is not None:  # no transformation lies between this run and an untraced call
+        return state.solution
     return differentiable(loop, state, start, failed, checks.inputs)

@@ -37,7 +37,8 @@ class Functions(NamedTuple):
 
 
 def trace(problem: Problem, args: Args, rule: schedule.Schedule | None, first_step: Array | int) -> Functions:
-    arguments, now = None, None
+    arguments = None
+    now = None
     if rule is not None:
         zero = jnp.int32(0)
         arguments = Closure.trace(lambda k: Frozen.of(schedule.arguments_at(rule, first_step + k, args)), zero)

@@ -81,7 +81,8 @@ def _roles_in_aux(update: Closure, z: list[Array], floats: list[Array]) -> tuple
     if not floats:
         return [], []
     inputs = [*floats, *z, *update.captured]
-    count, state = len(floats), len(floats) + len(z)
+    count = len(floats)
+    state = len(floats) + len(z)
 
     def flat(inputs: list[Array]) -> list[Array]:
         image, new = dataclasses.replace(update, captured=inputs[state:])(inputs[count:state], inputs[:count])

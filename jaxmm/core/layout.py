@@ -40,7 +40,8 @@ class Layout:
         wanted = self.join(*like)
         models = jax.tree.leaves(wanted)
         if structure != self.structure or list(map(_shape, parts)) != list(map(_shape, models)):
-            got, expected = jax.tree.map(_shape, x), jax.tree.map(_shape, wanted)
+            got = jax.tree.map(_shape, x)
+            expected = jax.tree.map(_shape, wanted)
             raise ValueError(f"{name} returned shapes {got}; it must return the structure and shapes of x, {expected}")
         for k, role in enumerate(self.roles):
             if role is Role.REAL and jnp.iscomplexobj(parts[k]):
@@ -52,7 +53,8 @@ class Layout:
         return self.select(parts)
 
     def select(self, parts: list[Any]) -> tuple[list[Array], list[Array]]:
-        variables, carried = [], []
+        variables = []
+        carried = []
         for part, role in zip(parts, self.roles, strict=True):
             if role is Role.CARRIED:
                 carried.append(part)

@@ -57,7 +57,8 @@ class Loop:
     def start(self, z: Variables, side: Side, valid: Array) -> State:
         """Return the state before any call of the map. Where y is the candidate, the first pass visits the start."""
         z, side = jax.lax.stop_gradient((z, side))
-        evaluator, options = self.evaluator, self.options
+        evaluator = self.evaluator
+        options = self.options
         unknown = value = self._zero + jnp.inf
         if evaluator.at_image and evaluator.has_objective:
             value = evaluator.objective(z, side, evaluator.functions.now(jnp.int32(0)))
@@ -169,7 +170,8 @@ class Loop:
             return state, None, True
         changed = schedule.differ(now, before)
         settled = ~changed & (state.steps >= self._settling_step)
-        memory, value = self._forget(state._memory, changed), state.value
+        memory = self._forget(state._memory, changed)
+        value = state.value
         if self._descends:
             anew = self.evaluator.objective(memory.pair.image, memory.sides[1], now)
             anew = jnp.where(jnp.isnan(anew), jnp.inf, anew)
@@ -190,7 +192,8 @@ class Loop:
     def _propose(self, evaluator: Evaluator, memory: Memory, now: Now) -> Trial:
         """Choose the next point and try it."""
         accelerator = self.options.accelerator
-        point, side = memory.pair.image, memory.sides[1]
+        point = memory.pair.image
+        side = memory.sides[1]
         bold = daring = jnp.asarray(False)
         if accelerator is not None:
             proposal, bold, may_cancel = accelerator._propose(memory.accelerator, memory.pair)
@@ -208,7 +211,8 @@ class Loop:
         return Trial(visit, ~bold & ~probing, bold, bold & daring)
 
     def _judge(self, state: State, trial: Trial, slack: Array) -> Judgement:
-        memory, value = state._memory, trial.visit.value
+        memory = state._memory
+        value = trial.visit.value
         finite = acceptance.is_finite(value, tree.norm(self.evaluator.candidate(trial.visit)[0]), self._eps)
         if not self._descends:
             return acceptance.by_residual(trial, finite, memory.pair.length)
@@ -252,7 +256,8 @@ class Loop:
         self, state: State, step: stopping.Step, judgement: Judgement, met: Array, settled: Array | bool
     ) -> State:
         """Decide whether the run goes on."""
-        options, watch = self.options, state._memory.watch
+        options = self.options
+        watch = state._memory.watch
         if options.stop is not None:
             verdict = jnp.asarray(options.stop(state, *self.args))
             if verdict.shape != () or verdict.dtype != bool:
@@ -283,7 +288,8 @@ class Loop:
 
         In the end the run stands where it did, converged; or its last step ends lower instead, and it goes on.
         """
-        memory, tried = state._memory, self._visit_of(state)
+        memory = state._memory
+        tried = self._visit_of(state)
         # A lower point must gain more than one more step would.
         margin = rounding.allowance(memory.noise, tried.value, self._eps) + 2 * jnp.abs(state.decrease)
         size = jnp.maximum(tree.norm(memory.pair.point), memory.watch.start_size)

@@ -83,7 +83,8 @@ def as_options(
     for name in given.keys() - SolveOptions.__optional_keys__:
         known = ", ".join(SolveOptions.__annotations__)
         raise TypeError(f"unexpected keyword {name!r}; the options of a solve are {known}")
-    history, stop = given.get("history") or False, given.get("stop")
+    history = given.get("history") or False
+    stop = given.get("stop")
     if not (isinstance(history, bool) or history == "iterates" or callable(history)):
         raise ValueError(f"history is {history!r}; pass True, 'iterates' or a function of (x, *args)")
     if stop is not None and not callable(stop):

@@ -103,7 +103,8 @@ def _extend(space: _Krylov, response: Array) -> tuple[_Krylov, Array]:
 def idle(like: Visit) -> Search:
     """Return a search that has not begun."""
     point = jnp.zeros_like(ravel_pytree(like.pair.point)[0])
-    no, none = jnp.asarray(False), jnp.int32(0)
+    no = jnp.asarray(False)
+    none = jnp.int32(0)
     return Search(like, like.pair.length, like.value, _fresh(point), no, none, none, no, no)
 
 

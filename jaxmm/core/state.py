@@ -58,7 +58,8 @@ class State:
 
     @property
     def _iterate(self) -> tuple[Variables, Side]:
-        pair, sides = self._memory.pair, self._memory.sides
+        pair = self._memory.pair
+        sides = self._memory.sides
         return (pair.image, sides[1]) if self._at_image else (pair.point, sides[0])
 
     @property

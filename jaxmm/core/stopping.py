@@ -110,7 +110,9 @@ def follow(seen: Watch, step: Step) -> Watch:
 
 def near_limit(seen: Watch, step: Step) -> tuple[Watch, Array]:
     """The default rule: are the estimated errors of both ``x`` and the objective small for their size?"""
-    old, new, known = step.old, step.new, seen.contraction
+    old = step.old
+    new = step.new
+    known = seen.contraction
     eps = tree.eps(new.point)
     size = tree.norm(new.point)
     blur = _BLUR_ULPS * eps * size

@@ -1,20 +1,13 @@
 """scikit-learn estimators. They take and return NumPy arrays or data frames, in the precision of their input."""
 
-import contextlib
-import re
-from collections.abc import Iterator
 from typing import Any, Self, cast
 
 import jax
 import numpy as np
 
 from jaxmm import models
-from jaxmm._numerics.alignment import align
-from jaxmm._numerics.checks import DataWarning, warn
-from jaxmm._numerics.frames import has_marked_cells, is_container, read
-from jaxmm._numerics.inputs import as_array, as_count, as_values, as_weights, one_of
-from jaxmm._numerics.intake import CELL_WEIGHTS, PAIRS, SQUARE
-from jaxmm._numerics.labels import Axes, have_same_members
+from jaxmm._numerics.inputs import as_array, as_count, as_weights, one_of
+from jaxmm._numerics.intake import PAIRS
 from jaxmm.core.options import MAX_STEPS
 from jaxmm.estimators._axes import exact_scores, principal_axes
 from jaxmm.estimators._base import FLOATS, _Estimator, as_an_estimator, row_weights
@@ -67,7 +60,10 @@ class WeightedPCA(_Components):
     def __init__(
         self, n_components: int = 2, *, center: bool = True, ridge: float | None = None, max_steps: int = MAX_STEPS
     ):
-        self.n_components, self.center, self.ridge, self.max_steps = n_components, center, ridge, max_steps
+        self.n_components = n_components
+        self.center = center
+        self.ridge = ridge
+        self.max_steps = max_steps
 
     def fit(self, X: Any, y: Any = None, weights: Any = None, sample_weight: Any = None) -> Self:
         """Fit ``X``, in which NaN marks a missing cell.
@@ -104,7 +100,8 @@ class WeightedPCA(_Components):
         return self
 
     def _keep_axes(self, fit: models.LowRankFit, rows: np.ndarray) -> None:
-        scores, loadings = np.asarray(fit.scores), np.asarray(fit.loadings)
+        scores = np.asarray(fit.scores)
+        loadings = np.asarray(fit.loadings)
         centre = rows @ scores / rows.sum() * bool(self.center)
         _, self.singular_values_, axes = principal_axes(scores - centre, loadings, rows)
         self.components_ = axes.T
@@ -136,7 +133,9 @@ class ConstrainedPCA(_Components):
     """
 
     def __init__(self, constraints: Any = None, *, center: bool = True, max_steps: int = MAX_STEPS):
-        self.constraints, self.center, self.max_steps = constraints, center, max_steps
+        self.constraints = constraints
+        self.center = center
+        self.max_steps = max_steps
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Fit ``X``, in which NaN marks a missing cell. The means are those of the observed cells."""
@@ -157,7 +156,8 @@ class ConstrainedPCA(_Components):
                 init=None if exact is None else exact[0],
                 max_steps=self.max_steps,
             )
-            self.scores_, loadings = np.array(fit.scores), np.array(fit.loadings)
+            self.scores_ = np.array(fit.scores)
+            loadings = np.array(fit.loadings)
             self._keep(fit, len(constraints))
         if free:  # any rotation fits as well, so take the principal one
             self.scores_, values, axes = principal_axes(self.scores_, loadings, counts)
@@ -191,7 +191,10 @@ class MDS(_Estimator):
         ties: str = "primary",
         max_steps: int = MAX_STEPS,
     ):
-        self.n_components, self.metric, self.level, self.ties = n_components, metric, level, ties
+        self.n_components = n_components
+        self.metric = metric
+        self.level = level
+        self.ties = ties
         self.max_steps = max_steps
 
     def fit(self, X: Any, y: Any = None, weights: Any = None, sample_weight: Any = None) -> Self:

@@ -85,7 +85,9 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
             warn("y is ignored, and has the shape of weights; if it holds those, pass it as weights=", DataWarning)
 
     def _keep(self, fit: models.Fit, width: int) -> None:
-        self.loss_, self.n_iter_, self._n_features_out = float(fit.loss), int(fit.steps), width
+        self.loss_ = float(fit.loss)
+        self.n_iter_ = int(fit.steps)
+        self._n_features_out = width
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -19,7 +19,8 @@ from jaxmm.majorizers._majorize import at_point, taylor
 def _secular_step(hessian: Array, gradient: Array, third: Array, fourth: Array) -> Array:
     """Solve (H + s I) d = -g with s = third |d| / 2 + fourth |d|² / 6 and H + s I positive semi-definite."""
     values, vectors = lapack.eigh(hessian)
-    pull, least = -gradient @ vectors, jnp.maximum(-values[0], 0)
+    pull = -gradient @ vectors
+    least = jnp.maximum(-values[0], 0)
 
     def radius(shift: Array) -> Array:
         return divide(4 * shift, third + jnp.sqrt(third**2 + 8 / 3 * fourth * shift))
@@ -59,7 +60,8 @@ def quartic(f: Objective, third: Any, fourth: Any) -> Algorithm:
         return jax.jacfwd(slope)(z), slope(z), *bounds
 
     def surrogate(x: PyTree, y: PyTree, *args: Any) -> Array:
-        (hessian, _, k3, k4), d = expansion(y, args), displacement(x, y)
+        hessian, _, k3, k4 = expansion(y, args)
+        d = displacement(x, y)
         return taylor(f, x, y, args) + d @ hessian @ d / 2 + k3 * root(d @ d) ** 3 / 6 + k4 * (d @ d) ** 2 / 24
 
     def update(y: PyTree, *args: Any) -> PyTree:

@@ -70,7 +70,8 @@ def em(log_joint: Callable[..., Array], m_step: Map | None = None, *, weights: A
 
     def expectation(y: PyTree, args: tuple[Any, ...]) -> tuple[Array, Array]:
         """Return the objective and the posterior, from one set of exponentials."""
-        logs, w = log_joint(y, *args), frequencies(args)
+        logs = log_joint(y, *args)
+        w = frequencies(args)
         peak = jax.lax.stop_gradient(_over_classes(jnp.maximum, logs))
         joint = jnp.exp(logs - peak)
         marginal = _over_classes(jnp.add, joint)

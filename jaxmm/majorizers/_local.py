@@ -25,7 +25,9 @@ def backtrack(fn: Scalar, z: Array, trial: Callable[[Array], tuple[Array, Array]
     If there is none the move is NaN, so that the run ends with a status.
     """
     zero = jnp.zeros((), z.dtype)
-    f, attempt, start = frozen(fn, z), frozen(trial, zero), jax.lax.stop_gradient(z)
+    f = frozen(fn, z)
+    attempt = frozen(trial, zero)
+    start = jax.lax.stop_gradient(z)
     value, gradient = jax.value_and_grad(f)(start)
 
     def advance(carry: tuple[Array, Array]) -> tuple[Array, Array]:

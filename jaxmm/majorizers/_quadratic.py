@@ -77,11 +77,13 @@ def quadratic(
         return 0 if penalty is None else penalty(x, *args)
 
     def surrogate(x: PyTree, y: PyTree, *args: Any) -> Array:
-        move, c = displacement(x, y), bound(y, args)
+        move = displacement(x, y)
+        c = bound(y, args)
         return taylor(f, x, y, args) + move @ (c @ move if c.ndim == 2 else c * move) / 2 + extra(x, args)
 
     def update(y: PyTree, *args: Any) -> PyTree:
-        (z, unravel), c = ravel(y), bound(y, args)
+        z, unravel = ravel(y)
+        c = bound(y, args)
         gradient = linearized(f, y, args)[1]
         target = unravel(z - (solve_any(c, gradient) if c.ndim == 2 else gradient / c))
         if prox is not None:

@@ -76,7 +76,8 @@ def gauss_newton(residuals: Callable[..., Array]) -> Algorithm:
     def search(y: PyTree, args: tuple[Any, ...]) -> tuple[Array, Array]:
         z, unravel, flat = _flattened(residuals, y, args)
         jacobian = jax.jacfwd(flat)(z)
-        normal, gradient = 2 * jacobian.T @ jacobian, 2 * flat(z) @ jacobian
+        normal = 2 * jacobian.T @ jacobian
+        gradient = 2 * flat(z) @ jacobian
 
         def trial(level: Array) -> tuple[Array, Array]:
             damping = jnp.where(level > 0, 1e-6 * 4**level, 0)

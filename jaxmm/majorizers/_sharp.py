@@ -35,14 +35,16 @@ def _checked(interval: Interval) -> Interval:
 
 def _supremum(ratio: Callable[[Array], Array], y: Array, low: Any, high: Any) -> Array:
     """Maximize over an interval: on a grid that is both even and geometric around ``y``, then ever closer."""
-    still, centre = frozen(ratio, y), jax.lax.stop_gradient(y)
+    still = frozen(ratio, y)
+    centre = jax.lax.stop_gradient(y)
     reach = jnp.logspace(-4, 8 if y.dtype == jnp.float64 else 5, 300, dtype=y.dtype) * jnp.maximum(jnp.abs(centre), 1)
     even = jnp.linspace(jnp.maximum(low, centre - reach[125]), jnp.minimum(high, centre + reach[125]), 200)
     grid = jnp.sort(jnp.clip(jnp.concatenate([centre - reach, centre + reach, even.astype(y.dtype)]), low, high))
 
     def around_best(points: Array) -> tuple[Array, Array, Array]:
         best = points[jnp.nanargmax(jax.vmap(still)(points))]
-        below, above = jnp.where(points < best, points, points[0]), jnp.where(points > best, points, points[-1])
+        below = jnp.where(points < best, points, points[0])
+        above = jnp.where(points > best, points, points[-1])
         return below.max(), best, above.min()
 
     found = control.fori_loop(0, 8, lambda _, c: around_best(jnp.linspace(c[0], c[2], 17)), around_best(grid))
@@ -137,7 +139,8 @@ def _slopes(f: Objective, y: Array, args: tuple[Any, ...], interval: Interval, s
         secant = (f(x, *args) - f(y, *args)) / jnp.where(near, 1, x - y)
         return sign * jnp.where(x == y, jnp.nan, jnp.where(near, jax.grad(f)((x + y) / 2, *args), secant))
 
-    left, right = _supremum(quotient, y, interval[0], y), -_supremum(lambda x: -quotient(x), y, y, interval[1])
+    left = _supremum(quotient, y, interval[0], y)
+    right = -_supremum(lambda x: -quotient(x), y, y, interval[1])
     return sign * jnp.where(y > interval[0], left, 0), sign * jnp.where(y < interval[1], right, 0)
 
 

@@ -189,7 +189,8 @@ def _stays(project: Callable[[Array], Array], x: Array, size: Array) -> Array:
 
 def _symmetries(factors: tuple[Array, Array], problem: _Problem) -> tuple[Array, Array]:
     """Adding a little of column t to column s can be undone in B, and is a symmetry if it keeps s in its set."""
-    x, free = jax.lax.stop_gradient(factors[0]), []
+    x = jax.lax.stop_gradient(factors[0])
+    free = []
     for s, project in enumerate(problem.projections):
         size = tree.norm(x[:, s])
         moves = 1e-2 * size * divide(x, jnp.linalg.norm(x, axis=0)).T
@@ -201,14 +202,17 @@ def _symmetries(factors: tuple[Array, Array], problem: _Problem) -> tuple[Array,
 
 def _start(problem: _Problem, order: Sequence[int]) -> Array:
     """Give each set in turn whichever principal component of what is left, with either sign, then explains most."""
-    rest, columns, count = problem.y, {}, len(order)
+    rest = problem.y
+    columns = {}
+    count = len(order)
     for s in order:
         u, _, v = sketched_svd(rest if len(rest) >= rest.shape[1] else rest.T, count)
         leading = (u if len(rest) >= rest.shape[1] else v)[:, :count].T
         trials = jax.lax.map(problem.projections[s], jnp.vstack([leading, -leading])).astype(rest.dtype)
         units = divide(trials, jnp.linalg.norm(trials, axis=1, keepdims=True))
         best = jnp.argmax(jnp.sum((units @ rest) ** 2, axis=1))
-        columns[s], rest = trials[best], rest - jnp.outer(units[best], units[best] @ rest)
+        columns[s] = trials[best]
+        rest = rest - jnp.outer(units[best], units[best] @ rest)
     return jnp.column_stack([columns[s] for s in range(count)])
 
 
@@ -216,7 +220,8 @@ def _orthonormalized(scores: Array, problem: _Problem, order: Sequence[int]) -> 
     """Gram-Schmidt, leaving out each operation that would take a column out of its set."""
     done: dict[int, Array] = {}
     for s in order:
-        x, project = scores[:, s], problem.projections[s]
+        x = scores[:, s]
+        project = problem.projections[s]
         if done:
             earlier = jnp.column_stack(list(done.values()))
             rest = x - earlier @ (regression_matrix(earlier, jnp.ones_like(x)) @ x)
@@ -262,7 +267,8 @@ def _fit(
         return with_loadings(_project(divide(mixes, jnp.linalg.norm(mixes, axis=0)), problem))
 
     solution = run_from_starts(checks, algorithm, options, with_loadings(start), (problem,), draw)
-    scores, fitted = _orthonormalized(solution.x[0], problem, order), solution.x[0] @ solution.x[1].T
+    scores = _orthonormalized(solution.x[0], problem, order)
+    fitted = solution.x[0] @ solution.x[1].T
     loadings = (regression_matrix(scores, jnp.ones_like(y[:, 0])) @ fitted).T
     own = {"scores": scores, "loadings": loadings, "fitted": fitted}
     return assemble(ConstrainedPCAFit, checks, solution, algorithm, (problem,), **own)

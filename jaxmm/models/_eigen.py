@@ -81,10 +81,12 @@ def _coordinate_sweep(x: Array, a: Array, b: Array) -> Array:
     def move(i: Array, state: Array) -> Array:
         """With x'Bx = 1, the best x + t e_i has g + h t + c t² = 0. The root may be infinite, so is kept as a ratio."""
         x, ax, bx = state
-        g, h = ax[i] - (x @ ax) * bx[i], a[i, i] - (x @ ax) * b[i, i]
+        g = ax[i] - (x @ ax) * bx[i]
+        h = a[i, i] - (x @ ax) * b[i, i]
         c = h * bx[i] - g * b[i, i]
         spread = root(h**2 - 4 * g * c)
-        keep, add = jnp.where(h >= 0, h + spread, 2 * c), jnp.where(h >= 0, -2 * g, spread - h)
+        keep = jnp.where(h >= 0, h + spread, 2 * c)
+        add = jnp.where(h >= 0, -2 * g, spread - h)
         size = jnp.abs(keep) + jnp.abs(add) * jnp.sqrt(b[i, i])
         new = divide(keep * state + add * jnp.stack([jnp.arange(len(x)) == i, a[i], b[i]]), size)
         usable = new[0] @ new[2] > tree.eps(x) ** 0.5
@@ -97,7 +99,8 @@ def _coordinate_sweep(x: Array, a: Array, b: Array) -> Array:
 
 def _power_surrogate(x: Array, y: Array, a: Array, b: Array, operator: Array) -> Array:
     """On the sphere the quotient is a constant less the convex x'B(operator)x, which lies above its tangent."""
-    x, y = _normalized(x, a, b), _normalized(y, a, b)
+    x = _normalized(x, a, b)
+    y = _normalized(y, a, b)
     return _quotient(y, a, b) - 2 * (x - y) @ b @ operator @ y
 
 
@@ -154,7 +157,8 @@ def quadratic_on_sphere(
         **options: Keywords of ``jaxmm.solve``.
     """
     a = as_square(a, "a")
-    b, start = as_like(b, "b", a[0]), as_like(init, "init", a[0])
+    b = as_like(b, "b", a[0])
+    start = as_like(init, "init", a[0])
     d = jnp.ones(len(a), a.dtype) if metric is None else as_array(metric, "metric", ndim=(1, 2), dtype=a.dtype)
     as_array(d, "metric", shape=a.shape[: d.ndim])
     if cone is not None and d.ndim == 2:

@@ -159,7 +159,8 @@ def _filling_in(factors: int) -> Algorithm:
 def _thomson(
     checks: Checks, r: Array, weights: Array | None, init: Array | None, options: Options, *, factors: int
 ) -> FactorFit:
-    variances, identity = jnp.diagonal(r), jnp.eye(len(r), dtype=bool)
+    variances = jnp.diagonal(r)
+    identity = jnp.eye(len(r), dtype=bool)
     r, weights = checks.observed_symmetric(
         r, None if weights is None else jnp.where(identity, 1, weights), "correlations"
     )

@@ -135,7 +135,8 @@ class Fit:
         if self.status.ndim or is_traced(self.status):
             raise ValueError("a summary is of one untraced fit; pick one with jax.tree.map(lambda a: a[i], fit)")
         statistics = statistics_of(self.algorithm)
-        errors, note = {}, ""
+        errors = {}
+        note = ""
         if statistics.likelihood is not None:
             try:
                 errors = self.standard_errors()

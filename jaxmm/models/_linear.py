@@ -74,7 +74,8 @@ def least_squares(
     errors = residuals(estimate)
     slopes = jax.jacfwd(lambda u: residuals(unravel(u)))(z)
     basis = whitening(slopes)
-    whitened, everywhere = slopes @ basis, completed(slopes, basis)
+    whitened = slopes @ basis
+    everywhere = completed(slopes, basis)
     return Likelihood(
         estimate=jnp.zeros_like(z),
         terms=lambda u: (errors + whitened @ u) ** 2 / 2,

@@ -177,7 +177,8 @@ def _cost(state: tuple[Array, Array], points: Array, weights: Array, links: Arra
 
 def _relocate(state: tuple[Array, Array], points: Array, weights: Array, links: Array, least: Array) -> Any:
     """Majorize by the inequality of the means; a Newton step then keeps up with the shrinking blur."""
-    x, blur = state[0], jnp.maximum(state[1] / 2, least)
+    x = state[0]
+    blur = jnp.maximum(state[1] / 2, least)
     fixed, mutual = jnp.split(jnp.hstack([weights, links]) / _blurred(x, blur, points), [len(points)], axis=1)
     force = (
         fixed @ points - fixed.sum(axis=1, keepdims=True) * x + jnp.sum(mutual[..., None] * (x - x[:, None]), axis=1)

@@ -142,7 +142,8 @@ def gaussian_mixture(
     """
     x = as_array(x, "x", ndim=(1, 2))
     x = x.reshape(len(x), -1)
-    k, d = as_count(components, "components", 1, len(x)), x.shape[1]
+    k = as_count(components, "components", 1, len(x))
+    d = x.shape[1]
     start = as_parts(init, "init", {"proportions": (k,), "means": (k, d), "covariances": (k, d, d)}, x.dtype)
     floor = as_array(min_variance, "min_variance", ndim=0, dtype=x.dtype)
     return _gaussian(
@@ -196,7 +197,8 @@ def _feasible(mixture: _Mixture, sample: _Sample) -> _Mixture:
     proportions /= proportions.sum()
     if mixture.covariances is None or sample.floor is None:
         return _Mixture(proportions, jnp.maximum(mixture.means, tiny), None)
-    d, floor = len(sample.x), sample.floor
+    d = len(sample.x)
+    floor = sample.floor
     lifted = jax.vmap(lambda c: truncate_psd(c, d, floor) + floor * jnp.eye(d, dtype=c.dtype))(mixture.covariances)
     return _Mixture(proportions, mixture.means, lifted)
 
@@ -228,14 +230,16 @@ def _project(mixture: _Mixture, sample: _Sample) -> _Mixture:
 
 
 def _tally(fit: MixtureFit) -> Tally:
-    k, d = len(fit.means), fit.means.size // len(fit.means)
+    k = len(fit.means)
+    d = fit.means.size // len(fit.means)
     spreads = 0 if fit.covariances is None else d * (d + 1) // 2
     return Tally(fit.args[0].weights.sum(), jnp.asarray(k * (1 + d + spreads) - 1), -fit.loss)
 
 
 def _likelihood(checks: Checks, fit: MixtureFit, sandwich: bool) -> Likelihood:
     """The free parameters are all proportions but the last, the means, and the upper triangles of the covariances."""
-    (sample,), found = fit.args, fit.solution.x
+    (sample,) = fit.args
+    found = fit.solution.x
     gaussian = found.covariances is not None
     vanished = not gaussian and found.means < tree.eps(found) ** _BOUNDARY_POWER * found.means.max()
     checks.reject(fit.collapsed | vanished, f"{NOT_APPLICABLE}: components {{which}} lie on a boundary")
@@ -339,7 +343,8 @@ def _gaussian(
     centre = jax.lax.stop_gradient(weights @ x / weights.sum())
     spread = jax.lax.stop_gradient(root(weights @ (x - centre) ** 2 / weights.sum()))
     checks.varying(spread, jnp.abs(centre), "x")
-    scale, constant = jnp.outer(spread, spread), -jnp.log(spread).sum() - len(spread) * math.log(2 * math.pi) / 2
+    scale = jnp.outer(spread, spread)
+    constant = -jnp.log(spread).sum() - len(spread) * math.log(2 * math.pi) / 2
     if init is not None:
         checks.finite(init, "init")
         init = _Mixture(init[0], (init[1] - centre) / spread, init[2] / scale)

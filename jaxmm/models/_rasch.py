@@ -90,19 +90,14 @@ def _move(logits: Array, y: Array, used: Array, axis: int, newton: bool) -> Arra
 def _update(effects: Effects, y: Array, used: Array, *, newton: bool) -> Effects:
     abilities = effects[0] + _move(effects[0][:, None] - effects[1], y, used, 1, newton)
     difficulties = effects[1] - _move(abilities[:, None] - effects[1], y, used, 0, newton)
-    persons, items = used.any(axis=1), used.any(axis=0)
+    persons = used.any(axis=1)
+    items = used.any(axis=0)
     origin = difficulties.mean(where=items)
     return (abilities - origin) * persons, (difficulties - origin) * items
 
 
 def _fitted_lines(used: Array) -> tuple[Array, Array]:
     return used.any(axis=1), used.any(axis=0)
-
-
-def _symmetries(effects: Effects, y: Array, used: Array) -> Effects:
-    """All may shift together."""
-    persons, items = _fitted_lines(used)
-    return persons[None].astype(y.dtype), items[None].astype(y.dtype)
 
 
 def _tally(fit: RaschFit) -> Tally:
@@ -126,7 +121,7 @@ def _likelihood(checks: Checks, fit: RaschFit, sandwich: bool) -> Likelihood:
         estimate=fit.solution.x,
         terms=lambda effects: used * _LOGISTIC.value(_margins(effects, y)),
         fields=fields,
-        symmetries=jnp.hstack(_symmetries(fit.solution.x, y, used)),
+        symmetries=jnp.hstack([persons, items])[None].astype(y.dtype),  # the update pins this shift, the loss does not
         penalty=lambda effects: jnp.sum((effects[0] * ~persons) ** 2) + jnp.sum((effects[1] * ~items) ** 2),
     )
 
@@ -135,7 +130,7 @@ def _likelihood(checks: Checks, fit: RaschFit, sandwich: bool) -> Likelihood:
 def _algorithm(newton: bool) -> Algorithm:
     update = functools.partial(_update, newton=newton)
     surrogate = None if newton else _surrogate
-    algorithm = Algorithm(_loss, update, surrogate=surrogate, symmetries=_symmetries, project=unconstrained)
+    algorithm = Algorithm(_loss, update, surrogate=surrogate, project=unconstrained)
     return with_statistics(algorithm, Statistics(_tally, _likelihood, estimates=("difficulties", "abilities")))
 
 
@@ -145,10 +140,12 @@ def _fit(
 ) -> RaschFit:
     y, present = checks.observed(responses, weights, "responses")
     checks.binary(y, "responses")
-    right, wrong = y == 1, (y == 0) & (present > 0)
+    right = y == 1
+    wrong = (y == 0) & (present > 0)
     # Estimates are finite among those who both outrank and are outranked by a typical item, through some chain.
     pivot = jnp.argmax(jnp.minimum(right.sum(axis=0), wrong.sum(axis=0)))
-    below, above = reachable(right, wrong, pivot), reachable(wrong, right, pivot)
+    below = reachable(right, wrong, pivot)
+    above = reachable(wrong, right, pivot)
     used = present * (below[0] & above[0])[:, None] * (below[1] & above[1])
     checks.reject(~used.any(), "responses has no finite estimates: the persons and items are perfectly ordered")
     algorithm = _algorithm(newton)

@@ -28,6 +28,9 @@ class Summary(str):
     aic: float | None = None
     bic: float | None = None
 
+    def __new__(cls, text: str) -> "Summary":
+        return super().__new__(cls, text)
+
     def __repr__(self) -> str:
         return str(self)
 

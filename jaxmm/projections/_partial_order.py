@@ -24,7 +24,8 @@ from jaxmm.projections._pooling import block_means
 
 def _stranded(supply: Array, noise: Array, edges: Array, usable: Array) -> Array:
     """Send supply up the edges to the nodes in deficit; return the nodes from which none can then be reached."""
-    n, count = len(supply), len(edges)
+    n = len(supply)
+    count = len(edges)
     tails, heads = jnp.concatenate([edges, edges[:, ::-1]]).T
     arcs = jnp.arange(2 * count)
 
@@ -45,7 +46,8 @@ def _stranded(supply: Array, noise: Array, edges: Array, usable: Array) -> Array
 
 
 def partial_order_fit(y: Array, weights: Array, edges: Array) -> Array:
-    n, (values, masses) = len(y), jax.lax.stop_gradient((y, weights))
+    n = len(y)
+    values, masses = jax.lax.stop_gradient((y, weights))
 
     def split(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         blocks = carry[0]

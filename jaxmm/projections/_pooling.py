@@ -57,7 +57,9 @@ def _by_stack(y: Array, weights: Array) -> tuple[Array, Array]:
         i, k, total, mass = control.while_loop(violated_behind, pool_behind, top)
         return i, k + 1, write(totals, k, total), write(masses, k, mass), write(ends, k, i)
 
-    zero, index, empty = jnp.zeros((), y.dtype), jnp.int32(0), jax.lax.empty((n,), y.dtype)
+    zero = jnp.zeros((), y.dtype)
+    index = jnp.int32(0)
+    empty = jax.lax.empty((n,), y.dtype)
     start = (index, index, empty, empty, jax.lax.empty((n,), jnp.int32))
     *_, totals, masses, ends = control.while_loop(lambda stack: stack[0] < n, add_block, start)
 
@@ -74,7 +76,8 @@ def _by_splitting(y: Array, weights: Array) -> tuple[Array, Array]:
 
     Each pass is parallel, and there are about log n of them. Pooling in parallel instead can take n.
     """
-    n, position = len(y), jnp.arange(len(y), dtype=jnp.int32)
+    n = len(y)
+    position = jnp.arange(len(y), dtype=jnp.int32)
 
     def split(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         blocks = carry[0]

@@ -37,7 +37,8 @@ def _as_places(positions: Any, knots: Any, like: Array | None = None) -> tuple[A
 def b_splines(positions: Array, present: Array, knots: Array, degree: int) -> Array:
     """Evaluate the basis by the recursion of Cox and de Boor, over the range of the ``present`` positions."""
     known = jnp.where(present, positions, jnp.nan)
-    low, high = jnp.nanmin(known), jnp.nanmax(known)
+    low = jnp.nanmin(known)
+    high = jnp.nanmax(known)
     quantiles = jnp.nanquantile(known, jnp.linspace(0, 1, len(knots) + 2, dtype=positions.dtype)[1:-1])
     inner = jnp.sort(jnp.clip(jnp.where(jnp.isnan(knots), quantiles, knots), low, high))
     t = jnp.concatenate([jnp.full(degree + 1, low), inner, jnp.full(degree + 1, high)])

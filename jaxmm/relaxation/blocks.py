@@ -72,7 +72,8 @@ def blocks(
     parts = as_blocks(list(rules) if indices is None else [indices[name] for name in rules], indices is not None)
 
     def improve(name: Hashable, block: Block, args: tuple[Any, ...], x: PyTree) -> PyTree:
-        rule, old = rules[name], block.get(x)
+        rule = rules[name]
+        old = block.get(x)
         if isinstance(rule, Algorithm):
             new = rule.update(old, x, *args)
         elif callable(rule):

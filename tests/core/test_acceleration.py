@@ -25,6 +25,7 @@ def test_hasselblad_from_the_published_start_and_100_random_ones(name):
 
 
 @EVERY
+@pytest.mark.thorough
 def test_pytrees_in_float32_with_every_call_counted(name):
     calls = []
 
@@ -85,6 +86,7 @@ def test_configured_accelerators():
 
 
 @EVERY
+@pytest.mark.thorough
 def test_accelerators_lower_for_cuda_with_gradient_and_rate(name):
     def everything(days):
         solution = solve(MIXTURE, MIXTURE_START, days, accelerate=name)

@@ -50,6 +50,7 @@ def test_finished_members_give_up_their_place(parallel):
     assert runs.evaluations.sum() <= sum(calls) <= 1.5 * runs.evaluations.sum()
 
 
+@pytest.mark.thorough
 def test_members_with_data_of_their_own_come_back_in_order(parallel):
     rates, targets = RNG.random(1500) * 0.95, RNG.standard_normal((1500, 2))
     runs = jaxmm.batch(lambda rate, target: solve(CONTRACTION, np.zeros(2), rate, target, atol=1e-12))(rates, targets)

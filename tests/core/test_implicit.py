@@ -21,6 +21,7 @@ def test_first_and_second_derivatives_in_a_closed_over_value():
 
 
 @pytest.mark.parametrize("accelerate", [None, "auto"])
+@pytest.mark.thorough
 def test_a_slow_em_matches_finite_differences(accelerate):
     @jax.jit
     def estimate(days):

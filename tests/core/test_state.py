@@ -177,6 +177,7 @@ def test_complex_least_squares(accelerate):
     assert solution.history.x[solution.steps, 0] == solution.x[0]
 
 
+@pytest.mark.thorough
 def test_complex_rates_derivatives_and_builders():
     start, best = np.zeros(3, complex), np.linalg.lstsq(DESIGN, RESPONSE)[0]
     assert_allclose(jaxmm.diagnose(LANDWEBER, best, RESPONSE).rate, 1 - np.linalg.cond(DESIGN) ** -2)

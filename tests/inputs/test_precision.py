@@ -37,6 +37,7 @@ def test_dates_as_a_predictor(design):
 
 
 @without_x64
+@pytest.mark.thorough
 def test_traced_dates_a_far_response_and_a_lasso():
     assert_allclose(jax.jit(lambda x: models.regression(x, 2 * K).coef)(JULIAN)[1], 2, rtol=1e-5)
     assert_allclose(models.regression(JULIAN, 1e10 + 2 * K).fitted - 1e10, 2 * K, atol=1e-3)
@@ -45,6 +46,7 @@ def test_traced_dates_a_far_response_and_a_lasso():
 
 
 @without_x64
+@pytest.mark.thorough
 def test_models_that_shift_with_their_data():
     y = 1e9 + np.array([1, 3, 2, 4.0])
     assert_allclose(models.isotonic_regression(y).fitted - 1e9, [1, 2.5, 2.5, 4])

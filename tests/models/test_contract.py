@@ -69,6 +69,8 @@ def test_a_dependent_design_has_the_rate_of_an_independent_one():
         lambda design: models.generalized_least_squares(design, Y, np.eye(30) + 0.05, bound="row_sum"),
     ):
         assert_allclose(fit(dummies).rate(), fit(dummies[:, 1:]).rate(), rtol=1e-4)
+    empty = models.yates(dummies, np.where(GROUPS == 0, np.nan, Y))  # only the missing rows see one direction
+    assert empty.rate() < 0.9
 
 
 def test_isotonic_predictions():
@@ -99,6 +101,7 @@ def test_new_objects_find_their_places():
     assert_allclose(cdist(model.transform(new), model.embedding_), distances, atol=1e-5)
 
 
+@pytest.mark.thorough
 def test_explained_variance_is_that_of_pca():
     peer = decomposition.PCA(2).fit(IRIS)
     for fit in (models.weighted_lowrank(IRIS, rank=2, center=True), models.classical_scaling(pdist(IRIS))):

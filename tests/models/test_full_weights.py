@@ -118,7 +118,7 @@ def test_the_constrained_pca_examples(constraints, init, losses, steps):
 
 @pytest.mark.thorough
 def test_every_kind_of_constraint_holds():
-    y = np.where(RNG.random(DRAWS.shape) < 0.05, np.nan, DRAWS)
+    y = np.where(np.random.default_rng(1).random(DRAWS.shape) < 0.05, np.nan, DRAWS)
     constraints = [models.PartialOrder([(0, 1), (0, 2), (2, 3)]), "non_negative", lambda x: x.at[5].set(0)]
     fit = models.constrained_pca(y, constraints, bound="min_trace", inner_steps=2)
     x = fit.scores

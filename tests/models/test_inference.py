@@ -111,6 +111,7 @@ def test_nonlinear_least_squares_agrees_with_curve_fit():
     assert_allclose(whole.standard_errors()["coef"], np.sqrt(np.diag(spread)), rtol=1e-5)
 
 
+@pytest.mark.thorough
 def test_where_they_do_not_apply():
     with pytest.raises(ValueError, match="has a kink"):
         models.regression(X, Y, loss="absolute").standard_errors()
@@ -141,6 +142,7 @@ def test_intervals_cover(name):
         assert 0.93 <= share <= 0.97, field
 
 
+@pytest.mark.thorough
 def test_predictions_keep_the_digits_of_dates():
     days = np.c_[np.ones(N), 1.7e9 + np.arange(N)]
     with jax.enable_x64(False):

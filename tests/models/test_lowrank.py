@@ -98,6 +98,7 @@ def test_the_rate_of_als_is_the_observed_one():
 
 
 @METHODS
+@pytest.mark.thorough
 def test_centring_and_ridge_agree_with_a_general_optimizer(method):
     def residuals(theta):
         a, b, mean = theta[:48].reshape(24, 2), theta[48:62].reshape(7, 2), theta[62:]
@@ -237,6 +238,7 @@ def test_bad_input_is_named(x, w, options, message):
 
 
 @pytest.mark.parametrize("method", ["als", "subspace", "majorization"])
+@pytest.mark.thorough
 def test_complex_data_under_rank_one_weights_is_a_truncated_svd(method):
     rng = np.random.default_rng(0)
     x, scale = rng.standard_normal((30, 20, 2)) @ [1, 1j], np.outer(1 + rng.random(30), 1 + rng.random(20))

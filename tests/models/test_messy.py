@@ -79,6 +79,7 @@ def test_a_tiny_mean_is_no_missing_estimate():
     assert fit.converged and fit.fitted[-1] < 1e-7
 
 
+@pytest.mark.thorough
 def test_lanczos3_and_merged_columns():
     x = np.arange(24) * 0.05
     y = np.round(0.0951 * np.exp(-x) + 0.8607 * np.exp(-3 * x) + 1.5576 * np.exp(-5 * x), 4)
@@ -112,6 +113,7 @@ def test_a_scale_that_clips_nothing_or_nearly_everything():
         models.regression(PLANT, LOSS * 1000, loss="huber")
 
 
+@pytest.mark.thorough
 def test_a_degenerate_embedding_and_similarities():
     points = np.random.default_rng(0).standard_normal((15, 4))
     points[0] += 30

@@ -172,3 +172,13 @@ def test_separable_least_squares_reaches_the_certified_value_of_nists_lanczos3()
     y = np.round(0.0951 * np.exp(-x) + 0.8607 * np.exp(-3 * x) + 1.5576 * np.exp(-5 * x), 4)
     fit = models.separable_least_squares(lambda p: jnp.exp(-x[:, None] * p), y, init=np.array([0.3, 5.5, 7.6]))
     assert_allclose(fit.loss, 1.6117e-8, rtol=1e-4)
+
+
+def test_a_lasso_with_more_columns_than_rows():
+    """Its first guesses at the zeros leave a singular system, so the interior-point method takes over."""
+    rng = np.random.default_rng(0)
+    x, y = rng.standard_normal((12, 30)), rng.standard_normal(12)
+    expected = linear_model.Lasso(0.5 / 24, fit_intercept=False, tol=1e-13, max_iter=10**6).fit(x, y).coef_
+    coef = regression(x, y, penalty="lasso", strength=0.5).coef
+    assert_array_equal(coef == 0, expected == 0)
+    assert_allclose(coef, expected, atol=1e-6)

@@ -19,6 +19,7 @@ def test_a_table_without_a_minimum_is_named_and_a_ridge_mends_it():
     assert len(caught) == 1 and fit.status == Status.NO_MINIMUM
 
 
+@pytest.mark.thorough
 def test_a_large_cell_that_the_data_imply_is_no_runaway():
     sizes = np.array([1, 2, 1, 3, 2, 1e3])
     x = np.outer(sizes, sizes)

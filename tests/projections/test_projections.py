@@ -125,6 +125,7 @@ EVERY = {
 
 
 @pytest.mark.parametrize("name", EVERY)
+@pytest.mark.thorough
 def test_derivatives_bad_input_and_cuda_lowering(name):
     rng, y, w = sample(3)
     data, direction = (y + rng.random(30), w), tuple(rng.standard_normal((2, 30)))

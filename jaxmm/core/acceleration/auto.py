@@ -47,7 +47,8 @@ class Auto(Accelerator):
     def _observe(self, memory: _Memory, old: Pair, new: Pair, bold: Array, accepted: Array) -> _Memory:
         rejected = bold & ~accepted
         anderson = _ANDERSON._observe(memory.anderson, old, new, bold & ~memory.coasting, accepted)
-        momentum, coasting = memory.momentum, memory.coasting
+        momentum = memory.momentum
+        coasting = memory.coasting
         if momentum is not None:
             momentum = _MOMENTUM._observe(momentum, old, new, bold, accepted)
             coasting = jnp.where(coasting, ~(bold & (momentum.run == 0)), rejected)

@@ -31,7 +31,8 @@ class Squarem(Accelerator):
         return _Memory(jax.tree.map(jnp.zeros_like, x), jnp.int32(1), one, 4 * one)
 
     def _propose(self, memory: _Memory, pair: Pair) -> Proposal:
-        r, a = memory.previous, memory.length
+        r = memory.previous
+        a = memory.length
         proposal = tree.step(tree.step(pair.point, 2 * a - 1, r), a**2, tree.sub(pair.residual, r))
         return Proposal(proposal, (memory.plain_steps >= 2) & (a > 1))
 

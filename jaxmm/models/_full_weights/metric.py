@@ -92,10 +92,12 @@ def metric(checks: Checks, y: Array, weights: Any, bound: Any, name: str = "y") 
         y, weights = checks.observed(y, weights, name)
         diagonal = weights
     elif callable(weights):
-        product, (y, present) = weights, checks.observed(y, None, name)
+        product = weights
+        y, present = checks.observed(y, None, name)
         if jax.eval_shape(product, y).shape != y.shape:
             raise ValueError(f"weights, a function, must return a vector of shape {y.shape}")
-        weights, diagonal = _Product(Closure.trace(product, y), present, product), present
+        weights = _Product(Closure.trace(product, y), present, product)
+        diagonal = present
     else:
         weights = checks.zeroed(checks.semidefinite(jnp.where(jnp.isnan(y[:, None] * y), 0, weights), "weights"))
         y, diagonal = checks.observed(y, jnp.abs(jnp.diagonal(weights)), name)

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxmm._numerics import lapack, tree
 from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.designs import caution_collinear, centring, flat_directions, left_free
+from jaxmm._numerics.designs import caution_collinear, centring, flat_directions, left_free, left_open
 from jaxmm._numerics.inputs import as_array, as_design, as_parameters, as_square, one_of
 from jaxmm._numerics.intake import METRIC, SQUARE, intake
 from jaxmm._numerics.linalg import divide, inverse_root, regression_matrix, regular_factor, root, solve_regular
@@ -93,7 +93,8 @@ def _loss(model: Model, coef: PyTree, problem: Metric) -> Array:
 
 
 def _update(model: Model, coef: PyTree, problem: Metric) -> PyTree:
-    target, (start, unravel) = problem.target(model(coef)), ravel_pytree(coef)
+    target = problem.target(model(coef))
+    start, unravel = ravel_pytree(coef)
     return unravel(argmin(lambda z: jnp.sum(problem.bound * (target - model(unravel(z))) ** 2), start))
 
 
@@ -182,7 +183,9 @@ def _regressing() -> Algorithm:
         _linear_update,
         surrogate=lambda x, y, problem, design, _: problem.surrogate(design @ x, design @ y),
         minimizes=True,
-        symmetries=lambda _, problem, design, regress: flat_directions(_seen(problem, design)),
+        symmetries=lambda _, problem, design, regress: left_open(
+            flat_directions(_seen(problem, design)), regress, design
+        ),
         project=unconstrained,
     )
     statistics = _statistics(lambda coef, _, design, regress: design @ coef, linear.coef_of, linear.predict_linear)
@@ -292,7 +295,8 @@ def _covariance(
 ) -> CovarianceFit:
     s = checks.definite(s, "covariances")
     spread = jnp.sqrt(jnp.diagonal(s))
-    scale, n = jnp.outer(spread, spread), len(s)
+    scale = jnp.outer(spread, spread)
+    n = len(s)
     inverse = solve_regular(s / scale, jnp.eye(n, dtype=s.dtype))
     if samples is not None:
         checks.reject(~(samples > 1), "samples is {value}; it must exceed 1", value=samples)

@@ -61,7 +61,9 @@ class ProjectionFit(Fit):
 def _interpolated(new: Array, places: Array, fitted: Array, weights: Array) -> Array:
     """The fits of tied positions, which primary and tertiary ties let differ, are averaged."""
     order = jnp.argsort(places)
-    places, fitted, weights = places[order], fitted[order], weights[order]
+    places = places[order]
+    fitted = fitted[order]
+    weights = weights[order]
     first = jnp.searchsorted(places, places)
     means = divide(*(jax.ops.segment_sum(part, first, len(first))[first] for part in (weights * fitted, weights)))
     return jnp.where(jnp.isnan(new), jnp.nan, jnp.interp(new, places, means)).astype(fitted.dtype)

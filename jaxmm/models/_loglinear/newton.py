@@ -92,7 +92,8 @@ def _tally(fit: RegressionFit) -> Tally:
 
 def _likelihood(checks: Checks, fit: RegressionFit, sandwich: bool) -> Likelihood:
     design, *_, basis = fit.args
-    coef, everywhere = fit.solution.x, completed(design, basis)
+    coef = fit.solution.x
+    everywhere = completed(design, basis)
     return Likelihood(
         estimate=jnp.zeros_like(coef),
         terms=lambda u: _terms(coef + basis @ u, *fit.args) / 2,

@@ -135,13 +135,15 @@ def _proportional(
     checks.non_negative(plain, "table")
     counts = present * plain
     if given is None:
-        targets, base = [counts.sum(axes, keepdims=True) for axes in summed], present
+        targets = [counts.sum(axes, keepdims=True) for axes in summed]
+        base = present
         constant = 2 * jnp.sum(counts * log_or_zero(plain) - counts)
     else:
         for target in given:
             checks.non_negative(target, "margins")
         targets = [jnp.expand_dims(t, axes) for t, axes in zip(given, summed, strict=True)]
-        base, constant = counts, -2 * counts.sum()
+        base = counts
+        constant = -2 * counts.sum()
         for (a, a_axes), (b, b_axes) in itertools.combinations(zip(targets, summed, strict=True), 2):
             clash = (
                 jnp.abs(a.sum(b_axes, keepdims=True) - b.sum(a_axes, keepdims=True)).max() > 64 * tree.eps(a) * a.sum()
@@ -168,7 +170,8 @@ def _proportional(
 
 def _nearest_effects(ratios: Array, summed: tuple[Axes, ...]) -> list[Array]:
     """Split the logarithms among the margins. That is exact for a table of the model which has no zero."""
-    rest, effects = log_or_zero(ratios), []
+    rest = log_or_zero(ratios)
+    effects = []
     for axes in summed:
         effects.append(divide(rest.sum(axes, keepdims=True), (ratios > 0).sum(axes, rest.dtype, keepdims=True)))
         rest = (rest - effects[-1]) * (ratios > 0)

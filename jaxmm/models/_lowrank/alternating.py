@@ -34,12 +34,14 @@ def _improve(factor: Array, normal: Array, pull: Array, rank: int, ridge: Array 
     Damping the move, not the row, keeps both descent and the fixed points exact where a normal matrix is
     singular, as it is for the ``short`` rows that have fewer cells than unknowns.
     """
-    eps, size = tree.eps(factor), factor.shape[1]
+    eps = tree.eps(factor)
+    size = factor.shape[1]
     trace = jnp.trace(normal).real
     lift = jnp.where(trace > 0, jnp.where(short, eps ** (1 / 3), 4 * eps).astype(trace.dtype) * trace, 1)[None]
     if ridge is not None:
         shrink = ridge * (jnp.arange(size) < rank)[:, None]
-        lift, pull = lift + shrink, pull - shrink * factor.T
+        lift = lift + shrink
+        pull = pull - shrink * factor.T
     return factor + solve_positive(normal + jnp.eye(size, dtype=factor.dtype)[:, :, None] * lift, pull).T
 
 
@@ -60,7 +62,9 @@ def _regressions(factor: Array, design: Array, problem: Problem, axis: int) -> t
 
 def criss_cross(factors: Factors, problem: Problem) -> Factors:
     """Regress each row on the loadings, then each column on the new scores (Gabriel and Zamir)."""
-    (by_row, by_column), ridge, rank = problem.counts, problem.ridge, factors.left.shape[1]
+    by_row, by_column = problem.counts
+    ridge = problem.ridge
+    rank = factors.left.shape[1]
     left, right = augmented(factors, problem)
     normal, pull, _ = _regressions(left, right, problem, axis=1)
     scores = _improve(factors.left, normal[:rank, :rank], pull[:rank], rank, ridge, by_row < rank)
@@ -89,7 +93,8 @@ def inner_sweeps(factors: Factors, problem: Problem, *, sweeps: int) -> Factors:
     The target H = AB' + W (X - AB') / uv' is never formed, and all rows share one normal matrix.
     """
     assert problem.bound is not None
-    (u, v), rank = problem.bound, factors.left.shape[1]
+    u, v = problem.bound
+    rank = factors.left.shape[1]
     left0, right0 = left, right = augmented(factors, problem)
     error = weighted_residuals(left @ right.T, problem)
 

@@ -27,9 +27,11 @@ class Pattern(NamedTuple):
 
 def survey(checks: Checks, problem: Problem, rank: int, symmetric: bool) -> Pattern:
     """Find, and warn of, whatever leaves the fit undetermined."""
-    (n, m), (by_row, by_column) = problem.weights.shape, problem.counts
+    n, m = problem.weights.shape
+    by_row, by_column = problem.counts
     needed = rank + (problem.unit is not None)
-    short_rows, short_columns = by_row < rank, by_column < needed
+    short_rows = by_row < rank
+    short_columns = by_column < needed
     remedy = "observed cells, so their fit is not determined; it is the one of minimum norm"
     checks.caution(short_rows, f"rows {{which}} have fewer than {rank} {remedy}")
     checks.caution(short_columns & (not symmetric), f"columns {{which}} have fewer than {needed} {remedy}")
@@ -83,9 +85,11 @@ def _balance_blocks(left: Array, right: Array, pattern: Pattern) -> tuple[Array,
         s = root(jnp.where(values > 32 * tree.eps(values) * values[:, :1], values, 0))[:, None]
         return vectors * s, divide(vectors, s)
 
-    (p, p_inverse), (q, q_inverse) = roots(left, pattern.row_blocks), roots(right, pattern.column_blocks)
+    p, p_inverse = roots(left, pattern.row_blocks)
+    q, q_inverse = roots(right, pattern.column_blocks)
     u, s, v = platforms.map_stack(svd, adjoint(p) @ q.conj())
-    to_left, to_right = p_inverse @ u * root(s)[:, None], q_inverse @ v.conj() * root(s)[:, None]
+    to_left = p_inverse @ u * root(s)[:, None]
+    to_right = q_inverse @ v.conj() * root(s)[:, None]
     return (
         jnp.einsum("is,ist->it", left, to_left[jnp.minimum(pattern.row_blocks, len(right) - 1)]),
         jnp.einsum("js,jst->jt", right, to_right[pattern.column_blocks]),
@@ -102,14 +106,16 @@ def minimum_norm(
     left: Array, right: Array, mean: Array, problem: Problem, pattern: Pattern
 ) -> tuple[Array, Array, Array]:
     """Resolve what the pattern leaves open, changing no observed cell of ``left @ right.T + mean``."""
-    centre, observed = problem.unit is not None, (problem.weights > 0).astype(problem.weights.dtype)
+    centre = problem.unit is not None
+    observed = (problem.weights > 0).astype(problem.weights.dtype)
     if centre:
         counted = jnp.column_stack([left, jnp.ones_like(left[:, 0])]) * ~pattern.short_rows[:, None]
         sums = jax.ops.segment_sum(counted, pattern.row_blocks, len(right) + 1)
         centres = divide(sums[:, :-1], sums[:, -1:])
         left = left - centres[pattern.row_blocks]
         mean = mean + jnp.sum(right * centres[pattern.column_blocks], axis=1)
-    left, right = left * (problem.counts[0] > 0)[:, None], right * (problem.counts[1] > 0)[:, None]
+    left = left * (problem.counts[0] > 0)[:, None]
+    right = right * (problem.counts[1] > 0)[:, None]
     left, right = when(pattern.split, lambda pair: _balance_blocks(*pair, pattern), (left, right))
     right, shift = _trim(right, left, observed.T, pattern.short_columns, centre)
     left, _ = _trim(left, right, observed, pattern.short_rows, False)
@@ -127,9 +133,11 @@ def principal_axes(left: Array, right: Array | None) -> tuple[Array, Array]:
     """Return orthogonal scores of falling length and orthonormal loadings with the same product."""
     basis, s, turn = svd(left if right is None else right)
     if right is None:
-        scores, loadings = basis * s**2, basis
+        scores = basis * s**2
+        loadings = basis
     else:
         u, s, turn = svd(left @ turn.conj() * s)
-        scores, loadings = u * s, basis @ turn.conj()
+        scores = u * s
+        loadings = basis @ turn.conj()
     signs = positive_signs(loadings)
     return scores * signs.conj(), loadings * signs

@@ -188,7 +188,8 @@ def weighted_lowrank(
     if not symmetric and _has_run_off(fit):
         second, second_report = attempt(again=True)
         if second[0].converged:
-            (fit, factors, pattern, undetermined), report = second, second_report
+            fit, factors, pattern, undetermined = second
+            report = second_report
     report()
     return when(undetermined, lambda found: _resolved(found, factors, pattern), fit)
 
@@ -207,7 +208,8 @@ def _problem(
     observed = weights > 0
     counts = (observed.sum(axis=1, dtype=jnp.int32), observed.sum(axis=0, dtype=jnp.int32))
     checks.reject(~jnp.any(counts[0]), "x has no observed cell: all are NaN or have weight 0")
-    offset, unit = jnp.zeros_like(x[0]), None
+    offset = jnp.zeros_like(x[0])
+    unit = None
     if center:
         offset = jax.lax.stop_gradient(divide(jnp.sum(weights * x, axis=0), weights.sum(axis=0)))
         x = (x - offset) * observed
@@ -257,7 +259,8 @@ def _fit(
     again: bool,
 ) -> tuple[LowRankFit, Factors, Pattern, Array]:
     problem, offset, largest = _problem(checks, x, weights, ridge, center, symmetric)
-    pattern, exact = survey(checks, problem, rank, symmetric), method == "majorization"
+    pattern = survey(checks, problem, rank, symmetric)
+    exact = method == "majorization"
     if method != "als":
         problem = problem._replace(bound=_bound(checks, problem, bound, symmetric, exact and ridge is not None))
     if init is not None:
@@ -304,7 +307,8 @@ def _fit(
 def _confirmed(checks: Checks, solution: Solution, factors: Factors, problem: Problem) -> Solution:
     """Under a bound far above most weights, steps vanish in rounding long before the minimum. One regression tells."""
     factors, problem, value = jax.lax.stop_gradient((factors, problem, solution.value))
-    better, eps = loss(alternating.criss_cross(factors, problem), problem), jnp.finfo(value.dtype).eps
+    better = loss(alternating.criss_cross(factors, problem), problem)
+    eps = jnp.finfo(value.dtype).eps
     lost = solution.converged & (better < _CLEARLY_BETTER * value - _PERFECT * eps**1.5 * problem.total)
     message = "the steps under this bound are lost in rounding; use method='als', a tighter bound or float64"
     return withhold(checks, solution, lost, Status.STALLED, message)

@@ -37,12 +37,14 @@ def _truncated(matrix: Array, rank: int, exact: bool) -> tuple[Array, Array]:
 
 def _weighted(problem: Problem, rank: int) -> tuple[Array, Array]:
     """Truncate the data in the metric uv' of the weights' margins, discounting the cells of little weight."""
-    weights, (by_row, by_column) = problem.weights, problem.counts
+    weights = problem.weights
+    by_row, by_column = problem.counts
     u = root(divide(weights.sum(axis=1), by_row))
     v = root(divide(divide(1, u**2) @ weights, by_column))
     scale = jnp.outer(u, v)
     left, right = _truncated(divide(problem.weighted * scale, jnp.maximum(weights, scale**2 / 4)), rank, exact=False)
-    left, right = divide(left, u[:, None] * by_row.mean(dtype=u.dtype) / len(v)), divide(right, v[:, None])
+    left = divide(left, u[:, None] * by_row.mean(dtype=u.dtype) / len(v))
+    right = divide(right, v[:, None])
     balance = root(divide(jnp.linalg.norm(right, axis=0), jnp.linalg.norm(left, axis=0)))
     return left * balance, divide(right, balance)
 
@@ -59,7 +61,8 @@ def start(problem: Problem, init: Array | None, rank: int, symmetric: bool, exac
         values, vectors = descending_eigh(init)
         return Factors(vectors[:, :rank] * root(values[:rank]), None, None)
     if problem.unit is not None:
-        shift, init = init.mean(axis=0) / problem.unit, init - init.mean(axis=0)
+        shift = init.mean(axis=0) / problem.unit
+        init = init - init.mean(axis=0)
     return Factors(*_truncated(init, rank, exact), shift)
 
 

@@ -135,7 +135,8 @@ def _fit(
     steps: int,
 ) -> FullWeightMDSFit:
     delta = square(delta)
-    n, (first, second) = len(delta), upper(len(delta))
+    n = len(delta)
+    first, second = upper(len(delta))
     counted = jnp.abs(weights if weights.ndim == 1 else jnp.diagonal(weights)) > 0 if hasattr(weights, "ndim") else None
     table = checked_pairs(checks, delta, None if counted is None else counted.astype(delta.dtype))
     present = table.mass[first, second] > 0
@@ -162,7 +163,8 @@ def _estimated(checks: Checks, stack: Array, shrinkage: Array, *rest: Any, ndim:
     )
     checks.non_negative(stack, "replications", ignore=stack.ndim == 3 and jnp.eye(stack.shape[-1], dtype=bool))
     rows = stack if stack.ndim == 2 else stack[:, *upper(stack.shape[1])]
-    covariance, identity = jnp.atleast_2d(jnp.cov(rows.T)), jnp.eye(rows.shape[1], dtype=rows.dtype)
+    covariance = jnp.atleast_2d(jnp.cov(rows.T))
+    identity = jnp.eye(rows.shape[1], dtype=rows.dtype)
     covariance = (1 - shrinkage) * covariance + shrinkage * jnp.diagonal(covariance).mean() * identity
     inverse = lapack.cho_solve(lapack.cholesky(covariance), identity)
     regular = jnp.max(jnp.diagonal(inverse) * jnp.diagonal(covariance)) < 0.01 / tree.eps(rows)

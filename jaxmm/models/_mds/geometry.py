@@ -32,7 +32,8 @@ def rigid_motions(x: Array, anchored: Array | None = None) -> Array:
 
 def aligned(points: Array, target: Array, known: Array, scale: bool = False) -> Array:
     share = divide(known.astype(points.dtype), known.sum(dtype=points.dtype))
-    points, centre = points - share @ points, share @ target
+    points = points - share @ points
+    centre = share @ target
     cross = (points.T * share) @ (target - centre)
     turn = polar(cross)
     stretch = divide(jnp.sum(turn * cross), share @ jnp.sum(points**2, axis=1)) if scale else 1
@@ -56,7 +57,8 @@ def _procrustes(checks: Checks, points: Array, target: Array, *, scale: bool) ->
 
 def inner_products(pairs: Pairs, vectors: Array) -> Array:
     """Multiply by the doubly centred -δ²/2, in which a missing pair has the mean square."""
-    n, vectors = len(vectors), vectors - vectors.mean(axis=0)
+    n = len(vectors)
+    vectors = vectors - vectors.mean(axis=0)
     if pairs.weights is None:
         present = by_rows(lambda _, d: jnp.sum(d >= 0, axis=1, dtype=d.dtype), pairs.delta).sum() - n
     else:

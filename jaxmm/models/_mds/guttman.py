@@ -32,8 +32,10 @@ class Frame(NamedTuple):
 
 
 def _laplacian_solve(weights: Array, anchored: Array | None, rhs: Array) -> Array:
-    n, degrees = len(weights), weights.sum(axis=1)
-    laplacian, fixed = jnp.diag(degrees) - weights, jnp.zeros(n, bool) if anchored is None else anchored
+    n = len(weights)
+    degrees = weights.sum(axis=1)
+    laplacian = jnp.diag(degrees) - weights
+    fixed = jnp.zeros(n, bool) if anchored is None else anchored
     # Without an anchor the constants are V's null space; filling that in changes no centred solution.
     laplacian += jnp.where(fixed.any(), 0, degrees.min() / n)
     laplacian = jnp.where(fixed[:, None] | fixed, jnp.eye(n, dtype=rhs.dtype), laplacian)
@@ -90,7 +92,9 @@ def stress(x: Array, pairs: Pairs, where: Frame) -> Array:
     """
     if len(x) < _LARGE:
         return point_stress(x, pairs).sum()
-    force, centred, w = _force(x, pairs), x - x.mean(axis=0), pairs.weights
+    force = _force(x, pairs)
+    centred = x - x.mean(axis=0)
+    w = pairs.weights
     spread = len(x) * centred if w is None else w.sum(axis=1, keepdims=True) * centred - w @ centred
     value = pairs.total - jnp.sum(centred * (spread + 2 * force))
     direct = (value < tree.eps(x) ** _CLOSE_POWER * pairs.total) | (~pairs.complete & (w is None))
@@ -136,7 +140,8 @@ def transform_towards(x: Array, targets: Array, pairs: PairList, where: Frame, s
     Such a term grows with d, so Cauchy-Schwarz points the wrong way. It is bounded by d <= (d² + e²) / 2e
     instead (Heiser), with e the present distance, which adds w |target| / e to the pair's weight in V.
     """
-    n, ratios = len(x), targets / pairs.distances(x)
+    n = len(x)
+    ratios = targets / pairs.distances(x)
     pulls = (pairs.weights * (ratios - 1))[:, None] * pairs.differences(x)
     force = jnp.zeros_like(x).at[pairs.first].add(pulls).at[pairs.second].add(-pulls)
 

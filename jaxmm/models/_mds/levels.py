@@ -30,7 +30,8 @@ class Cone(NamedTuple):
 
 def cone(table: Pairs, level: str, knots: Array | None, degree: int) -> Cone:
     first, second = upper(len(table.delta))
-    delta, weights = table.delta[first, second], table.mass[first, second]
+    delta = table.delta[first, second]
+    weights = table.mass[first, second]
     if level == "ordinal":
         order, _, groups = ranking(jnp.where(weights > 0, jax.lax.stop_gradient(delta), jnp.inf))
         return Cone(PairList(first[order], second[order], weights[order], table.blur), table.total, groups, None)
@@ -40,7 +41,9 @@ def cone(table: Pairs, level: str, knots: Array | None, degree: int) -> Cone:
 
 def disparities(x: Array, problem: Cone, ties: str) -> Array:
     """Project the distances on the cone, and scale the result to the dissimilarities' own sum of squares."""
-    d, weights, basis = problem.pairs.distances(x), problem.pairs.weights, problem.basis
+    d = problem.pairs.distances(x)
+    weights = problem.pairs.weights
+    basis = problem.basis
     if basis is not None:
         fit = basis @ nnls((basis.T * weights) @ basis, (weights * d) @ basis)
     else:

@@ -13,10 +13,12 @@ from jaxmm._numerics import tree
 from jaxmm._numerics.checks import NOT_SYMMETRIC, Checks, asymmetry_allowed, fits_float32
 from jaxmm._numerics.graphs import least_linked, spread_labels
 from jaxmm._numerics.inputs import as_array, as_count, as_square
-from jaxmm._numerics.linalg import root
+from jaxmm._numerics.linalg import is_semidefinite, root
 from jaxmm._numerics.rowwise import by_rows, row_of
 from jaxmm._numerics.tracing import is_traced, when
 
+_SAMPLE = 32  # objects that are enough to tell similarities
+_DEFINITE_MARGIN = 0.2  # of the diagonal, for ratings, and for correlations that were rounded or taken pair by pair
 _BLUR_POWER = 1.5  # of eps: lost in the rounding of any squared distance but one that is all but 0
 
 
@@ -79,7 +81,8 @@ def square(table: Array) -> Array:
         return table
     n = objects(table, "the table")
     i, j = jnp.indices((n, n), sparse=True)
-    low, high = jnp.minimum(i, j), jnp.maximum(i, j)
+    low = jnp.minimum(i, j)
+    high = jnp.maximum(i, j)
     return jnp.where(i == j, 0, table[low * n - low * (low + 1) // 2 + high - low - 1])
 
 
@@ -94,6 +97,17 @@ def _observed(rows: Array, delta: Array, weights: Array | None) -> tuple[Array, 
     return jnp.where(weights > 0, delta, 0), weights
 
 
+def _looks_like_similarities(delta: Array, largest: Array) -> Array:
+    """Those are largest on the diagonal, and all but positive semi-definite.
+
+    The second tells them from a constant less similarities whose diagonal was left at 0.
+    """
+    diagonal = jnp.diagonal(delta)
+    corner = jnp.nan_to_num(delta[:_SAMPLE, :_SAMPLE])
+    definite = is_semidefinite(corner + _DEFINITE_MARGIN * jnp.diag(jnp.diagonal(corner)))
+    return jnp.all((diagonal > 0) & (diagonal < jnp.inf)) & (diagonal.max() >= largest) & definite
+
+
 def _check_cells(checks: Checks, delta: Array, weights: Array | None) -> None:
     """Scan for the first row with a fault, and name the cell in that row alone."""
     delta, weights = jax.lax.stop_gradient((delta, weights))
@@ -105,14 +119,15 @@ def _check_cells(checks: Checks, delta: Array, weights: Array | None) -> None:
 
     largest, wide, fractional = by_rows(summary, delta, weights).max(axis=0)
     slack = asymmetry_allowed(largest, (wide == 0) & (fractional > 0))
-    diagonal = jnp.diagonal(delta)
-    similar = jnp.all((diagonal > 0) & (diagonal < jnp.inf)) & (diagonal.max() >= largest[0])
+    similar = _looks_like_similarities(delta, largest[0])
     advice = "similarities, such as correlations; turn them into dissimilarities first, as by sqrt(2 - 2 * r)"
     checks.caution(similar, f"dissimilarities is largest on its diagonal, so it appears to hold {advice}")
-    cell, mirror = "[{row}, {column}]", "[{column}, {row}]"
+    cell = "[{row}, {column}]"
+    mirror = "[{column}, {row}]"
 
     def faults(rows: Array, *tables: Any) -> list[tuple[Array, str, Array, Array]]:
-        (d, w), (dt, wt) = _observed(rows, *tables[:2]), _observed(rows, *tables[2:])
+        d, w = _observed(rows, *tables[:2])
+        dt, wt = _observed(rows, *tables[2:])
         lopsided = jnp.isnan(tables[0]) & (wt > 0)
         found = [(lopsided, f"dissimilarities{cell} is missing but not its mirror; give both or neither", d, dt)]
         for name, a, b, tolerance in (("weights", w, wt, slack[1]), ("dissimilarities", d, dt, slack[0])):
@@ -137,12 +152,14 @@ def _check_cells(checks: Checks, delta: Array, weights: Array | None) -> None:
 
 def checked_pairs(checks: Checks, delta: Array, weights: Array | None, anchored: Array | None = None) -> Pairs:
     """Check the tables, ignoring their diagonals. Anchored objects count as linked to one another."""
-    delta, weights = square(delta), None if weights is None else square(weights)
+    delta = square(delta)
+    weights = None if weights is None else square(weights)
     n = len(delta)
     _check_cells(checks, delta, weights)
 
     def averaged(which: int, rows: Array, *tables: Any) -> Array:
-        one, other = _observed(rows, *tables[:2]), _observed(rows, *tables[2:])
+        one = _observed(rows, *tables[:2])
+        other = _observed(rows, *tables[2:])
         mean = (one[which] + other[which]) / 2
         return mean if weights is not None else jnp.where((one[1] == 0) & (rows[:, None] != jnp.arange(n)), -1, mean)
 

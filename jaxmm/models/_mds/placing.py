@@ -66,7 +66,8 @@ def _transformed(delta: Array, known: Array, disparities: Array) -> Array:
     """Interpolate, and beyond the largest dissimilarity keep its ratio."""
     known, disparities = (jnp.nan_to_num(table).ravel() for table in (known, disparities))
     order = jnp.lexsort((disparities, known))
-    known, disparities = known[order], disparities[order]
+    known = known[order]
+    disparities = disparities[order]
     return jnp.where(
         delta > known[-1], delta * divide(disparities[-1], known[-1]), jnp.interp(delta, known, disparities)
     )
@@ -76,7 +77,8 @@ def _transformed(delta: Array, known: Array, disparities: Array) -> Array:
 def _place(checks: Checks, delta: Array, weights: Array | None, points: Array, transformation: Any) -> Array:
     targets, weights = jax.tree.map(jnp.atleast_2d, checks.observed(delta, weights, "dissimilarities"))
     checks.non_negative(targets, "dissimilarities")
-    ndim, counts = points.shape[1], jnp.count_nonzero(weights, axis=1)
+    ndim = points.shape[1]
+    counts = jnp.count_nonzero(weights, axis=1)
     checks.reject(counts == 0, "new objects {which} have no dissimilarity to be placed by")
     few = counts < min(ndim + 1, len(points))
     checks.caution(

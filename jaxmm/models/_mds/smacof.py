@@ -85,7 +85,7 @@ def _with_gaps(table: Array, missing: Array) -> Array:
     return jnp.where(missing & ~jnp.eye(table.shape[-1], dtype=bool), jnp.nan, table)
 
 
-@intake(dissimilarities=PAIRS, weights=PAIRS, init="rows _", anchors="rows _")
+@intake(dissimilarities=PAIRS, weights=PAIRS, init="rows _", anchors="rows _", start="embedding")
 def smacof(
     dissimilarities: ArrayLike,
     weights: ArrayLike | None = None,
@@ -171,7 +171,8 @@ def _caution_degenerate(checks: Checks, x: Array, listed: guttman.PairList, give
     """A transformation can often reach a stress of 0 by putting groups of objects on one spot each."""
     x, listed, given = jax.lax.stop_gradient((x, listed, given))
     shares = listed.weights / listed.weights.sum()
-    found, delta = listed.distances(x), given.delta[listed.first, listed.second]
+    found = listed.distances(x)
+    delta = given.delta[listed.first, listed.second]
     collapsed = found * root(shares @ delta**2) < _COLLAPSED * delta * root(shares @ found**2)
     checks.caution(
         shares @ collapsed > _MANY_PAIRS,
@@ -212,9 +213,11 @@ def _fit(
     else:
         solution = run_best(checks, algorithm, options, start, args)
 
-    x, transformed = solution.x, None
+    x = solution.x
+    transformed = None
     if cone is not None:
-        table, missing = cone.pairs.table(levels.disparities(x, cone, ties), len(x)), pairs.mass == 0
+        table = cone.pairs.table(levels.disparities(x, cone, ties), len(x))
+        missing = pairs.mass == 0
         _caution_degenerate(checks, x, cone.pairs, pairs)
         transformed = (_with_gaps(pairs.delta, missing), _with_gaps(table, missing))
         pairs = pairs._replace(delta=table, weights=pairs.mass)

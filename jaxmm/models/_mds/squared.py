@@ -92,7 +92,8 @@ def _symmetries(x: Array, *args: Array) -> Array:
 
 def _elegant_surrogate(x: Array, y: Array, squares: Array, weights: Array) -> Array:
     """The squared distances are linear in C = XX', and their squared changes add up to at most n² |C - C₀|²."""
-    x, y = x - x.mean(axis=0), y - y.mean(axis=0)
+    x = x - x.mean(axis=0)
+    y = y - y.mean(axis=0)
     old = squared_distances(y, y)
     tangent = _loss(y, squares, weights) - jnp.sum(weights * (squares - old) * (squared_distances(x, x) - old))
     return tangent + weights.max() * len(x) ** 2 * jnp.sum((x @ x.T - y @ y.T) ** 2)

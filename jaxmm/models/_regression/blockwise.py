@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 
 from jaxmm._numerics import lapack, tree
 from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.designs import caution_collinear, centring, flat_directions, left_free
+from jaxmm._numerics.designs import caution_collinear, centring, flat_directions, left_free, left_open
 from jaxmm._numerics.inputs import as_array, as_design, as_like, as_parameters, as_weights
 from jaxmm._numerics.intake import intake
 from jaxmm._numerics.linalg import divide, regression_matrix, root, unexplained
@@ -243,7 +243,7 @@ def _filling_in() -> Algorithm:
         _fill_and_fit,
         surrogate=augment(_augmented, lambda coef, design, *_: design @ coef).surrogate,
         minimizes=True,
-        symmetries=lambda _, *args: flat_directions(_observed_rows(*args)),
+        symmetries=lambda _, *args: left_open(flat_directions(_observed_rows(*args)), args[3], args[0]),
         project=unconstrained,
     )
     return with_statistics(algorithm, Statistics(_yates_tally, _yates_likelihood, linear.predict_linear))

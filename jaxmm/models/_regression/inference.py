@@ -41,7 +41,8 @@ def _tally(fit: Any) -> Tally:
 
 def _hubers(model: Likelihood, data: Term, count: Array, rank: Array) -> Likelihood:
     """For errors of one distribution, the loss's slopes and curvatures may be averaged; with Huber's correction."""
-    x, present = model.estimate, data.weights > 0
+    x = model.estimate
+    present = data.weights > 0
     slopes, bends = jax.jvp(data.slopes, (data.residuals(x),), (jnp.ones_like(data.targets),))
     bend = bends.mean(where=present)
     correction = 1 + rank / count * bends.var(where=present) / bend**2

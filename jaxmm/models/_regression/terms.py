@@ -8,9 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmm._numerics import lapack, tree
+from jaxmm._numerics.active_set import minimize_with_l1
 from jaxmm._numerics.designs import flat_directions
 from jaxmm._numerics.kinks import Kinks, minimize_with_kinks
 from jaxmm._numerics.linalg import root, solve_regular
+from jaxmm._numerics.tracing import when
 from jaxmm.core.algorithm import Algorithm, unconstrained
 from jaxmm.majorizers import losses
 from jaxmm.majorizers._powers import off_zero
@@ -68,7 +70,9 @@ class Term:
 
     def kinks(self, x: Array) -> Kinks:
         """The term itself or, for a power below 1, the tangent in |r| that majorizes it."""
-        weights, targets, above = self.weights, self.targets, 0.5 if self.parameter is None else self.parameter
+        weights = self.weights
+        targets = self.targets
+        above = 0.5 if self.parameter is None else self.parameter
         if self.name == "hinge":
             targets, above = targets - 1, jnp.zeros_like(targets)
         elif self.name != "quantile":
@@ -102,7 +106,8 @@ def _objective(x: Array, data: Problem) -> Array:
 
 def _update(x: Array, data: Problem) -> Array:
     """Bound the smooth terms by quadratics, keep the kinks, and minimize that."""
-    gradient, curvature = jnp.zeros_like(x), jnp.zeros((len(x), len(x)), x.dtype)
+    gradient = jnp.zeros_like(x)
+    curvature = jnp.zeros((len(x), len(x)), x.dtype)
     for term in (term for term in data.terms if not term.kinked):
         gradient -= (term.weights * term.slopes(term.residuals(x))) @ term.rows
         curvature += term.normal(term.loss.curvature(term.residuals(x))) if data.curvature is None else 0
@@ -110,8 +115,18 @@ def _update(x: Array, data: Problem) -> Array:
     if not kinks:
         return x - (solve_regular(curvature, gradient) if data.curvature is None else data.curvature @ gradient)
     joined = jax.tree.map(lambda *parts: jnp.concatenate(parts), *kinks)
-    new, pinned = minimize_with_kinks(curvature if data.curvature is None else data.curvature, gradient, x, joined)
-    return new if data.sparse is None else jnp.where(pinned[-len(x) :] & data.sparse, 0, new)
+    hessian = curvature if data.curvature is None else data.curvature
+
+    def in_general(_: Array) -> Array:
+        new, pinned = minimize_with_kinks(hessian, gradient, x, joined)
+        return new if data.sparse is None else jnp.where(pinned[-len(x) :] & data.sparse, 0, new)
+
+    if data.sparse is None or len(kinks) > 1:
+        return in_general(x)
+    # The only kinks are the penalty's, and each is on one coordinate unless centring has mixed in others.
+    strengths = jnp.diagonal(joined.rows) / 2
+    new, solved = minimize_with_l1(hessian, hessian @ x - gradient, jnp.abs(strengths), x)
+    return when(~solved | jnp.any(joined.rows != jnp.diag(2 * strengths)), in_general, new)
 
 
 def _surrogate(x: Array, y: Array, data: Problem) -> Array:

@@ -237,7 +237,8 @@ class NonlinearCanonicalFit(ScalingFit):
 
 
 def _whitened(r: Array, split: int) -> tuple[Array, Array, Array]:
-    left, right = inverse_root(r[:split, :split]), inverse_root(r[split:, split:])
+    left = inverse_root(r[:split, :split])
+    right = inverse_root(r[split:, split:])
     return left, right, left.T @ r[:split, split:] @ right
 
 
@@ -278,5 +279,6 @@ def nonlinear_canonical(
     split = len(columns(x, "x")[0])
     ndim = as_count(ndim, "ndim", 1, min(split, len(table.layout.names) - split))
     settings = as_options(options, accelerate="auto", starts=starts, key=key)
-    fn, extra = _canonical_aspect(split, ndim), (_axes, split, ndim)
+    fn = _canonical_aspect(split, ndim)
+    extra = (_axes, split, ndim)
     return table.fit(_fit, fn, settings, cls=NonlinearCanonicalFit, extra=extra, stages=(split,))

@@ -108,7 +108,8 @@ def _algorithm(linear: bool) -> Algorithm:
 
 @checked
 def _fit(checks: Checks, coded: Coded, options: Options, *, layout: Layout, linear: bool) -> ScalingFit:
-    data, algorithm = variables(checks, coded, layout), _algorithm(linear)
+    data = variables(checks, coded, layout)
+    algorithm = _algorithm(linear)
     solution = quantified(checks, algorithm, options, coded.init, (data,))
     return assemble(
         ScalingFit, checks, solution, algorithm, (data,), **scaling_fields(completed(data, solution.x), data)

@@ -59,7 +59,9 @@ class Variables:
 
     def project(self, j: Any, target: Array) -> Array:
         """Project centred category values on the variable's cone."""
-        shares, linear, basis = self.shares[j], self.linear[j], None if self.basis is None else self.basis[j]
+        shares = self.shares[j]
+        linear = self.linear[j]
+        basis = None if self.basis is None else self.basis[j]
 
         def fit(level: str) -> Array:
             if level in ("nominal", "ordinal"):
@@ -105,7 +107,8 @@ def quantified(
 
 
 def variables(checks: Checks, coded: Coded, layout: Layout) -> Variables:
-    codes, (m, width) = coded.codes, coded.values.shape
+    codes = coded.codes
+    m, width = coded.values.shape
     codes = jnp.where(codes < 0, width, codes)
     weights = coded.weights
     if weights is not None:
@@ -122,7 +125,8 @@ def variables(checks: Checks, coded: Coded, layout: Layout) -> Variables:
     )
     spread = root(jnp.sum(shares * centred**2, axis=1))
     checks.varying(spread, jnp.abs(values).max(axis=1), "data")
-    linear, basis = divide(centred, spread[:, None]), None
+    linear = divide(centred, spread[:, None])
+    basis = None
 
     def splines(j: Array) -> Array:
         # The knots are quantiles of the rows, not of the categories.
@@ -144,10 +148,13 @@ def lookup(data: Variables, per_category: Array, new: Array) -> Array:
 
     def one(j: int, known: Array) -> Array:
         used = data.shares[j] > 0
-        values, count, x = jnp.where(used, data.values[j], jnp.inf), used.sum(), jnp.nan_to_num(new[j])
+        values = jnp.where(used, data.values[j], jnp.inf)
+        count = used.sum()
+        x = jnp.nan_to_num(new[j])
         if data.weights is not None:  # a category may have only rows of weight 0
             order = jnp.argsort(values)
-            values, known = values[order], known[order]
+            values = values[order]
+            known = known[order]
         right = jnp.clip(jnp.searchsorted(values, x), 1, count - 1)
         share = divide(x - values[right - 1], values[right] - values[right - 1])
         usable = ~jnp.isnan(new[j]) & (

@@ -40,7 +40,8 @@ class Posterior(NamedTuple):
 
 
 def posterior(state: State, data: Standard, groups: Grouped) -> Posterior:
-    factor, variance = state[0], jnp.exp(state[1])
+    factor = state[0]
+    variance = jnp.exp(state[1])
     precision = jnp.eye(len(factor), dtype=factor.dtype) + factor.T @ groups.zz @ factor / variance
     spread = lapack.inv(precision)
     lx = factor.T @ groups.zx / variance

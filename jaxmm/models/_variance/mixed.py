@@ -151,7 +151,8 @@ def _likelihood(checks: Checks, fit: MixedFit, sandwich: bool, reml: bool) -> Li
         return from_upper(upper, len(factor))
 
     def terms(free: tuple[Array, Array, Array]) -> Array:
-        coef, state = free[0], (lapack.cholesky(covariance(free[1])), free[2])
+        coef = free[0]
+        state = (lapack.cholesky(covariance(free[1])), free[2])
         found = grouped.posterior(state, data, groups)
         own = jax.ops.segment_sum(grouped.row_losses(state, coef, data), fit._kept["codes"], len(groups.zz))
         return own - found.savings(coef) + (half_log_determinant(found.normal) / len(own) if reml else 0)

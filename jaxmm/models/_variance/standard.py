@@ -58,9 +58,11 @@ class Units(NamedTuple):
 
 def standardized(checks: Checks, design: Array, y: Array, weights: Array | None, reml: bool) -> tuple[Standard, Units]:
     design, y, weights = checks.regression(design, y, weights)
-    roots, present = root(weights), (weights > 0).astype(y.dtype)
+    roots = root(weights)
+    present = (weights > 0).astype(y.dtype)
     centred = centring(design, weights)
-    rows, y = roots[:, None] * centred.apply(design), roots * y
+    rows = roots[:, None] * centred.apply(design)
+    y = roots * y
     basis = whitening(rows)
     caution_collinear(checks, design, undetermined(rows, basis).shares)
     offset = jax.lax.stop_gradient(y @ rows @ basis)
