@@ -82,6 +82,7 @@ def test_isotonic_predictions():
     days = np.datetime64("2024-01-01") + CRASH[:, 0].astype(int)
     dated = models.isotonic_regression(CRASH[:, 1], CRASH[:, 2], positions=days)
     assert_allclose(dated.predict(np.datetime64("2024-01-01") + new.astype(int)), peer.predict(new))
+    assert_allclose(models.isotonic_regression([0, np.nan, np.nan, 3, np.nan]).predict([1, 2.5, 9]), [1, 2.5, 3])
 
 
 def test_gaussian_posteriors():

@@ -53,17 +53,18 @@ class ProjectionFit(Fit):
         places = as_places_like(positions, "positions", self._kept["scale"].value)
         places = as_array(places, "positions")
         level = self.fitted[0]  # in float64 on the host, if the data were centred there
-        rises = _interpolated(places, self._kept["places"], as_array(self.fitted - level, "fitted"), self.args[0].bound)
+        rises = _interpolated(places, self._kept["places"], as_array(self.fitted - level, "fitted"), self.args[0])
         return level + (np.asarray(rises) if isinstance(level, np.generic) and not is_traced(rises) else rises)
 
 
 @compiled
-def _interpolated(new: Array, places: Array, fitted: Array, weights: Array) -> Array:
-    """The fits of tied positions, which primary and tertiary ties let differ, are averaged."""
-    order = jnp.argsort(places)
-    places = places[order]
-    fitted = fitted[order]
-    weights = weights[order]
+def _interpolated(new: Array, places: Array, fitted: Array, problem: Metric) -> Array:
+    """The fits of tied positions, which primary and tertiary ties let differ, are averaged; missing ones skipped."""
+    weights = problem.bound
+    if not callable(problem.weights):
+        weights = problem.weights if problem.weights.ndim == 1 else jnp.diagonal(problem.weights)
+    places = jnp.where(weights > 0, places, jnp.where(weights > 0, places, -jnp.inf).max())
+    places, fitted, weights = jnp.stack([places, fitted, weights])[:, jnp.argsort(places)]
     first = jnp.searchsorted(places, places)
     means = divide(*(jax.ops.segment_sum(part, first, len(first))[first] for part in (weights * fitted, weights)))
     return jnp.where(jnp.isnan(new), jnp.nan, jnp.interp(new, places, means)).astype(fitted.dtype)

@@ -98,14 +98,18 @@ def _observed(rows: Array, delta: Array, weights: Array | None) -> tuple[Array, 
 
 
 def _looks_like_similarities(delta: Array, largest: Array) -> Array:
-    """Those are largest on the diagonal, and all but positive semi-definite.
+    """Those are largest on the diagonal, but so is a constant less similarities whose diagonal was left at 0.
 
-    The second tells them from a constant less similarities whose diagonal was left at 0.
+    Real ones are also all but positive semi-definite, or transitive: what is like two things makes those alike.
     """
     diagonal = jnp.diagonal(delta)
     corner = jnp.nan_to_num(delta[:_SAMPLE, :_SAMPLE])
     definite = is_semidefinite(corner + _DEFINITE_MARGIN * jnp.diag(jnp.diagonal(corner)))
-    return jnp.all((diagonal > 0) & (diagonal < jnp.inf)) & (diagonal.max() >= largest) & definite
+    pairs = ~jnp.eye(len(corner), dtype=bool)
+    excess = (corner - corner.mean(where=pairs)) * pairs
+    excess -= excess.mean(axis=0)
+    transitive = jnp.trace(excess @ excess @ excess) > 0
+    return jnp.all((diagonal > 0) & (diagonal < jnp.inf)) & (diagonal.max() >= largest) & (definite | transitive)
 
 
 def _check_cells(checks: Checks, delta: Array, weights: Array | None) -> None:
