@@ -228,8 +228,7 @@ def _best_scores(pattern: tuple[Array, Array], y: Array) -> Array:
 
 
 def _scored_loss(pattern: tuple[Array, Array], y: Array) -> Array:
-    joined = jnp.hstack([pattern[0], jnp.diag(pattern[1])])
-    return jnp.sum((y.T @ _best_scores(pattern, y) - joined) ** 2)
+    return _with_scores(pattern, _best_scores(pattern, y), y)
 
 
 def _scored_step(pattern: tuple[Array, Array], y: Array) -> tuple[Array, Array]:

@@ -90,8 +90,7 @@ def _move(logits: Array, y: Array, used: Array, axis: int, newton: bool) -> Arra
 def _update(effects: Effects, y: Array, used: Array, *, newton: bool) -> Effects:
     abilities = effects[0] + _move(effects[0][:, None] - effects[1], y, used, 1, newton)
     difficulties = effects[1] - _move(abilities[:, None] - effects[1], y, used, 0, newton)
-    persons = used.any(axis=1)
-    items = used.any(axis=0)
+    persons, items = _fitted_lines(used)
     origin = difficulties.mean(where=items)
     return (abilities - origin) * persons, (difficulties - origin) * items
 
