@@ -1,0 +1,1 @@
+"""Tables of which only some cells are stored."""
