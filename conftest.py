@@ -3,6 +3,10 @@
 import gc
 import importlib.metadata
 import os
+from pathlib import Path
+
+_MAPPINGS = Path("/proc/self/maps")
+_MOST_MAPPINGS = 45_000  # of the usual limit of 65,530
 
 # Most of the suite's time is compilation of programs that then run once.
 _FLAGS = [
@@ -35,6 +39,22 @@ def _reseed(request):
         generator.bit_generator.state = np.random.default_rng(2009).bit_generator.state
 
 
+@pytest.fixture(autouse=True)
+def _free_programs():
+    """Each compiled kernel takes memory mappings, and XLA aborts when Linux refuses a process more of them."""
+    yield
+    if _MAPPINGS.exists() and _MAPPINGS.read_bytes().count(b"\n") > _MOST_MAPPINGS:
+        jax.clear_caches()
+        gc.collect()
+
+
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Start the longest tests first, so that no process is left alone with one at the end."""
+    """Start the longest tests first, so that no process is left alone with one at the end.
+
+    The example of each model and majorizer compiles a program of its own, so those count as thorough.
+    """
+    for item in items:
+        if isinstance(item, pytest.DoctestItem) and item.name.startswith(("jaxmm.models.", "jaxmm.majorizers.")):
+            item.add_marker("thorough")
     items.sort(key=lambda item: item.path.name not in ("test_devices.py", "test_docs.py", "test_estimators.py"))

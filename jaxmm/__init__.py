@@ -5,6 +5,7 @@ from types import ModuleType as _ModuleType
 
 from jaxmm import aspects, bounds, datasets, majorizers, models, projections
 from jaxmm._numerics.checks import ConvergenceWarning, DataWarning
+from jaxmm._numerics.sparse.long_table import SparseTable, sparse_table
 from jaxmm.analysis.checking import Counterexample, Verdict, check
 from jaxmm.analysis.diagnosis import Diagnosis, diagnose
 from jaxmm.analysis.linearization import jacobian
@@ -35,6 +36,7 @@ __all__ = [
     "Multistart",
     "OverRelaxation",
     "Solution",
+    "SparseTable",
     "Squarem",
     "State",
     "Status",
@@ -59,6 +61,7 @@ __all__ = [
     "projections",
     "rate",
     "solve",
+    "sparse_table",
     "stepper",
     "unconstrained",
 ]

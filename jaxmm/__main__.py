@@ -6,7 +6,6 @@ import functools
 import jax
 
 from jaxmm import bounds, datasets, models
-from jaxmm.bounds._rank_one import METHODS
 
 
 def main() -> None:
@@ -18,7 +17,7 @@ def main() -> None:
     print("Plain majorization, until a step gains less than 1e-6:\n")
     print(f"{'rank':>4}  {'bound':<8}{'loss':>12}{'steps':>7}{'rate':>10}")
     for rank in (1, 2):
-        for bound in METHODS:
+        for bound in ("max", "row", "column", "optimal", "l1", "linf"):
             fit = models.weighted_lowrank(
                 counts,
                 1 / counts,

@@ -1,7 +1,8 @@
 """Concave functions of a correlation matrix, for ``models.aspect`` to minimize."""
 
+import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -51,13 +52,38 @@ def _linear_system(pattern: Array, r: Array) -> Array:
     return jax.lax.map(equation, pattern.T).sum()
 
 
-def linear_system(pattern: ArrayLike) -> _Aspect:
-    """The least ``tr B'RB`` over the B that equal ``pattern`` wherever that is not NaN.
+@dataclasses.dataclass(frozen=True)
+class _System:
+    """A linear system that asks ``models.aspect`` for more than the observed variables."""
 
-    Each column is an equation among the variables, as in path analysis: 1 for its outcome, NaN for its
-    predictors and 0 for the rest.
+    latent: int
+    orthoblocks: tuple[tuple[int, ...], ...]
+
+    def __call__(self, pattern: Array, r: Array) -> Array:
+        return _linear_system(pattern, r)
+
+
+def linear_system(pattern: ArrayLike, *, latent: int = 0, orthoblocks: Sequence[Sequence[int]] = ()) -> _Aspect:
+    """The least ``tr B'RB`` over the B that equal ``pattern`` wherever that is not NaN (De Leeuw 2004).
+
+    Args:
+        pattern: A row for each variable and a column for each equation, as in path analysis: 1 for its outcome,
+            NaN for its predictors and 0 for the rest.
+        latent: The last this many rows are variables without data. ``models.aspect`` finds their scores too, and
+            appends them to ``transformed``.
+        orthoblocks: Lists of rows whose variables are held uncorrelated. A block is of latent variables, or of copies
+            of one nominal or spline variable, which so gets several quantifications.
     """
-    return jax.tree_util.Partial(_linear_system, as_array(pattern, "pattern", ndim=2))
+    table = as_array(pattern, "pattern", ndim=2)
+    latent = as_count(latent, "latent", 0, len(table) - 1, f" for a pattern of {len(table)} rows")
+    if not all(hasattr(block, "__len__") for block in orthoblocks):
+        raise ValueError(f"orthoblocks is {orthoblocks!r}; it must be a list of lists of rows, such as [[3, 4]]")
+    rows = [[as_count(j, "a row in orthoblocks", 0, len(table) - 1) for j in block] for block in orthoblocks]
+    members = [j for block in rows for j in block]
+    if len(set(members)) < len(members):
+        raise ValueError("orthoblocks names a row twice; blocks must not overlap")
+    blocks = tuple(tuple(block) for block in rows if len(block) > 1)
+    return jax.tree_util.Partial(_System(latent, blocks) if latent or blocks else _linear_system, table)
 
 
 def _multiple_correlation(response: int, r: Array) -> Array:

@@ -11,7 +11,7 @@ from jaxmm._numerics.labels import is_default
 from jaxmm.analysis.diagnosis import Diagnosis
 from jaxmm.core.algorithm import Algorithm
 from jaxmm.core.solution import Solution
-from jaxmm.models import Fit, MDSFit, QuantifiedFit
+from jaxmm.models import CrossValidation, Fit, MDSFit, QuantifiedFit
 
 try:
     import matplotlib.pyplot as plt
@@ -19,7 +19,17 @@ try:
 except ImportError as error:
     raise ImportError('jaxmm.plot needs matplotlib: pip install matplotlib, or ".[plot]" in a clone') from error
 
-__all__ = ["biplot", "cobweb", "configuration", "convergence", "majorization", "quantifications", "shepard", "spectrum"]
+__all__ = [
+    "biplot",
+    "cobweb",
+    "configuration",
+    "convergence",
+    "cross_validation",
+    "majorization",
+    "quantifications",
+    "shepard",
+    "spectrum",
+]
 
 
 def _axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
@@ -212,4 +222,22 @@ def quantifications(fit: QuantifiedFit, variable: Any, *, ax: Axes | None = None
     lines = ax.plot(np.asarray(fit.categories[j]), numbers, "o-", ms=4)
     if numbers.ndim == 2:
         ax.legend(lines, [f"dimension {d + 1}" for d in range(numbers.shape[1])])
+    return ax
+
+
+def cross_validation(choice: CrossValidation, *, ax: Axes | None = None) -> Axes:
+    """Plot the held-out error against the ridge for each rank, with a band of one standard error, and ring the best."""
+    ax = _axes(ax, "ridge", "held-out mean squared error")
+    order = np.argsort(choice.ridges)
+    ridges = np.asarray(choice.ridges)[order]
+    means = np.asarray(choice.mean_errors)[:, order]
+    for rank, mean, spread in zip(choice.ranks, means, np.asarray(choice.standard_errors)[:, order], strict=True):
+        (line,) = ax.plot(ridges, mean, "o-", ms=3, label=f"rank {rank}")
+        ax.fill_between(ridges, mean - spread, mean + spread, color=line.get_color(), alpha=0.2, lw=0)
+    ax.plot(choice.ridge, np.nanmin(means), "o", ms=12, mfc="none", color="k")
+    if ridges[0] > 0:
+        ax.set_xscale("log")
+    else:
+        ax.set_xscale("symlog", linthresh=ridges[ridges > 0].min(initial=1))
+    ax.legend()
     return ax

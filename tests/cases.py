@@ -51,8 +51,9 @@ def fitted_quantity(fit):
     elif hasattr(fit, "vector"):
         values = fit.vector**2
     else:
-        names = ("fitted", "location", "means", "uniquenesses", "correlations", "eigenvalues")
+        names = ("fitted", "location", "means", "uniquenesses", "correlations", "eigenvalues", "covariances")
         values = next(getattr(fit, name) for name in names if hasattr(fit, name))
+        values = values[0] if isinstance(values, tuple) else values
     return jnp.ravel(values) @ np.cos(np.arange(values.size) ** 2.0)
 
 
@@ -159,4 +160,45 @@ CASES |= {
     ),
     "lineals": case(models.lineals, data=CODES, levels=_levels("nominal")),
     "ordinals": case(models.ordinals, data=CODES, levels=_levels("ordinal")),
+}
+
+TRIPLE = [RNG.random((size, 2)) + np.eye(size, 2) for size in (5, 4, 3)]
+CUBE = np.einsum("ir,jr,kr->ijk", *TRIPLE) + RNG.standard_normal((5, 4, 3)) / 20
+PEAKS = np.exp(-(((np.arange(9)[:, None] - [2.2, 5.6]) / 1.5) ** 2))
+MIXTURES = PEAKS @ np.array([[3, 2, 1, 0, 0], [0, 0, 1, 2, 3]]) + RNG.standard_normal((9, 5)) / 10
+POINTS = RNG.standard_normal((7, 2))
+STRETCHED = np.stack([pdist(POINTS * stretch) for stretch in ([1, 2], [2, 1], [1, 1])]) + RNG.random((3, 21)) / 3
+
+
+def _kernel(positions, values, weights):
+    near = weights * jnp.exp(-((positions[:, None] - positions[None]) ** 2))
+    return near @ values / (near.sum(axis=1) + 1)
+
+
+def _exchangeable(t):
+    return t[0] * jnp.eye(4, dtype=t.dtype) + t[1]
+
+
+CASES |= {
+    "parafac": case(models.parafac, x=CUBE, weights=RNG.random(CUBE.shape) + 1, rank=2),
+    "tucker": case(models.tucker, x=CUBE, weights=RNG.random(CUBE.shape) + 1, ranks=(2, 2, 2)),
+    "nmf": case(models.nmf, x=np.round(9 * MIXTURES).clip(0), rank=2, loss="poisson"),
+    "curve_resolution": case(models.curve_resolution, x=MIXTURES, rank=2, unimodal=True),
+    "logistic_pca": case(models.logistic_pca, weights=RNG.random((20, 4)) + 1, x=1.0 * (LATENT[:20] > 0), rank=1),
+    "pls": case(models.pls, design=LATENT, y=CODES[:, :2] ** 3, components=2),
+    "indscal": case(models.indscal, dissimilarities=STRETCHED),
+    "rstress": case(models.rstress, dissimilarities=DELTA, power=0.5),
+    "group_mds": case(
+        models.group_mds,
+        replications=DELTA + RNG.random((12, 21)),
+        groups=np.arange(12) % 2,
+        shrinkage=0.5,
+        bound="row_sum",
+    ),
+    "multinormal": case(
+        models.multinormal, x=LATENT + 1, mean=lambda m: m, covariance=_exchangeable, init=(0.5, np.ones(2))
+    ),
+    "array_normal": case(models.array_normal, x=LATENT.reshape(40, 2, 3)),
+    "minimum_trace_factor_analysis": case(models.minimum_trace_factor_analysis, correlations=CORRELATIONS),
+    "ace": case(models.ace, x=LATENT[:, 1:3], y=LATENT[:, 0], smoother=_kernel),
 }

@@ -20,6 +20,8 @@ def _labels(length):
 
 
 def pandas(array, order):
+    if array.ndim > 2:
+        return xarray(array, order)
     axes = [_labels(length)[positions] for length, positions in zip(array.shape, order, strict=True)]
     held = (pd.Series if array.ndim == 1 else pd.DataFrame)(array[np.ix_(*order)], *axes)
     return held.astype({"f": "Float64", "i": "Int64", "b": "boolean"}[array.dtype.kind])
@@ -28,8 +30,8 @@ def pandas(array, order):
 def polars(array, order):
     import polars as pl
 
-    if array.ndim == 1:
-        return pl.Series(array)
+    if array.ndim != 2:
+        return pl.Series(array) if array.ndim == 1 else [polars(table, order) for table in array]
     return pl.DataFrame(array, schema=list(_labels(array.shape[1])), orient="row")
 
 

@@ -35,7 +35,7 @@ def traces():
 
 
 def test_every_model_has_a_case():
-    functions = {name for name in models.__all__ if name.islower()} - {"procrustes"}
+    functions = {name for name in models.__all__ if name.islower()} - {"procrustes", "cross_validate_lowrank"}
     assert functions == {name.split("-")[0] for name in CASES}
 
 
@@ -79,7 +79,8 @@ def test_untraced_in_float64_and_batched_in_float32(name, traces):
     case = CASES[name]
     fit = case.fit(case.data, history=True)
     assert fit.converged and "CONVERGED" in repr(fit)
-    assert_descends(fit.solution)
+    if fit.algorithm.objective is not None:
+        assert_descends(fit.solution)
     traces.clear()
     with pytest.raises(ValueError, match=r"\[.*\] is inf"):
         case.fit(case.spoiled, history=True)
@@ -151,16 +152,26 @@ WITHOUT_SURROGATE = (
     "loglinear",
     "rayleigh_quotient-coordinates",
     "nonlinear_canonical",
+    "parafac",
+    "nmf",
+    "curve_resolution",
+    "multinormal",
+    "array_normal",
+    "minimum_trace_factor_analysis",
+    "ace",
 )
-# These are convex, or have no local minimum but the global one.
+# These are convex, or have no local minimum but the global one. ACE has no objective to choose among starts by.
 ONE_MINIMUM = """isotonic_regression classical_scaling yates weighted_median spatial_median facility_location rasch
-proportional_fitting loglinear tomography rayleigh_quotient canonical_correlation""".split()  # noqa: SIM905
+proportional_fitting loglinear tomography rayleigh_quotient canonical_correlation pls array_normal
+minimum_trace_factor_analysis ace""".split()  # noqa: SIM905
 WITHOUT_WEIGHTS = (
     "classical_scaling",
     "covariance_structure",
     "replicated_mds",
     "rayleigh_quotient",
     "quadratic_on_sphere",
+    "group_mds",
+    "minimum_trace_factor_analysis",
 )
 
 
@@ -180,6 +191,8 @@ def test_a_pickled_fit_is_whole_and_serves_as_the_first_of_the_starts(name):
     jax.tree.map(assert_array_equal, jax.tree.leaves(copy), jax.tree.leaves(fit))
     assert (copy.algorithm.surrogate is None) == (name in WITHOUT_SURROGATE)
     settings = {"accelerate": None, "atol": np.inf}  # one plain step
+    if name == "ace":  # it has no objective
+        settings = {"xtol": np.inf}
     if name == "facility_location":  # its blur starts afresh
         settings = {}
     if name.split("-")[0] in ONE_MINIMUM or case.model is models.smacof:

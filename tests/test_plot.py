@@ -28,6 +28,7 @@ def test_pictures_of_an_algorithm(axes):
         plot.convergence(jaxmm.solve(QUARTIC, 3.0), ax=axes[2])
 
 
+@pytest.mark.thorough
 def test_pictures_of_a_low_rank_fit(axes):
     fit = models.weighted_lowrank(COUNTS, 1 / COUNTS, rank=2, accelerate=None, history=True)
     observed, predicted = (line.get_ydata() for line in plot.convergence(fit, ax=axes[0]).lines)
@@ -37,6 +38,7 @@ def test_pictures_of_a_low_rank_fit(axes):
     assert_allclose(ax.lines[0].get_xydata() @ [ax.collections[0].U, ax.collections[0].V], fit.fitted)
 
 
+@pytest.mark.thorough
 def test_pictures_of_scalings(axes):
     fit = models.smacof(pdist(COUNTS))
     assert_allclose(plot.configuration(fit, labels=range(24), ax=axes[0]).lines[0].get_xydata(), fit.embedding)

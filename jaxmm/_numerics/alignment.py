@@ -1,7 +1,7 @@
 """Reading the arguments of one call, and giving each of their axes one order."""
 
 import dataclasses
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,8 @@ from jaxmm._numerics import frames, origins
 from jaxmm._numerics.frames import Table
 from jaxmm._numerics.inputs import as_numbers
 from jaxmm._numerics.labels import Axes, are_identical, have_same_members, is_default
+from jaxmm._numerics.sparse import stored
+from jaxmm._numerics.sparse.long_table import SparseTable
 from jaxmm._numerics.triangles import mirrored, mirrored_like
 
 # Names of axes with spaces between, and "|" between alternatives; "_" is an axis that no other argument shares.
@@ -99,6 +101,22 @@ class _Aligner:
         order = [known.index(axis) for axis in axes]
         return Table(table.values.transpose(order), tuple(table.labels[k] for k in order))
 
+    def read_sparse(self, given: origins.Arguments, slot: Slot) -> Slot:
+        """Read a sparse table, which sets the order of its axes. Return the place of its values."""
+        table = slot.value
+        if isinstance(table, SparseTable):
+            if slot.argument == "weights" or (table.weights is not None and given.get("weights") is not None):
+                raise ValueError("the weights of a SparseTable come with it; pass them to sparse_table alone")
+            if table.weights is not None:
+                given["weights"] = table.weights
+            for axis, labels in zip(slot.choices[0], (table.row_labels, table.column_labels), strict=True):
+                self.axes.order(axis, labels, slot.name)
+            table = table.values
+        cells = stored.read(table, slot.name)
+        self._lengths.update(zip(slot.choices[0], cells.shape, strict=True))
+        slot.put(cells)
+        return dataclasses.replace(slot, holder=vars(cells), key="values")
+
     def align(self, slot: Slot) -> None:
         if slot.argument in _NOT_NUMBERS:
             order = self.axes.order(slot.choices[0][0], frames.row_labels(slot.value), slot.name)
@@ -126,7 +144,7 @@ class _Aligner:
         if symmetric:
             given = self._symmetric.setdefault(axes[-1], values)
             values = mirrored(mirrored_like(values, given) if slot.argument == "weights" else values)
-        along_one = axes in slot.choices[1:] and axes[0] in slot.choices[0] and len(set(slot.choices[0])) == 2
+        along_one = len(axes) == 1 and axes[0] in slot.choices[0] and len(set(slot.choices[0])) == 2
         if along_one and slot.argument == "weights":  # so that a square table's rows are not taken for its columns
             values = values.reshape([-1 if axis == axes[0] else 1 for axis in slot.choices[0]])
         slot.put(values)
@@ -162,11 +180,21 @@ def _as_symmetric(table: Table, name: str) -> Table:
     return Table(values, (*leading, rows, rows), table.dims)
 
 
-def align(given: origins.Arguments, declared: Mapping[str, Declaration], axes: Axes) -> list[Slot]:
-    """Read and align the declared arguments in place. Return those that are data, and so set the precision."""
+def align(
+    given: origins.Arguments, declared: Mapping[str, Declaration], axes: Axes, sparse: Collection[str] = ()
+) -> list[Slot]:
+    """Read and align the declared arguments in place. Return those that are data, and so set the precision.
+
+    The first of ``sparse`` may be a sparse table, and then the others too. Such tables become ``Stored``.
+    """
     aligner = _Aligner(axes)
     data = []
+    if not any(frames.is_sparse(given.get(name)) for name in list(sparse)[:1]):
+        sparse = ()
     for slot in _slots(given, declared):
+        if slot.argument in sparse and frames.is_sparse(slot.value):
+            data.append(aligner.read_sparse(given, slot))
+            continue
         aligner.align(slot)
         if slot.argument not in _SETTINGS + _NOT_NUMBERS + _LISTS and slot.value.size and slot.value.ndim:
             data.append(slot)

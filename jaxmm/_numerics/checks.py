@@ -135,17 +135,19 @@ class Checks:
         # Whole numbers fit float32 too, but their differences are no rounding.
         was_float32 = fits_float32(still).all() & (still != jnp.round(still)).any()
         self.reject(
-            jnp.abs(x - x.T) > asymmetry_allowed(jnp.abs(still).max(), was_float32),
+            jnp.abs(x - x.mT) > asymmetry_allowed(jnp.abs(still).max(), was_float32),
             f"{name}{{at}} is {{value}} but {name}{{transposed}} is {{other}}; " + NOT_SYMMETRIC.format(name=name),
             value=x,
-            other=x.T,
+            other=x.mT,
         )
-        return (x + x.T) / 2
+        return (x + x.mT) / 2
 
     def observed_symmetric(self, x: Array, weights: Array | None, name: str) -> tuple[Array, Array]:
-        """Like ``observed``, for a symmetric table."""
+        """Like ``observed``, for a symmetric table or a stack of them."""
         values, weights = self.observed(x, weights, name)
-        self.reject(jnp.isnan(x) & (weights.T > 0), f"{name}{{at}} is missing but not its mirror; give both or neither")
+        self.reject(
+            jnp.isnan(x) & (weights.mT > 0), f"{name}{{at}} is missing but not its mirror; give both or neither"
+        )
         weights = self.symmetric(weights, "weights")
         return self.symmetric(values, name), weights
 

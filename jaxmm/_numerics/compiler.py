@@ -1,4 +1,4 @@
-"""Options for XLA's CPU compiler. They change speed only, and JAX takes them only for an outermost program."""
+"""Options for XLA's CPU compiler. They change no result, and JAX takes them only for an outermost program."""
 
 import enum
 import functools
@@ -18,6 +18,8 @@ ONE_CORE = {"xla_cpu_multi_thread_eigen": False}
 NO_LIBRARY_CALLS = {"xla_cpu_experimental_ynn_fusion_type": ""}
 # On tiny arrays a kernel's time is that of starting it, so optimizing its code gains nothing.
 UNOPTIMIZED = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
+# Between processes, this scheduler lets a collective inside a loop race one outside it, and Gloo then aborts.
+_IN_ORDER = {"xla_cpu_enable_concurrency_optimized_scheduler": False}
 
 
 class Target(enum.Enum):
@@ -69,5 +71,6 @@ def cpu_options(*extras: dict) -> dict[str, bool | int | str]:
     """Return the usual options and the ``extras``, but for those that this version of XLA does not have."""
     if jax.default_backend() != "cpu":
         return {}
+    extras += (_IN_ORDER,) if jax.process_count() > 1 else ()
     wanted = {name: value for options in (_QUICK, *extras) for name, value in options.items()}
     return {name: value for name, value in wanted.items() if _known(name, value)}

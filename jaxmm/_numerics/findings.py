@@ -65,13 +65,15 @@ class Finding:
         shown = _told_apart(details)
         if "column {column}" in self.message:
             shown["column"] += _labelled("columns", [int(details["column"])])
-        return self.message.format(at=index or "", transposed=index[::-1], which=named, **shown)
+        return self.message.format(at=index or "", transposed=index[:-2] + index[:-3:-1], which=named, **shown)
 
 
 def _told_apart(numbers: dict[str, Any]) -> dict[str, str]:
     """Print with enough digits that different numbers look different, and that only whole ones look whole."""
     for digits in range(_USUAL_DIGITS, _ALL_DIGITS + 1):
-        shown = {name: f"{value:.{digits}g}" for name, value in numbers.items()}
+        shown = {
+            name: str(value) if value.dtype.kind == "i" else f"{value:.{digits}g}" for name, value in numbers.items()
+        }
         distinct = len(set(shown.values())) >= len({repr(value.item() + 0.0) for value in numbers.values()})
         if distinct and not any(
             text.lstrip("-").isdigit() and int(text) != numbers[name] for name, text in shown.items()

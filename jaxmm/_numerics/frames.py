@@ -35,6 +35,11 @@ def _is_xarray(value: Any) -> bool:
     return hasattr(type(value), "indexes") and hasattr(value, "dtype")
 
 
+def is_sparse(value: Any) -> bool:
+    """Is this a sparse array of SciPy's or JAX's, or a ``SparseTable``? It is told without importing any of them."""
+    return any(hasattr(type(value), mark) for mark in ("tocoo", "nse", "_is_sparse"))
+
+
 def _through_narwhals(value: Any) -> Any:
     """Return a narwhals frame or series, or None if ``value`` is neither."""
     if isinstance(value, Array | np.ndarray | np.generic | list | tuple | Mapping | str | int | float | None):
@@ -90,6 +95,12 @@ def read(value: Any, name: str) -> Table:
         return _unlabelled(np.ma.array(np.asarray(value.data), mask=np.ma.getmaskarray(value)))
     if isinstance(value, np.ndarray):
         return _unlabelled(_with_markers_masked(np.asarray(value)))
+    if is_sparse(value):
+        raise ValueError(
+            f"{name} is sparse, but must be dense here. If absent cells are zeros, convert it with toarray() or "
+            "todense(); if they are missing, put NaN in them. weighted_lowrank, WeightedPCA and the design of "
+            "tomography take sparse tables"
+        )
     if _is_pandas(value):
         return Table(_pandas_values(value), tuple(map(np.asarray, value.axes)))
     if _is_xarray(value):
@@ -129,7 +140,7 @@ def read_columns(data: Any, name: str) -> tuple[list[Any] | None, list[Any]]:
 
     The columns keep their own types, and with those their row labels and the order of their categories.
     """
-    if isinstance(data, Mapping) or (_is_pandas(data) and data.ndim == 2):
+    if (isinstance(data, Mapping) and not is_sparse(data)) or (_is_pandas(data) and data.ndim == 2):
         items = list(data.items())
         return [key for key, _ in items], [column for _, column in items]
     if not _is_pandas(data) and (frame := _through_narwhals(data)) is not None:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmm._numerics import control
+from jaxmm._numerics.sparse.matrix import Sparse
 
 
 def least_linked(linked: Array, labels: Array, none: int) -> Array:
@@ -38,6 +39,26 @@ def components(linked: Array) -> tuple[Array, Array]:
     return least_linked(linked, columns, m), columns
 
 
+def sparse_components(links: Sparse) -> tuple[Array, Array]:
+    """Likewise for the positive cells of a sparse table. All lines that its outer part reaches count as linked."""
+    pattern = links.pattern
+    n, m = links.shape
+    linked = links.entries > 0
+    reached = None if links.outer is None else [factor.any(axis=1) for factor in links.outer]
+
+    def least(labels: Array, axis: int) -> Array:
+        """Return for each row (axis 0) or column the least label of the lines that cross it in a link."""
+        own, other = (pattern.rows, pattern.columns) if axis == 0 else (pattern.columns, pattern.rows)
+        offered = jnp.where(linked, jnp.take(labels, other, mode="clip"), m)
+        found = jnp.full((n, m)[axis], m, jnp.int32).at[own].min(offered, mode="drop")
+        if reached is None:
+            return found
+        return jnp.minimum(found, jnp.where(reached[axis], labels.min(where=reached[1 - axis], initial=m), m))
+
+    columns = spread_labels(lambda labels: least(least(labels, 0), 1), m)
+    return least(columns, 0), columns
+
+
 def reachable(to_columns: Array, to_rows: Array, column: Array) -> tuple[Array, Array]:
     """Return the rows and columns that can be reached from ``column``, given tables of the arcs each way."""
 
@@ -48,12 +69,3 @@ def reachable(to_columns: Array, to_rows: Array, column: Array) -> tuple[Array, 
 
     start = (jnp.zeros(len(to_rows), bool), jnp.arange(to_rows.shape[1]) == column, jnp.asarray(True))
     return control.while_loop(lambda carry: carry[2], advance, start)[:2]
-
-
-def upper(n: int) -> tuple[Array, Array]:
-    """Return the two members of each pair of ``n`` things, in condensed order."""
-    counts = jnp.arange(n - 1, 0, -1, dtype=jnp.int32)
-    size = n * (n - 1) // 2
-    starts = jnp.cumsum(counts, dtype=jnp.int32) - counts
-    first = jnp.cumsum(jnp.zeros(size, jnp.int32).at[starts[1:]].set(1), dtype=jnp.int32)
-    return first, jnp.arange(size, dtype=jnp.int32) - starts[first] + first + 1

@@ -1,7 +1,7 @@
 """Conversion of user input, and the checks that need only shapes and Python values."""
 
 import numbers
-from collections.abc import Collection, Sized
+from collections.abc import Callable, Collection, Mapping, Sized
 from typing import Any, cast
 
 import jax
@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmm._numerics import categories, frames
-from jaxmm._numerics.origins import origins
+from jaxmm._numerics import frames
 from jaxmm._numerics.tracing import is_traced
 from jaxmm._numerics.tree import PyTree
 
@@ -51,9 +50,9 @@ def _numeric(value: Any, name: str, masked: float, kinds: str = "biuf") -> Any:
     return np.where(np.ma.getmaskarray(array), masked, array.data) if isinstance(array, np.ma.MaskedArray) else array
 
 
-def as_values(value: Any, name: str, complex_too: bool = False) -> Any:
-    """Convert to numbers, with NaN for what is missing, and without a cast."""
-    return _numeric(value, name, np.nan, "biufc" if complex_too else "biuf")
+def as_values(value: Any, name: str, complex_too: bool = False, masked: float = np.nan) -> Any:
+    """Convert to numbers, with ``masked`` for what is missing, and without a cast."""
+    return _numeric(value, name, masked, "biufc" if complex_too else "biuf")
 
 
 def as_plain(value: Any) -> np.ndarray:
@@ -111,7 +110,7 @@ def as_square(value: Any, name: str, *, dtype: Any = None, masked: float = np.na
 
 
 def as_weights(weights: Any, like: Array) -> Array | None:
-    """Convert optional weights: one for each entry of ``like``, or each row or column. A masked weight is 0."""
+    """Convert optional weights: one for each entry of ``like``, or each row, column or slice. A masked one is 0."""
     if weights is None:
         return None
     array = as_array(weights, "weights", dtype=jnp.finfo(like.dtype).dtype, masked=0)
@@ -125,6 +124,8 @@ def as_weights(weights: Any, like: Array) -> Array | None:
         if array.shape in ((n,), (m,), (n, 1), (1, m)):
             line = array[:, None] if array.shape == (n,) else array
             array = (jnp if isinstance(array, Array) else np).broadcast_to(line, like.shape)
+    if array.ndim == like.ndim > 2 and all(own in (1, full) for own, full in zip(array.shape, like.shape, strict=True)):
+        array = (jnp if isinstance(array, Array) else np).broadcast_to(array, like.shape)
     return as_array(array, "weights", shape=like.shape)
 
 
@@ -171,6 +172,11 @@ def as_arguments(args: PyTree) -> PyTree:
     return jax.tree.map(convert, args)
 
 
+def as_partial(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """Make a user's function a pytree, so that it can be one of an algorithm's arguments."""
+    return fn if isinstance(fn, jax.tree_util.Partial) else jax.tree_util.Partial(fn)
+
+
 def as_count(value: Any, name: str, low: int = 1, high: int | None = None, why: str = "") -> int:
     """Check an integer that fixes a shape or a program, and so cannot be traced."""
     if is_traced(value):
@@ -208,53 +214,18 @@ def as_design(value: Any, name: str, response: Array) -> Array:
     return matrix
 
 
-def as_coordinates(value: Any, name: str) -> tuple[Any, Any]:
-    """Convert numbers, times or ordered categories to numbers that a cast does not blur.
-
-    Return too their scale: the tuple of the categories, the number or time that became 0, or None.
-    """
-    scale: Any = None
-    if not isinstance(value, Array) and not is_traced(value):
-        declared = frames.declared_categories(value)
-        labels, missing = categories.as_labels(value, name)
-        if declared is not None and declared[1]:
-            scale = tuple(declared[0].tolist())
-        elif not missing.all() and categories.is_time(labels[~missing][0]):
-            scale = labels[~missing][0]
-        elif labels.ndim == 1 and labels.size and labels.dtype.kind in "iuf" and origins(labels):
-            scale = labels[~missing][0].item()
-    return as_places_like(value, name, scale), scale
-
-
-def as_places_like(value: Any, name: str, scale: Any) -> Any:
-    """Convert further values on a scale that ``as_coordinates`` has found."""
-    if scale is None or is_traced(value):
-        places = _numeric(value, name, np.nan)
-        return places if scale is None else places - scale
-    if not isinstance(scale, tuple):
-        return categories.distances_from(scale, value, name)
-    codes = categories.encode(value, np.array(scale, object))
-    return np.where(codes < 0, np.nan, codes)
-
-
-def as_positions(value: Any, name: str, length: int) -> Array:
-    """Convert values of which only the order matters. Concrete ones become ranks, so that no cast can tie them."""
-    array, _ = as_coordinates(value, name)
-    if type(array) is np.ndarray and array.ndim == 1 and np.isfinite(array).all():
-        array = np.unique(array, return_inverse=True)[1]
-    return as_array(array, name, shape=(length,))
-
-
 def as_like(value: Any, name: str, like: Array) -> Array | None:
     """Convert an optional array with the shape and dtype of ``like``."""
     return None if value is None else as_array(value, name, shape=like.shape, dtype=like.dtype)
 
 
-def as_parts(value: Any, name: str, shapes: dict[str, tuple[int, ...]], dtype: Any) -> tuple[Array, ...] | None:
+def as_parts(value: Any, name: str, shapes: Mapping[str, tuple[int, ...]], dtype: Any) -> tuple[Array, ...] | None:
     """Convert an optional sequence of arrays with these names and shapes, or an object that has them as fields."""
     if value is None:
         return None
-    if all(hasattr(value, part) for part in shapes):
+    if isinstance(value, dict) and value.keys() == shapes.keys():
+        value = [value[part] for part in shapes]
+    elif all(hasattr(value, part) for part in shapes):
         value = [getattr(value, part) for part in shapes]
     if not isinstance(value, Sized) or len(value) != len(shapes):
         raise ValueError(f"{name} must be ({', '.join(shapes)}), or a fit that has those")

@@ -23,10 +23,22 @@ from jaxmm._numerics.tracing import is_traced
 P = ParamSpec("P")
 T = TypeVar("T")
 
+Fields = str | tuple[str, ...] | dict[str, str]
+Start = Fields | Callable[[Any, origins.Arguments], Fields]
+
 CELL_WEIGHTS = "rows columns | rows | columns"
 SQUARE = "rows rows"
 PAIRS = "rows rows | pairs"
 METRIC = "rows | rows rows"
+_MOST_AXES = 16
+
+
+def axis_names(numbers: Any) -> str:
+    """Name the axes of an array of any order, or of one of its margins."""
+    return " ".join({0: "rows", 1: "columns"}.get(k, f"categories-on-axis-{k}") for k in np.atleast_1d(numbers))
+
+
+ANY_AXES = "|".join(axis_names(range(ndim)) for ndim in range(1, _MOST_AXES))
 
 _WEIGHTS = ("weights", "links", "metric")  # their variation need not survive a cast
 _EXACT_IN_FLOAT32 = 2**24
@@ -62,7 +74,8 @@ def _settle_precision(
 def intake(
     *centrings: origins.Centring,
     square_if: str | None = None,
-    start: str | tuple[str, ...] = (),
+    sparse: tuple[str, ...] = (),
+    start: Start = (),
     **declared: Declaration,
 ) -> Callable[[Callable[P, T]], Callable[P, T]]:
     """Declare the axes of a function's arguments. The first to have labels on an axis sets its order.
@@ -70,7 +83,9 @@ def intake(
     Args:
         *centrings: What may be centred on the host.
         square_if: The flag which says that the columns stand for the same things as the rows.
-        start: The field of a fit, or the tuple of fields, that stands for it when it is given as ``init``.
+        sparse: The arguments that may be sparse tables.
+        start: What stands for a fit that is given as ``init``: a field, or a tuple of them; a dict of fields, with
+            the axes of each; or a function of the fit and the arguments that chooses among those.
         **declared: The axes of each argument. A fit keeps the labels of ``rows`` and ``columns``.
     """
     square = {name: axes if callable(axes) else _squared(axes) for name, axes in declared.items()}
@@ -89,9 +104,10 @@ def intake(
             if earlier is not None:
                 given["init"] = None
             axes = Axes()
-            data = align(given, square if given.get(square_if or "") else declared, axes)
+            data = align(given, square if given.get(square_if or "") else declared, axes, sparse)
             if earlier is not None:
-                given["init"] = _parameters(earlier, start, declared.get("init"), axes)
+                fields = start(earlier, given) if callable(start) else start
+                given["init"] = _parameters(earlier, fields, declared.get("init"), axes)
             restores = _settle_precision(given, data, centrings)
             with naming(axes.shown):
                 result = cast(Any, fn)(**given)
@@ -106,8 +122,10 @@ def intake(
     return decorate
 
 
-def _parameters(fit: Any, start: str | tuple[str, ...], declared: Declaration | None, axes: Axes) -> Any:
+def _parameters(fit: Any, start: Fields, declared: Declaration | None, axes: Axes) -> Any:
     """Return a fit's parameters. If its data had the same labels in another order, they are put in the present one."""
+    if isinstance(start, dict):
+        return {field: _parameters(fit, field, own, axes) for field, own in start.items()}
     if not isinstance(start, str):
         return tuple(_parameters(fit, field, None, axes) for field in start)
     if not hasattr(fit, start):

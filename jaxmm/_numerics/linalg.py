@@ -1,14 +1,20 @@
 """Small dense linear algebra that stays fast in batches and finite at degenerate points."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxmm._numerics import control, lapack, tree
+from jaxmm._numerics.tracing import when
 
+_CLOSE_POWER = 0.2  # of eps: below this share of the total, a difference would lose a fifth of its digits
 _UNROLL = 3  # the program grows with the square of the order, and its compilation with it
 _FEW_COLUMNS = 4
+_SINGULAR_POWER = 0.6  # of eps: a variable with less of its variance left unexplained by those before it has none
 _WORTH_A_COPY = 10_000  # entries
 _ELIMINATE = 16  # the order up to which elimination over a whole batch beats a LAPACK call for each system
 
@@ -74,6 +80,27 @@ def _by_substitution(system: Array) -> Array:
     return solution
 
 
+def improve_rows(factor: Array, normal: Array, pull: Array, ridges: Array | None, short: Array) -> Array:
+    """Move each row of ``factor`` to the minimum of its regression, given the normal matrices and -½ gradients.
+
+    Damping the move, not the row, keeps both descent and the fixed points exact where a normal matrix is
+    singular, as it is for the ``short`` rows that have fewer cells than unknowns.
+    """
+    eps = tree.eps(factor)
+    size = factor.shape[1]
+    trace = jnp.trace(normal).real
+    lift = jnp.where(trace > 0, jnp.where(short, eps ** (1 / 3), 4 * eps).astype(trace.dtype) * trace, 1)[None]
+    if ridges is not None:
+        lift = jnp.where((trace > 0) | (ridges[:, None] == 0), lift, 0) + ridges[:, None]
+        pull = pull - ridges[:, None] * factor.T
+    return factor + solve_positive(normal + jnp.eye(size, dtype=factor.dtype)[:, :, None] * lift, pull).T
+
+
+def squares_by_difference(value: Array, total: Array, directly: Callable[[], Array], unsafe: Any = False) -> Array:
+    """Return a sum of squares that was found by subtracting from ``total``; for a close fit, sum it ``directly``."""
+    return when((value < tree.eps(value) ** _CLOSE_POWER * total) | unsafe, lambda _: directly(), value)
+
+
 def solve_any(matrix: Array, rhs: Array) -> Array:
     """Solve a square system, after scaling it by its diagonal; if it is singular, in the least squares sense."""
     if len(matrix) == 1:
@@ -83,17 +110,22 @@ def solve_any(matrix: Array, rhs: Array) -> Array:
     return (lapack.pinv(matrix * jnp.outer(scale, scale)) * jnp.outer(scale, scale)) @ rhs
 
 
-def normal_matrices(design: Array, weights: Array, axis: int) -> Array:
+def normal_matrices(design: Array, weights: Any, axis: int) -> Array:
     """Return D' diag(w) D, stacked along the last axis, for each line w of ``weights`` that runs along ``axis``.
 
     One matrix product gives the upper triangles of them all.
     """
     if jnp.iscomplexobj(design):
         return jnp.tensordot(adjoint(design)[:, None] * design.T[None], weights, (2, axis))
-    first, second = np.triu_indices(design.shape[1])
-    products = design.T[first] * design.T[second]
+    products = upper_products(design.T)
     packed = products @ weights if axis == 0 else products @ weights.T
     return from_upper(packed, design.shape[1])
+
+
+def upper_products(vectors: Array, axis: int = 0) -> Array:
+    """Return the upper triangles of the outer products of the vectors that run along ``axis``."""
+    first, second = np.triu_indices(vectors.shape[axis])
+    return vectors[first] * vectors[second] if axis == 0 else vectors[:, first] * vectors[:, second]
 
 
 def from_upper(packed: Array, order: int) -> Array:
@@ -155,3 +187,9 @@ def solve_regular(matrix: Array, rhs: Array) -> Array:
 def inverse_root(gram: Array) -> Array:
     """Return T with T' gram T = I, but for the rows of ``gram`` that are 0."""
     return lapack.solve_triangular(regular_factor(gram).T, jnp.eye(len(gram), dtype=gram.dtype))
+
+
+def is_singular(covariance: Array) -> Array:
+    """Tell for each variable whether those before it leave it no variance."""
+    left = jnp.diagonal(lapack.cholesky(covariance)) ** 2
+    return ~(left > tree.eps(covariance) ** _SINGULAR_POWER * jnp.diagonal(covariance))

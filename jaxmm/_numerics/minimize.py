@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxmm._numerics import control, lapack, tree
 from jaxmm._numerics.leaves import ravel
-from jaxmm._numerics.linalg import divide
+from jaxmm._numerics.linalg import divide, solve_regular
 from jaxmm._numerics.roots import DENSE_UP_TO, as_root
 from jaxmm._numerics.tracing import Closure
 from jaxmm._numerics.tree import PyTree
@@ -36,6 +36,7 @@ _ARMIJO = 1e-4  # the share of the slope's promise that a step must keep
 _SHORT_POWER = 0.4  # a move of eps to this power changes the value by little more than its rounding
 _NEWTON_STEPS = 100
 _LBFGS_STEPS = 1000
+_DAMPING = 0.1
 _MULTIPLIER_ROUNDS = 50
 _STIFFENINGS = 5  # rounds in which the weight of the constraints grows fivefold
 _FAILURE_POWER = 0.25  # of eps: a relative distance from the constrained minimum that rounding cannot explain
@@ -172,6 +173,29 @@ def argmin(fn: Scalar, start: Array, method: str | None = None) -> Array:
     start = jax.lax.stop_gradient(start)
     sound = jnp.isfinite(jax.grad(still)(start)).all()
     return as_root(jax.grad(fn), jnp.where(sound, search(still, start), jnp.nan))
+
+
+def convex_argmin(fn: Scalar, slope: Callable[[Array], Array], start: Array) -> Array:
+    """Minimize a convex function that may be flat in places, with variables and slopes of about unit size.
+
+    Newton's steps are damped in proportion to the gradient, ``slope``. The result is NaN if they do not level it.
+    """
+    still, still_slope = frozen(fn, start), frozen(slope, start)
+    eps = tree.eps(start)
+
+    def advance(now: _Descent) -> _Descent:
+        gradient = still_slope(now.x)
+        damping = _DAMPING * jnp.abs(gradient).max() + eps**0.5
+        matrix = jax.jacfwd(still_slope)(now.x) + damping * jnp.eye(start.size, dtype=start.dtype)
+        direction = -solve_regular(matrix, gradient)
+        new = now.x + step_length(still, now.x, direction) * direction
+        left = jnp.abs(still_slope(new)).max()
+        going = (left > _VALUE_ULPS * eps) & ((left > eps**0.5) | (left < now.memory / 2))
+        return _Descent(new, left, going, now.steps + 1)
+
+    first = _Descent(jax.lax.stop_gradient(start), jnp.array(jnp.inf, start.dtype), jnp.asarray(True), jnp.array(0))
+    last = _descend(advance, first, _NEWTON_STEPS)
+    return as_root(slope, jnp.where(last.going, jnp.nan, last.x), dense=True)
 
 
 def constrained_argmin(fn: Scalar, constraints: Callable[[Array], Array], start: Array) -> Array:

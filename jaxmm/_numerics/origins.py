@@ -103,6 +103,8 @@ class Shift:
     part: int | None = None  # of a start that is a tuple, the one that moves
 
     def _moved(self, value: Any, origin: np.ndarray) -> Any:
+        if isinstance(value, dict):  # the fields of a fit
+            return {name: _plus(item, origin) if name in (self.fields or ()) else item for name, item in value.items()}
         if self.part is None and not (isinstance(value, tuple) and np.ndim(value[0]) == 2):
             return _plus(value, origin)
         return tuple(_plus(item, origin) if k == self.part else item for k, item in enumerate(value))

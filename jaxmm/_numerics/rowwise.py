@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics import control
+from jaxmm._numerics import control, platforms
 
 _BLOCK_CELLS = 2**20
+_CACHED_ROWS = 256  # of a hundred numbers or so, which stay in a CPU's cache
 
 
 def by_rows(fn: Callable[..., Array], *tables: Any, mirrored: bool = False) -> Array:
@@ -36,6 +37,21 @@ def by_rows(fn: Callable[..., Array], *tables: Any, mirrored: bool = False) -> A
         return fn(jnp.arange(n), *tables, *jax.tree.map(jnp.transpose, tables if mirrored else ()))
     part = jax.eval_shape(block, 0)
     return control.fori_loop(0, -(-n // size), fill, jnp.zeros((n, *part.shape[1:]), part.dtype))
+
+
+def in_cache(fn: Callable[..., Array], *tables: Array) -> Array:
+    """Return ``fn(*tables)``, for a function that makes many passes and treats each row alone, rows of zeros too."""
+
+    def in_blocks(*tables: Array) -> Array:
+        n = len(tables[0])
+        filled = [jnp.pad(table, [(0, -n % _CACHED_ROWS)] + [(0, 0)] * (table.ndim - 1)) for table in tables]
+        blocks = [table.reshape(-1, _CACHED_ROWS, *table.shape[1:]) for table in filled]
+        results = jax.lax.map(jax.checkpoint(lambda block: fn(*block)), blocks)
+        return results.reshape(-1, *results.shape[2:])[:n]
+
+    if len(tables[0]) <= _CACHED_ROWS:
+        return fn(*tables)
+    return platforms.by_platform(*tables, serial=in_blocks, parallel=fn)
 
 
 def row_of(table: Array, row: Array) -> Array:

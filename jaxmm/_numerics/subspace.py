@@ -1,6 +1,7 @@
 """Leading singular vectors and eigenvectors without a full decomposition."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -61,9 +62,12 @@ def sketched_svd(tall: Array, rank: int) -> tuple[Array, Array, Array]:
     """Approximate the leading U, s and V by subspace iteration, well enough for a start."""
     if rank <= _SMALL_RANK and tall.shape[1] <= _SMALL_WIDTH:
         return _small_svd(tall, rank)
-    width = rank + _SPARE
-    if 2 * width >= tall.shape[1]:
-        return svd(tall)
+    return svd(tall) if 2 * (rank + _SPARE) >= tall.shape[1] else svd_by_products(tall, rank)
+
+
+def svd_by_products(tall: Any, rank: int) -> tuple[Array, Array, Array]:
+    """Likewise for a matrix that is only multiplied, from either side."""
+    width = min(rank + _SPARE, tall.shape[1])
 
     def sweep(_: int, basis: Array) -> Array:
         return _whitened(adjoint(adjoint(_whitened(tall @ basis)[0]) @ tall))[0]

@@ -70,6 +70,10 @@ def cast_like(x: PyTree, like: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), x, like)
 
 
+def as_dtype(x: PyTree, dtype: Any) -> PyTree:
+    return jax.tree.map(lambda a: jnp.asarray(a, dtype), x)
+
+
 def pseudo_random(x: PyTree, seed: ArrayLike) -> PyTree:
     """Return reproducible, irregular entries in (-1, 1), shaped like ``x``.
 

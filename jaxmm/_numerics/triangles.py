@@ -51,3 +51,12 @@ def mirrored_like(weights: Any, data: Any) -> Any:
     ):
         return weights
     return np.ma.where(_missing(data) & np.ma.filled(weights == 0, True), weights.T, weights)
+
+
+def upper(n: int) -> tuple[Array, Array]:
+    """Return the two members of each pair of ``n`` things, in condensed order."""
+    counts = jnp.arange(n - 1, 0, -1, dtype=jnp.int32)
+    size = n * (n - 1) // 2
+    starts = jnp.cumsum(counts, dtype=jnp.int32) - counts
+    first = jnp.cumsum(jnp.zeros(size, jnp.int32).at[starts[1:]].set(1), dtype=jnp.int32)
+    return first, jnp.arange(size, dtype=jnp.int32) - starts[first] + first + 1

@@ -7,14 +7,19 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
-from jaxmm._numerics.leaves import is_inexact
-from jaxmm._numerics.tracing import is_traced
+from jaxmm._numerics.inputs import require_positive
+from jaxmm._numerics.intervals.boxes import as_box
+from jaxmm._numerics.leaves import is_inexact, ravel
+from jaxmm._numerics.tracing import Static, is_traced
 from jaxmm._numerics.tree import PyTree
 from jaxmm.analysis.counterexamples import SUPPORT_POINTS, worst_trials
-from jaxmm.analysis.linearization import as_point
+from jaxmm.analysis.linearization import Point, as_point
+from jaxmm.analysis.proofs import Proof, prove
 from jaxmm.core.algorithm import Algorithm
 
+_TRACED = "check cannot be traced; call it outside jit and vmap"
 # In the order of blame: a fault in one usually breaks those after it too.
 _FAULTS = {
     "touching": "g(y, y) = {0} differs from f(y) = {1}",
@@ -58,12 +63,16 @@ class Verdict:
     Attributes:
         tests: For each test that applies, whether it passed.
         counterexample: The ``Counterexample`` of the first test that failed, or ``None``.
-        conclusive: False if nothing failed, but the objective's rounding is so coarse that it could hide a fault.
+        conclusive: False if nothing failed, but the objective's rounding is so coarse that it could hide a fault,
+            or a proof was asked for and not found.
+        proof: With a ``box``: ``"proved"``, ``"refuted"`` or ``"undecided"``. Otherwise ``None``.
     """
 
     tests: dict[str, bool]
     counterexample: Counterexample | None
     conclusive: bool = True
+    proof: str | None = None
+    _account: str = ""  # of the proof
 
     @property
     def ok(self) -> bool:
@@ -75,6 +84,8 @@ class Verdict:
 
     def __repr__(self) -> str:
         found = self.counterexample
+        if found is None and self.proof is not None:
+            return self._account
         if not self.conclusive:
             return (
                 "Inconclusive: the objective is so large beside its variation that rounding could hide a fault. "
@@ -96,13 +107,18 @@ def check(
     domain: Callable[..., Array] | None = None,
     key: Array | None = None,
     aux: PyTree = None,
+    box: tuple[PyTree, PyTree] | None = None,
+    tolerance: float = 1e-6,
+    fixed_support: bool = False,
 ) -> Verdict:
-    """Look for a counterexample to majorization or descent. Finding none is evidence, not proof.
+    """Look for a counterexample to majorization or descent. Finding none is evidence, and with a ``box`` proof.
 
     At ``x``, at its first iterates and at points around it, the tests are: the surrogate touches the objective;
     is tangent to it; curves at least as much; dominates it, along the step and in many directions over nine
     orders of magnitude, and after a search for the worst violation; the step descends; and it minimizes the
     surrogate, or if ``algorithm.minimizes`` is false at least moves. A surrogate that is NaN near ``y`` fails.
+
+    For an algorithm that maximizes, the values reported are those of minus its objective and surrogate.
 
     Args:
         algorithm: The algorithm. Without a surrogate only descent is tested.
@@ -112,19 +128,86 @@ def check(
             wherever the objective is finite, after the algorithm's ``project``.
         key: A random key, for other trial points than the default ones.
         aux: For an algorithm that ``has_aux``, the value at which that is held.
+        box: Two corners ``(lower, upper)``, shaped like ``x`` or broadcast to it. The tests then stay within the box.
+            It is subdivided until interval arithmetic shows ``g(x, y) >= f(x) - tolerance`` for all ``x`` and ``y`` in
+            it, or a counterexample turns up, or 400,000 cells leave the question open. That suits up to four variables,
+            those of ``x`` and ``y`` together. The functions must be ones that ``bounds.enclose`` can bound.
+        tolerance: The absolute tolerance of that proof.
+        fixed_support: Prove it for the given ``x`` as the only support point ``y``, which halves the variables.
 
-    For an algorithm that maximizes, the values reported are those of minus its objective and surrogate.
+    Returns:
+        A ``Verdict``.
 
-    >>> import jaxmm, jax.numpy as jnp
-    >>> jaxmm.check(jaxmm.majorizers.quadratic(jnp.cos, 0.9), 2.0).ok
-    False
+    Examples:
+        >>> import jaxmm, jax.numpy as jnp
+        >>> jaxmm.check(jaxmm.majorizers.quadratic(jnp.cos, 0.9), 2.0).ok
+        False
     """
     at = as_point(algorithm, x, aux, args)
     if algorithm.objective is None or not algorithm.descends:
         raise ValueError("this algorithm promises no descent, so there is nothing to check; try jaxmm.diagnose")
+    if box is None:
+        return _searched(algorithm, at, domain, key)
+    if algorithm.surrogate is None or algorithm.majorizes != "everywhere":
+        raise ValueError("a proof needs an algorithm whose surrogate claims to majorize everywhere")
+    require_positive(tolerance, "tolerance")
+    lower, upper, point = _corners(box, at)
+    verdict = _searched(algorithm, at, Partial(_within, Static(domain), lower, upper), key)
+    low, high = (np.concatenate([corner, point if fixed_support else corner]) for corner in (lower, upper))
+    return _with_proof(verdict, prove(algorithm, at, domain, low, high, float(tolerance)), tolerance, fixed_support)
+
+
+def _corners(box: Any, at: Point) -> tuple[np.ndarray, ...]:
+    """Return the box's corners and x, flattened."""
+    if not isinstance(box, list | tuple) or len(box) != 2:
+        raise ValueError("box must be a pair (lower, upper) of corners like x")
+    if is_traced((box, at)):
+        raise TypeError(_TRACED)
+    point = np.asarray(ravel(at.x)[0])
+    corners = []
+    for corner in as_box(*box):
+        try:
+            spread = jax.tree.map(
+                lambda end, part: jax.tree.map(lambda a: np.broadcast_to(end, np.shape(a)), part), corner, at.x
+            )
+        except ValueError:
+            raise ValueError(f"the corners of box must be shaped like x, {jax.tree.map(np.shape, at.x)}") from None
+        corners.append(np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(spread)]).astype(point.dtype))
+    if corners[0].shape != point.shape or not np.isfinite(corners).all():
+        raise ValueError("a proof needs a finite box, and an x of real numbers only")
+    if not np.all((corners[0] <= point) & (point <= corners[1])):
+        raise ValueError("x must lie in the box, whose lower corner comes first")
+    return *corners, point
+
+
+def _within(domain: Static, lower: Array, upper: Array, x: PyTree, *args: Any) -> Array:
+    z = ravel(x)[0]
+    return ((lower <= z) & (z <= upper)).all() & (domain.value is None or domain.value(x, *args))
+
+
+def _with_proof(verdict: Verdict, proof: Proof, tolerance: float, fixed_support: bool) -> Verdict:
+    tests = verdict.tests
+    found = verdict.counterexample
+    if proof.outcome == "refuted":
+        tests = tests | {"domination": False}
+        found = Counterexample("domination", proof.x, proof.y, proof.value, proof.bound)
+    x, y = (jax.tree.map(_shown, point) for point in (proof.x, proof.y))
+    claim = f"g(x, y) >= f(x) - {tolerance:g} for " + (
+        f"all x in the box and y = {y}" if fixed_support else "all x and y in the box"
+    )
+    account = f"Proved with {proof.cells:,} cells: {claim}."
+    if proof.outcome == "undecided":
+        account = (
+            f"Undecided: {proof.cells:,} cells neither prove nor refute {claim}. The doubt is greatest near x = {x}, "
+            f"y = {y}. Try a smaller box, a larger tolerance or fixed_support=True, and guard any 0 / 0 by a series."
+        )
+    return Verdict(tests, found, proof.outcome != "undecided" or found is not None, proof.outcome, account)
+
+
+def _searched(algorithm: Algorithm, at: Point, domain: Any, key: Array | None) -> Verdict:
     trials, blind = worst_trials(algorithm, at, domain, key)
     if is_traced(trials):
-        raise TypeError("check cannot be traced; call it outside jit and vmap")
+        raise TypeError(_TRACED)
     tests = {name: not trials[name].excess > 1 for name in _FAULTS if name in trials}
     for name in (name for name, passed in tests.items() if not passed):
         trial = trials[name]

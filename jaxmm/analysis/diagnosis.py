@@ -92,13 +92,14 @@ def diagnose(
     feasible; without it, a lower point is an output of the map that has crossed no boundary which the map itself
     cannot cross. This is a report for people, so it cannot be traced; ``rate`` can.
 
-    >>> import jaxmm, jax.numpy as jnp
-    >>> quartic = jaxmm.Algorithm(lambda x: x**4 - 10 * x**2, lambda x: jnp.cbrt(5 * x))
-    >>> print(jaxmm.diagnose(quartic, 5**0.5))
-    Linear convergence at rate 0.333333: 2.1 steps per digit.
-    Leading eigenvalues: 0.3333.
-    Over-relaxation by 1.500 would give rate 0.000000.
-    No lower point was found nearby.
+    Examples:
+        >>> import jaxmm, jax.numpy as jnp
+        >>> quartic = jaxmm.Algorithm(lambda x: x**4 - 10 * x**2, lambda x: jnp.cbrt(5 * x))
+        >>> print(jaxmm.diagnose(quartic, 5**0.5))
+        Linear convergence at rate 0.333333: 2.1 steps per digit.
+        Leading eigenvalues: 0.3333.
+        Over-relaxation by 1.500 would give rate 0.000000.
+        No lower point was found nearby.
     """
     if history is None and isinstance(x, Solution):
         history = x.history

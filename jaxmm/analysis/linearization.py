@@ -115,9 +115,10 @@ def jacobian(algorithm: Algorithm, x: PyTree, *args: Any, aux: PyTree = None) ->
     part followed by its imaginary part. Declared symmetries are not removed, and ``aux`` is held fixed. ``x`` may
     have up to 5,000 entries; beyond that use ``rate``.
 
-    >>> import jaxmm
-    >>> print(jaxmm.jacobian(jaxmm.Algorithm(lambda x: x**2, lambda x: x / 2), 1.0))
-    [[0.5]]
+    Examples:
+        >>> import jaxmm
+        >>> print(jaxmm.jacobian(jaxmm.Algorithm(lambda x: x**2, lambda x: x / 2), 1.0))
+        [[0.5]]
     """
     at = as_point(algorithm, x, aux, args)
     require_dense_size(at)

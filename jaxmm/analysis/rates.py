@@ -36,6 +36,9 @@ def rate(
 
     At a fixed point this is the factor by which the error shrinks in each step.
 
+    If Arnoldi does not converge, the result is NaN; an untraced call also warns, and gives the estimate there.
+    It warns too of a rate of 1, which mostly belongs to a symmetry that was not declared.
+
     Args:
         algorithm: The algorithm.
         x: The point, or a ``Solution``.
@@ -47,13 +50,11 @@ def rate(
         max_restarts: The most Arnoldi cycles, of 40 products each.
         aux: For an algorithm that ``has_aux``, the value at which that is held; by default the solution's.
 
-    If Arnoldi does not converge, the result is NaN; an untraced call also warns, and gives the estimate there.
-    It warns too of a rate of 1, which mostly belongs to a symmetry that was not declared.
-
-    >>> import jaxmm, jax.numpy as jnp
-    >>> quartic = jaxmm.Algorithm(lambda x: x**4 - 10 * x**2, lambda x: jnp.cbrt(5 * x))
-    >>> print(f"{jaxmm.rate(quartic, 5**0.5):.4f}")
-    0.3333
+    Examples:
+        >>> import jaxmm, jax.numpy as jnp
+        >>> quartic = jaxmm.Algorithm(lambda x: x**4 - 10 * x**2, lambda x: jnp.cbrt(5 * x))
+        >>> print(f"{jaxmm.rate(quartic, 5**0.5):.4f}")
+        0.3333
     """
     at = as_point(algorithm, x, aux, args)
     if one_of(method, "method", ("auto", "dense", "arnoldi")) == "dense":

@@ -78,6 +78,8 @@ def covariance(
     Rows and columns are those of ``jacobian``. The declared symmetries get no variance. With ``maximize=True`` the
     objective is the log-likelihood itself.
 
+    At a kink, on a boundary, or where the Hessian is singular, there is a ``ValueError``, or if traced NaN.
+
     Args:
         algorithm: The algorithm; only its objective and symmetries are used.
         x: The minimum, or a ``Solution``.
@@ -86,12 +88,11 @@ def covariance(
             covariance by the delta method, from conjugate gradients and without any matrix of the size of ``x``.
         aux: For an algorithm that ``has_aux``, the value at which that is held.
 
-    At a kink, on a boundary, or where the Hessian is singular, there is a ``ValueError``, or if traced NaN.
-
-    >>> import jaxmm, jax.numpy as jnp
-    >>> poisson = jaxmm.Algorithm(lambda m, y: jnp.sum(m - y * jnp.log(m)), lambda m, y: y.mean())
-    >>> print(f"{jaxmm.covariance(poisson, 3.0, jnp.array([1.0, 5.0]))[0, 0]:.3f}")
-    1.500
+    Examples:
+        >>> import jaxmm, jax.numpy as jnp
+        >>> poisson = jaxmm.Algorithm(lambda m, y: jnp.sum(m - y * jnp.log(m)), lambda m, y: y.mean())
+        >>> print(f"{jaxmm.covariance(poisson, 3.0, jnp.array([1.0, 5.0]))[0, 0]:.3f}")
+        1.500
     """
     at = as_point(algorithm, x, aux, args)
     if algorithm.objective is None:

@@ -20,17 +20,18 @@ METHODS = ("min_trace", "eigenvalue", "trace", "scaled_diagonal", "frobenius", "
 def diagonal(w: ArrayLike, method: str = "min_trace") -> Array:
     """Return a vector ``d`` for which ``diag(d) - w`` is positive semi-definite.
 
+    For an indefinite ``w``, ``"trace"`` and ``"scaled_diagonal"`` are raised as far as needed.
+
     Args:
         w: A symmetric matrix of order n.
         method: ``"min_trace"`` gives the least sum; see ``min_trace``. ``"gershgorin"`` is each diagonal entry
             plus its row's other absolute values, and ``"scaled_diagonal"`` n times the diagonal. The constants are
             ``"eigenvalue"`` (the largest), ``"trace"``, ``"frobenius"`` and ``"row_sum"`` (the largest absolute one).
 
-    For an indefinite ``w``, ``"trace"`` and ``"scaled_diagonal"`` are raised as far as needed.
-
-    >>> import jaxmm
-    >>> print(jaxmm.bounds.diagonal([[2, -1], [-1, 3]], "gershgorin"))
-    [3. 4.]
+    Examples:
+        >>> import jaxmm
+        >>> print(jaxmm.bounds.diagonal([[2, -1], [-1, 3]], "gershgorin"))
+        [3. 4.]
     """
     return _diagonal(as_square(w, "w"), method=one_of(method, "method", METHODS))
 

@@ -46,12 +46,14 @@ class MinTrace:
     solution: Solution
 
 
-def _unit_rows(rows: Array, otherwise: Array) -> Array:
+def long_enough(rows: Array, otherwise: Array, caps: Any = None) -> Array:
+    """Divide the rows by their lengths, or by ``caps`` where those are less, which leaves a length above 1."""
     lengths = root(jnp.sum(rows**2, axis=-1, keepdims=True))
+    lengths = lengths if caps is None else jnp.minimum(lengths, jnp.asarray(caps, rows.dtype)[..., None])
     return jnp.where(lengths > 0, divide(rows, lengths), otherwise)
 
 
-def _row_by_row(u: Array, links: Array) -> Array:
+def _row_by_row(u: Array, links: Array, caps: Array | None) -> Array:
     """The paper's sweep. Rows go in blocks only so that most of the arithmetic is one matrix product."""
     n = len(u)
     size = min(_BLOCK, n)
@@ -63,7 +65,8 @@ def _row_by_row(u: Array, links: Array) -> Array:
         outer = rows @ u - inner @ old
 
         def row(i: Array, part: Array) -> Array:
-            new = _unit_rows(outer[i] + jnp.sum(inner[i][:, None] * part, axis=0), part[i])
+            pull = outer[i] + jnp.sum(inner[i][:, None] * part, axis=0)
+            new = long_enough(pull, part[i], None if caps is None else caps[first + i])
             return part.at[i].set(jnp.where(first + i >= k * size, new, part[i]))
 
         return jax.lax.dynamic_update_slice_in_dim(u, control.fori_loop(0, size, row, old), first, axis=0)
@@ -71,9 +74,25 @@ def _row_by_row(u: Array, links: Array) -> Array:
     return control.fori_loop(0, -(-n // size), block, u)
 
 
-def _all_at_once(u: Array, links: Array) -> Array:
+def _all_at_once(u: Array, links: Array, caps: Array | None) -> Array:
     """Adding the absolute row sums makes tr U'WU convex, so its tangent minorizes it and all rows move together."""
-    return _unit_rows(links @ u + jnp.abs(links).sum(axis=1, keepdims=True) * u, u)
+    sums = jnp.abs(links).sum(axis=1)
+    return long_enough(links @ u + sums[:, None] * u, u, None if caps is None else caps + sums)
+
+
+def dual_sweep(u: Array, links: Array, caps: Array | None = None) -> Array:
+    """Raise tr U'LU over unit rows; or, less Σ caps |u|², over rows of length 1 or more."""
+    return platforms.by_platform(u, links, caps, serial=_row_by_row, parallel=_all_at_once)
+
+
+def dual_rank(n: int) -> int:
+    return n if n <= _FULL_RANK_UP_TO else math.isqrt(2 * n) + 2
+
+
+def dual_start(w: Array, rank: int | None = None) -> Array:
+    n = len(w)
+    rank = rank or dual_rank(n)
+    return jnp.eye(n, dtype=w.dtype) if rank == n else long_enough(tree.pseudo_random(w[:, :rank], 0), w[:, :rank])
 
 
 def _negative_dual(u: Array, links: Array, trace: Array, unit: Array) -> Array:
@@ -81,24 +100,21 @@ def _negative_dual(u: Array, links: Array, trace: Array, unit: Array) -> Array:
 
 
 def _sweep(u: Array, links: Array, trace: Array, unit: Array) -> Array:
-    return platforms.by_platform(u, links, serial=_row_by_row, parallel=_all_at_once)
+    return dual_sweep(u, links)
 
 
 _DUAL = Algorithm(
-    _negative_dual, _sweep, symmetries=lambda u, *_: rotations(u), project=lambda u, *_: _unit_rows(u, u * jnp.nan)
+    _negative_dual, _sweep, symmetries=lambda u, *_: rotations(u), project=lambda u, *_: long_enough(u, u * jnp.nan)
 )
 
 
 def min_trace_bound(checks: Checks, w: Array, options: Options, rank: int | None = None, warn: bool = True) -> MinTrace:
     """Solve for a matrix that is known to be symmetric."""
-    n = len(w)
     eps = tree.eps(w)
-    rank = rank or (n if n <= _FULL_RANK_UP_TO else math.isqrt(2 * n) + 2)
-    start = jnp.eye(n, dtype=w.dtype) if rank == n else _unit_rows(tree.pseudo_random(w[:, :rank], 0), w[:, :rank])
     links = w - jnp.diag(jnp.diagonal(w))
     unit = jax.lax.stop_gradient(jnp.where(links.any(), jnp.abs(links).max(), 1))
     links /= unit
-    solution = run(checks, _DUAL, options, start, (links, jnp.trace(w), unit), warn)
+    solution = run(checks, _DUAL, options, dual_start(w, rank), (links, jnp.trace(w), unit), warn)
 
     # At the optimum D - diag W holds the lengths of the rows of (W - diag W) U. Short of it they are stretched
     # until D - W is positive semi-definite, which unlike adding a constant leaves small and zero rows in peace.
@@ -120,9 +136,10 @@ def min_trace(w: ArrayLike, *, rank: int | None = None, **options: Unpack[SolveO
             paper does, and about √(2n) beyond, which is enough for an optimum.
         **options: Keywords of ``jaxmm.solve``, with ``accelerate="auto"``.
 
-    >>> import jaxmm
-    >>> print(jaxmm.bounds.min_trace([[2, -1], [-1, 3]]).diagonal.round(4))
-    [3. 4.]
+    Examples:
+        >>> import jaxmm
+        >>> print(jaxmm.bounds.min_trace([[2, -1], [-1, 3]]).diagonal.round(4))
+        [3. 4.]
     """
     matrix = as_square(w, "w")
     width = None if rank is None else as_count(rank, "rank", 1, len(matrix))

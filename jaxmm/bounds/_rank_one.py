@@ -1,5 +1,7 @@
 """Rank-one bounds uv' >= W, cell by cell."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -8,41 +10,78 @@ from jax.typing import ArrayLike
 from jaxmm._numerics import tree
 from jaxmm._numerics.checks import Checks, ConvergenceWarning, checked
 from jaxmm._numerics.inputs import as_array, as_square, one_of
-from jaxmm._numerics.intake import intake
+from jaxmm._numerics.intake import ANY_AXES, intake
+from jaxmm._numerics.linalg import divide
+from jaxmm._numerics.multilinear import other_axes, outer
 from jaxmm.bounds._one_sided import fit_from_above
 
-METHODS = ("max", "row", "column", "optimal", "l1", "linf")
+METHODS = ("max", "row", "column", "optimal", "l1", "linf", "margins")
+_SCALING_SWEEPS = 2
 
 
-@intake(square_if="symmetric", weights="rows columns")
-def rank_one(weights: ArrayLike, method: str = "optimal", *, symmetric: bool = False) -> tuple[Array, Array]:
+@intake(square_if="symmetric", weights=ANY_AXES.removeprefix("rows|"))
+def rank_one(weights: ArrayLike, method: str = "optimal", *, symmetric: bool = False) -> Any:
     """Return positive vectors ``u`` and ``v`` with ``u[i] * v[j] >= weights[i, j]``, exactly.
-
-    Args:
-        weights: A non-negative matrix. Zeros constrain nothing and are skipped.
-        method: ``"max"``, ``"row"`` and ``"column"`` take the largest weight overall, in each row or in each
-            column. With ``r = log u[i] + log v[j] - log weights[i, j]``, ``"optimal"`` minimizes the sum of
-            ``r²``, ``"l1"`` the sum of ``r`` and ``"linf"`` the largest ``r``.
-        symmetric: For symmetric weights, return ``u`` twice, with ``u[i] * u[j] >= weights[i, j]``.
 
     Traced weights that are invalid give NaN.
 
-    >>> import jaxmm
-    >>> u, v = jaxmm.bounds.rank_one([[1, 2], [3, 4]], "row")
-    >>> print(u, v)
-    [2. 4.] [1. 1.]
+    Args:
+        weights: A non-negative matrix. Zeros constrain nothing and are skipped. An array with more axes gets a vector
+            for each: its first axis is bounded against the rest, and so on.
+        method: ``"max"``, ``"row"`` and ``"column"`` take the largest weight overall, in each row or in each
+            column. With ``r = log u[i] + log v[j] - log weights[i, j]``, ``"optimal"`` minimizes the sum of
+            ``r²``, ``"l1"`` the sum of ``r`` and ``"linf"`` the largest ``r``. ``"margins"`` raises a fit of the
+            weights' margins until it is a bound, which is cheap, and exact for weights of rank one.
+        symmetric: For symmetric weights, return ``u`` twice, with ``u[i] * u[j] >= weights[i, j]``.
+
+    Examples:
+        >>> import jaxmm
+        >>> u, v = jaxmm.bounds.rank_one([[1, 2], [3, 4]], "row")
+        >>> print(u, v)
+        [2. 4.] [1. 1.]
     """
     one_of(method, "method", METHODS)
-    matrix = as_square(weights, "weights", masked=0) if symmetric else as_array(weights, "weights", ndim=2, masked=0)
+    matrix = as_square(weights, "weights", masked=0) if symmetric else as_array(weights, "weights", masked=0)
+    if matrix.ndim < 2:
+        raise ValueError(f"weights has shape {matrix.shape}; its number of dimensions must be 2 or more")
     return _checked_bound(matrix, method=method, symmetric=bool(symmetric))
 
 
 @checked
-def _checked_bound(checks: Checks, weights: Array, *, method: str, symmetric: bool) -> tuple[Array, Array]:
+def _checked_bound(checks: Checks, weights: Array, *, method: str, symmetric: bool) -> tuple[Array, ...]:
     checks.weights(weights)
     if symmetric:
         checks.symmetric(weights, "weights")
-    return checks.blank(rank_one_bound(checks, jnp.where(checks.valid, weights, 1), method, symmetric))
+    weights = jnp.where(checks.valid, weights, 1)
+    return checks.blank(
+        rank_one_bound(checks, weights, method, True) if symmetric else bound_by_axes(checks, weights, method)
+    )
+
+
+def bound_by_axes(checks: Checks, weights: Array, method: str) -> tuple[Array, ...]:
+    """Bound valid weights with any number of axes."""
+    if weights.ndim == 1:
+        return (_positive(weights if method != "max" else jnp.full_like(weights, weights.max())),)
+    if method == "margins":
+        return _from_margins(weights)
+    first, rest = rank_one_bound(checks, weights.reshape(len(weights), -1), method)
+    if weights.ndim == 2:
+        return first, rest
+    return _cleared(first), *bound_by_axes(checks, rest.reshape(weights.shape[1:]), method)
+
+
+def _from_margins(weights: Array) -> tuple[Array, ...]:
+    """Fit the margins of the observed cells, then give each axis in turn the least factors that the others allow."""
+    vectors = [jnp.ones(length, weights.dtype) for length in weights.shape]
+    for sweep in range(_SCALING_SWEEPS + 1):
+        for axis in range(weights.ndim):
+            others = other_axes(axis, weights.ndim)
+            product = outer([jnp.ones_like(v) if k == axis else v for k, v in enumerate(vectors)])
+            if sweep < _SCALING_SWEEPS:
+                vectors[axis] = _positive(divide(weights.sum(others), jnp.sum(product, others, where=weights > 0)))
+            else:
+                vectors[axis] = _positive(jnp.max(weights / product, others))
+    return tuple(map(_cleared, vectors))
 
 
 def rank_one_bound(checks: Checks, weights: Array, method: str, symmetric: bool = False) -> tuple[Array, Array]:
@@ -52,6 +91,9 @@ def rank_one_bound(checks: Checks, weights: Array, method: str, symmetric: bool 
         u, v = rank_one_bound(checks, jnp.maximum(weights, weights.T), method)
         u = _cleared(jnp.sqrt(u) * jnp.sqrt(v))
         return u, u
+    if method == "margins":
+        u, v = _from_margins(weights)
+        return u, v
     n, m = weights.shape
     if method == "column" or (n < m and method not in ("max", "row")):
         v, u = rank_one_bound(checks, weights.T, "row" if method == "column" else method)

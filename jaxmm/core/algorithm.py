@@ -23,6 +23,9 @@ Map: TypeAlias = Callable[..., PyTree]
 class Algorithm(ByIdentity):
     """An objective ``f`` and a map ``A`` with ``f(A(x)) <= f(x)``.
 
+    Build an algorithm once and pass data as ``args``. As with ``jax.jit``, its compiled code is kept, and with
+    that the values that its functions read from outside at the first call.
+
     Attributes:
         objective: ``f(x, *args)``, a scalar. ``None`` makes ``update`` a bare fixed-point map.
         update: ``A(x, *args)``, shaped like ``x``. That is any pytree. Its real and complex arrays are the
@@ -41,13 +44,11 @@ class Algorithm(ByIdentity):
         maximize: The update raises the objective, and the surrogate lies below it.
         descends: False if single steps may go the wrong way, as on mini-batches. The objective is then only reported.
 
-    Build an algorithm once and pass data as ``args``. As with ``jax.jit``, its compiled code is kept, and with
-    that the values that its functions read from outside at the first call.
-
-    >>> import jaxmm, jax.numpy as jnp
-    >>> reciprocal = jaxmm.Algorithm(lambda x, a: a * x - jnp.log(x), lambda x, a: jnp.sqrt(x / a))
-    >>> print(f"{jaxmm.solve(reciprocal, 1.0, 4.0).x:.4f}")
-    0.2500
+    Examples:
+        >>> import jaxmm, jax.numpy as jnp
+        >>> reciprocal = jaxmm.Algorithm(lambda x, a: a * x - jnp.log(x), lambda x, a: jnp.sqrt(x / a))
+        >>> print(f"{jaxmm.solve(reciprocal, 1.0, 4.0).x:.4f}")
+        0.2500
     """
 
     objective: Objective | None

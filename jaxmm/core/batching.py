@@ -92,9 +92,10 @@ def batch(
         memory: The bytes of working memory that a chunk of members may take on each device, by an estimate.
         progress: Show a bar.
 
-    >>> import jaxmm, numpy as np
-    >>> print(jaxmm.batch(jaxmm.models.weighted_median)(np.array([[1, 2, 9], [4, 5, 6]])).location)
-    [2. 5.]
+    Examples:
+        >>> import jaxmm, numpy as np
+        >>> print(jaxmm.batch(jaxmm.models.weighted_median)(np.array([[1, 2, 9], [4, 5, 6]])).location)
+        [2. 5.]
     """
     require_positive(memory, "memory")
 

@@ -50,6 +50,9 @@ def solve(
     float32), or when a step is lost in rounding, which leaves an error of about ``eps / (1 - rate)``.
     ``x`` and ``value`` are differentiable in ``args`` and in closed-over values.
 
+    An untraced call that does not converge warns with ``ConvergenceWarning``; a traced one only sets
+    ``status``.
+
     Args:
         algorithm: What to run.
         x0: The start, any pytree; or a ``Solution`` to resume, whose counts, history, aux and schedule go on.
@@ -70,14 +73,12 @@ def solve(
         derivatives: ``"implicit"`` differentiates the fixed point. ``"unrolled"`` differentiates the steps taken,
             also in ``x0``, with memory for about ``2 * sqrt(max_steps)`` iterates.
 
-    An untraced call that does not converge warns with ``ConvergenceWarning``; a traced one only sets
-    ``status``.
-
-    >>> import jaxmm, jax.numpy as jnp
-    >>> quartic = jaxmm.Algorithm(lambda x: x**4 - 10 * x**2, lambda x: jnp.cbrt(5 * x))
-    >>> solution = jaxmm.solve(quartic, 3.0)
-    >>> print(f"{solution.x:.3f}", solution.converged)
-    2.236 True
+    Examples:
+        >>> import jaxmm, jax.numpy as jnp
+        >>> quartic = jaxmm.Algorithm(lambda x: x**4 - 10 * x**2, lambda x: jnp.cbrt(5 * x))
+        >>> solution = jaxmm.solve(quartic, 3.0)
+        >>> print(f"{solution.x:.3f}", solution.converged)
+        2.236 True
     """
     require_algorithm(algorithm)
     given = SolveOptions(max_steps=max_steps, atol=atol, rtol=rtol, xtol=xtol, stop=stop, accelerate=accelerate)

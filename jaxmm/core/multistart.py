@@ -43,10 +43,11 @@ def multistart(
 ) -> Multistart:
     """Solve from each of the ``starts``, which are stacked along a leading axis, as one ``batch``. All share ``aux``.
 
-    >>> import jaxmm, numpy as np
-    >>> tilted = jaxmm.majorizers.local_quadratic(lambda x: (x**2 - 1) ** 2 + x / 2)
-    >>> print(f"{jaxmm.multistart(tilted, np.array([2.0, -2.0])).best.x:.2f}")
-    -1.06
+    Examples:
+        >>> import jaxmm, numpy as np
+        >>> tilted = jaxmm.majorizers.local_quadratic(lambda x: (x**2 - 1) ** 2 + x / 2)
+        >>> print(f"{jaxmm.multistart(tilted, np.array([2.0, -2.0])).best.x:.2f}")
+        -1.06
     """
     require_algorithm(algorithm)
     progress = options.pop("progress", False)

@@ -25,6 +25,8 @@ def recipe(factory: Callable[P, Algorithm]) -> Callable[P, Algorithm]:
 
     @functools.wraps(factory)
     def build(*settings: P.args, **keywords: P.kwargs) -> Algorithm:
+        if keywords:
+            raise TypeError(f"{factory.__name__} takes its settings by position, as its pickles store them")
         return (fresh if any(map(callable, settings)) else cached)(*settings)
 
     return build

@@ -11,6 +11,7 @@ from jaxmm.core.algorithm import Algorithm
 from jaxmm.core.solution import Solution, Status
 
 _WITHOUT_DERIVATIVE = (Status.ASCENT, Status.NONFINITE, Status.INVALID_INPUT, Status.NO_MINIMUM)
+_STEPS_TO_TELL = 1000  # a run that was cut shorter than this has not failed
 
 _FAILURES = {
     Status.MAX_STEPS: "no convergence in {steps} steps; raise max_steps, try accelerate='auto', or diagnose the run",
@@ -26,6 +27,12 @@ _FAILURES = {
 def has_failed(status: Array) -> Array:
     """Is there no solution to differentiate?"""
     return jnp.isin(status, jnp.array(_WITHOUT_DERIVATIVE, jnp.int32))
+
+
+def has_given_up(solution: Solution) -> Array:
+    """Has the run failed to converge, and not just for being cut short?"""
+    cut_short = (solution.status == Status.MAX_STEPS.value) & (solution.steps < _STEPS_TO_TELL)
+    return ~solution.converged & ~cut_short
 
 
 def report(checks: Checks, algorithm: Algorithm, solution: Solution) -> None:

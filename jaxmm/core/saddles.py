@@ -14,11 +14,12 @@ from jax.flatten_util import ravel_pytree
 from jaxmm._numerics import control, tree
 from jaxmm._numerics.linalg import divide
 from jaxmm._numerics.tree import PyTree
-from jaxmm.core.acceleration.base import Pair
+from jaxmm.core.acceleration.base import Pair, affordable_depth
 from jaxmm.core.evaluation import Visit
 
 _PRESSED = 0.01  # of the step's length; less is the rounding or curvature of a projection
 _DEPTH = 8  # the most probes
+_LEAST_DEPTH = 3
 # Up to this many variables, Anderson's memory can cancel any direction exactly, and all of them are probed. With
 # more, a repelling direction mostly shows by itself, and probing ends once its share is known to be small.
 _FEW = 6
@@ -75,7 +76,7 @@ def _dominant(matrix: Array) -> tuple[Array, Array]:
 
 
 def _fresh(first: Array) -> _Krylov:
-    depth = min(_DEPTH, first.size)
+    depth = min(affordable_depth(first.size, _DEPTH, _LEAST_DEPTH), first.size)
     return _Krylov(
         basis=jnp.zeros((depth, first.size), first.dtype),
         hessenberg=jnp.zeros((depth, depth), first.dtype),

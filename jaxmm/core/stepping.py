@@ -34,11 +34,12 @@ def stepper(algorithm: Algorithm, *, schedule: Schedule | None = None, **options
 
     No derivatives pass through the steps.
 
-    >>> import jaxmm
-    >>> init, step = jaxmm.stepper(jaxmm.Algorithm(lambda x: x**2, lambda x: x / 2))
-    >>> state = step(step(init(8.0)))
-    >>> print(state.x, state.steps)
-    2.0 2
+    Examples:
+        >>> import jaxmm
+        >>> init, step = jaxmm.stepper(jaxmm.Algorithm(lambda x: x**2, lambda x: x / 2))
+        >>> state = step(step(init(8.0)))
+        >>> print(state.x, state.steps)
+        2.0 2
     """
     require_algorithm(algorithm)
     parsed = as_options(options, accelerate=None, schedule=schedule)

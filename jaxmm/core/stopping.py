@@ -135,8 +135,10 @@ def near_limit(seen: Watch, step: Step) -> tuple[Watch, Array]:
     # In noise a plain step lengthens the residual as often as not, and changes it by as much as its length.
     noisy = step.plain & (new.length >= old.length) & (change > new.length / 2)
     tolerable = new.length <= jnp.minimum(gap * wrong, _NOISY_MAP * tolerance * size)
-    at_floor = (seen.progress.idle >= _PATIENCE) & noisy & tolerable
+    idle = seen.progress.idle >= _PATIENCE
+    at_floor = idle & noisy & tolerable
     level = step.decrease <= gap * tolerance * jnp.abs(step.value) + tolerance**2 * seen.start_value + step.rounding
+    level |= idle  # XLA may round the objective differently for each use, and so show a decrease at a point at rest
     vanished = jnp.where(jnp.abs(step.value) < step.rounding, known.vanished + 1, 0)
     perfect = vanished >= _VANISHED_STEPS
 

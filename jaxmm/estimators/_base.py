@@ -11,10 +11,11 @@ import numpy as np
 from jaxmm import models
 from jaxmm._numerics.alignment import align
 from jaxmm._numerics.checks import DataWarning, warn
-from jaxmm._numerics.frames import Labels, has_marked_cells, is_container, read
+from jaxmm._numerics.frames import Labels, has_marked_cells, is_container, is_sparse, read
 from jaxmm._numerics.inputs import as_values
 from jaxmm._numerics.intake import CELL_WEIGHTS, SQUARE
 from jaxmm._numerics.labels import Axes, have_same_members
+from jaxmm._numerics.sparse.long_table import SparseTable
 
 try:
     from scipy.sparse import issparse
@@ -59,6 +60,8 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
 
     def _validate(self, X: Any, weights: Any = None, reset: bool = True, **rules: Any) -> tuple[np.ndarray, Any]:
         """Return ``X`` with NaN for what is missing, and the weights in its order."""
+        if is_sparse(X) and not issparse(X):  # scikit-learn refuses SciPy's in its own words
+            read(X, "X")
         square = reset and self.__sklearn_tags__().input_tags.pairwise
         labels = read(X, "X").labels if is_container(X) else ()
         axes = self._expect_columns(X, labels[1] if len(labels) == 2 else None, reset)
@@ -94,6 +97,11 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         tags.input_tags.allow_nan = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+
+def precision_of(X: Any) -> type:
+    """Return the dtype that an array, or the values of a sparse table, are computed in."""
+    return np.float32 if (X.values if isinstance(X, SparseTable) else X).dtype == np.float32 else np.float64
 
 
 def row_weights(sample_weight: Any, X: Any, count: int) -> np.ndarray | None:

@@ -5,6 +5,9 @@ Each result carries its surrogate, so it can be run, checked, or combined with o
 """
 
 from jaxmm.majorizers import losses
+from jaxmm.majorizers._automatic.steps import automatic
+from jaxmm.majorizers._cells import Cells, cells, weighted_cells
+from jaxmm.majorizers._compact import kiers, on_sphere
 from jaxmm.majorizers._cubic import cubic, quartic
 from jaxmm.majorizers._distance import proximal_distance
 from jaxmm.majorizers._jensen import em, jensen
@@ -19,9 +22,12 @@ from jaxmm.majorizers._stochastic import stochastic
 from jaxmm.majorizers._tangent import cauchy_schwarz, concave_convex, maximize_convex, tangential
 
 __all__ = [
+    "Cells",
     "am_gm",
+    "automatic",
     "bregman",
     "cauchy_schwarz",
+    "cells",
     "compose",
     "concave_convex",
     "cubic",
@@ -31,10 +37,12 @@ __all__ = [
     "gauss_newton",
     "half_quadratic",
     "jensen",
+    "kiers",
     "local_quadratic",
     "losses",
     "maximize_convex",
     "minimum",
+    "on_sphere",
     "piecewise_linear",
     "proximal_distance",
     "proximal_point",
@@ -45,6 +53,7 @@ __all__ = [
     "sharp_slopes",
     "stochastic",
     "tangential",
+    "weighted_cells",
     "weighted_sum",
     "young",
 ]

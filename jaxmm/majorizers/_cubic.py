@@ -44,8 +44,23 @@ def _secular_step(hessian: Array, gradient: Array, third: Array, fourth: Array) 
 def quartic(f: Objective, third: Any, fourth: Any) -> Algorithm:
     """Majorize ``f`` by its second-order expansion plus ``third |d|³ / 6 + fourth |d|⁴ / 24``, with ``d = x - y``.
 
-    ``third`` bounds the third derivative at ``y`` and ``fourth`` the fourth everywhere. Each is a number or a
-    function of ``(y, *args)``. The step is the surrogate's global minimum, so it leaves a saddle.
+    The step is the surrogate's global minimum, so it leaves a saddle.
+
+    Args:
+        f: The objective ``f(x, *args)``.
+        third: A bound on the third derivative at ``y``: a number, or a function of ``(y, *args)``.
+        fourth: Likewise one on the fourth derivative everywhere.
+
+    Returns:
+        An ``Algorithm`` with its surrogate.
+
+    References:
+        De Leeuw, *Block Relaxation Methods in Statistics*, "Taylor Majorization".
+
+    Examples:
+        >>> import jaxmm, jax.numpy as jnp
+        >>> print(f"{jaxmm.majorizers.quartic(jnp.cos, lambda y: jnp.abs(jnp.sin(y)), 1.0).update(2.0):.4f}")
+        2.9270
     """
     for name, bound in (("third", third), ("fourth", fourth)):
         if not callable(bound):
@@ -76,10 +91,21 @@ def quartic(f: Objective, third: Any, fourth: Any) -> Algorithm:
 
 
 def cubic(f: Objective, third: Any) -> Algorithm:
-    """Nesterov and Polyak's majorizer: ``quartic`` with ``third`` a Lipschitz constant of the Hessian.
+    """Majorize ``f`` by its second-order expansion plus ``third |x - y|³ / 6``.
 
-    >>> import jaxmm, jax.numpy as jnp
-    >>> print(f"{jaxmm.majorizers.cubic(jnp.cos, 1.0).update(2.0):.4f}")
-    2.9952
+    Args:
+        f: The objective ``f(x, *args)``.
+        third: A Lipschitz constant of the Hessian: a number, or a function of ``(y, *args)``.
+
+    Returns:
+        An ``Algorithm`` with its surrogate.
+
+    References:
+        Nesterov and Polyak (2006).
+
+    Examples:
+        >>> import jaxmm, jax.numpy as jnp
+        >>> print(f"{jaxmm.majorizers.cubic(jnp.cos, 1.0).update(2.0):.4f}")
+        2.9952
     """
     return quartic(f, third, 0.0)

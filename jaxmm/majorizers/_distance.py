@@ -29,11 +29,18 @@ def proximal_distance(
         projections: The Euclidean projection on each set, as a function of ``x``. The sets need not be convex.
         prox: ``prox(v, step, *args)`` minimizes ``loss(x) + |x - v|² / (2 step)``; by default done numerically.
 
-    >>> import jaxmm, jax.numpy as jnp
-    >>> algorithm = jaxmm.majorizers.proximal_distance(lambda x: (x - 3) ** 2, lambda x: jnp.minimum(x, 1))
-    >>> solution = jaxmm.solve(algorithm, 0.0, schedule=lambda step: (10.0 ** jnp.minimum(step, 5),))
-    >>> print(f"{solution.x:.3f}")
-    1.000
+    Returns:
+        An ``Algorithm`` with its surrogate.
+
+    References:
+        Keys, Zhou and Lange (2019).
+
+    Examples:
+        >>> import jaxmm, jax.numpy as jnp
+        >>> algorithm = jaxmm.majorizers.proximal_distance(lambda x: (x - 3) ** 2, lambda x: jnp.minimum(x, 1))
+        >>> solution = jaxmm.solve(algorithm, 0.0, schedule=lambda step: (10.0 ** jnp.minimum(step, 5),))
+        >>> print(f"{solution.x:.3f}")
+        1.000
     """
     sets = [projections] if callable(projections) else list(projections)
     if not sets or not all(map(callable, sets)):

@@ -28,6 +28,19 @@ def jensen(
         minimize: As for ``majorize``.
         positive: For a non-negative design and positive ``x``, take ``π_j`` proportional to ``a_j y_j``, which
             gives multiplicative updates. Otherwise it is proportional to ``|a_j|``.
+
+    Returns:
+        An ``Algorithm`` with its surrogate.
+
+    References:
+        De Pierro (1995).
+
+    Examples:
+        >>> import jaxmm, jax.numpy as jnp
+        >>> design = jnp.array([[1.0, 1.0], [1.0, -1.0]])
+        >>> algorithm = jaxmm.majorizers.jensen(lambda t: (t - jnp.array([3.0, 1.0])) ** 2, design)
+        >>> print(jaxmm.solve(algorithm, jnp.zeros(2)).x.round(4))
+        [2. 1.]
     """
 
     def objective(x: Array, *args: Any) -> Array:
@@ -63,6 +76,21 @@ def em(log_joint: Callable[..., Array], m_step: Map | None = None, *, weights: A
         m_step: ``m_step(posterior, y, *args)`` maximizes ``Σ posterior * log_joint(x)``; the posterior comes
             multiplied by the weights. With ``None`` this is done numerically.
         weights: The frequency of each observation, or a function of ``args`` that returns them.
+
+    Returns:
+        An ``Algorithm`` with its surrogate.
+
+    References:
+        Dempster, Laird and Rubin (1977).
+
+    Examples:
+        >>> import jaxmm, jax.numpy as jnp
+        >>> likelihoods = jnp.array([[0.9, 0.1], [0.9, 0.1], [0.1, 0.9]])
+        >>> def log_joint(p):
+        ...     return jnp.log(likelihoods * jnp.array([p, 1 - p]))
+        >>> algorithm = jaxmm.majorizers.em(log_joint, lambda posterior, p: posterior[:, 0].mean())
+        >>> print(f"{jaxmm.solve(algorithm, 0.5).x:.4f}")
+        0.7083
     """
 
     def frequencies(args: tuple[Any, ...]) -> Array:

@@ -9,10 +9,10 @@ from jax import Array
 
 from jaxmm._numerics import control, tree
 from jaxmm._numerics.leaves import displacement, ravel
-from jaxmm._numerics.linalg import divide
+from jaxmm._numerics.linalg import divide, solve_regular
 from jaxmm._numerics.minimize import Scalar, frozen, is_short, step_left
 from jaxmm._numerics.tree import PyTree
-from jaxmm.core.algorithm import Algorithm, Objective, unconstrained
+from jaxmm.core.algorithm import Algorithm, Map, Objective, unconstrained
 from jaxmm.core.inner import InnerSolve
 from jaxmm.majorizers._majorize import descending, linearized, taylor
 
@@ -44,17 +44,36 @@ def backtrack(fn: Scalar, z: Array, trial: Callable[[Array], tuple[Array, Array]
     return jnp.where(found, move, jnp.nan), curvature
 
 
-def local_quadratic(f: Objective, projection: Callable[[PyTree], PyTree] | None = None) -> Algorithm:
+def local_quadratic(
+    f: Objective, projection: Callable[[PyTree], PyTree] | None = None, *, metric: Map | None = None
+) -> Algorithm:
     """Give any smooth objective a descending algorithm, with no bound supplied.
 
     The curvature starts at an estimate of the Hessian's norm and doubles until the quadratic majorizes ``f`` at
-    its own minimum. ``projection(x)`` is the Euclidean projection on a feasible set, if there is one.
+    its own minimum: ``f(A(y)) <= f(y) + f'(y) d + c |d|² / 2`` for the step ``d``.
 
-    >>> import jaxmm, jax.numpy as jnp
-    >>> algorithm = jaxmm.majorizers.local_quadratic(lambda x: jnp.exp(x) - 2 * x)
-    >>> print(f"{jaxmm.solve(algorithm, 5.0).x:.4f}")
-    0.6931
+    Args:
+        f: The objective ``f(x, *args)``.
+        projection: ``projection(x)``, the Euclidean projection on a feasible set, if there is one.
+        metric: ``metric(y, *args)`` gives a positive definite guess at the curvature, whose multiples are tried
+            instead. It is a matrix over the flattened ``x``, or over the rows of an ``x`` that is a matrix.
+
+    Returns:
+        An ``Algorithm`` whose surrogate majorizes at the step only.
+
+    References:
+        De Leeuw, *Block Relaxation Methods in Statistics*, "Sub-level Majorization".
+
+    Examples:
+        >>> import jaxmm, jax.numpy as jnp
+        >>> algorithm = jaxmm.majorizers.local_quadratic(lambda x: jnp.exp(x) - 2 * x)
+        >>> print(f"{jaxmm.solve(algorithm, 5.0).x:.4f}")
+        0.6931
     """
+    if metric is not None:
+        if projection is not None:
+            raise ValueError("a projection is Euclidean, so it cannot be combined with a metric")
+        return _in_metric(f, metric)
 
     def search(y: PyTree, args: tuple[Any, ...]) -> tuple[PyTree, Array]:
         z, unravel = ravel(y)
@@ -93,3 +112,25 @@ def local_quadratic(f: Objective, projection: Callable[[PyTree], PyTree] | None 
 
     guarded = InnerSolve(update, projected_step_left)
     return Algorithm(f, guarded, surrogate=surrogate, project=lambda x, *args: projection(x), majorizes="step")
+
+
+def _in_metric(f: Objective, metric: Map) -> Algorithm:
+    def search(y: PyTree, args: tuple[Any, ...]) -> tuple[PyTree, Array]:
+        z, unravel = ravel(y)
+        matrix = jnp.asarray(metric(y, *args), z.dtype)
+        rows = {z.size, len(jax.tree.leaves(y)[0]) if jax.tree_util.all_leaves([y]) and z.size > 1 else z.size}
+        if matrix.shape not in [(count, count) for count in rows]:
+            raise ValueError(f"metric returned shape {matrix.shape}; it must be square, over the entries or rows of x")
+        gradient = linearized(f, y, args)[1]
+        direction = -solve_regular(matrix, gradient.reshape(len(matrix), -1)).ravel()
+        along = divide(-gradient @ direction, direction @ direction)
+        move, bend = backtrack(lambda u: f(unravel(u), *args), z, lambda k: (direction / 2**k, along * 2**k))
+        return unravel(z + move), jnp.where(along > 0, divide(bend, along), 1) * matrix
+
+    def surrogate(x: PyTree, y: PyTree, *args: Any) -> Array:
+        curvature = search(y, args)[1]
+        move = displacement(x, y).reshape(len(curvature), -1)
+        return taylor(f, x, y, args) + jnp.sum(move * (curvature @ move)) / 2
+
+    update = descending(f, lambda y, *args: search(y, args)[0])
+    return Algorithm(f, update, surrogate=surrogate, project=unconstrained, majorizes="step")

@@ -39,11 +39,12 @@ def majorize(
             From a feasible start every iterate is feasible. Meant for small problems.
         inner_steps: The steps of an optax optimizer in each step of the algorithm.
 
-    >>> import jaxmm
-    >>> quartic = jaxmm.majorize(lambda x: x**4 - 10 * x**2, lambda x, y: x**4 - 20 * x * y + 10 * y**2)
-    >>> solution = jaxmm.solve(quartic, 3.0)
-    >>> print(f"{solution.x:.4f} {jaxmm.rate(quartic, solution):.4f}")
-    2.2361 0.3333
+    Examples:
+        >>> import jaxmm
+        >>> quartic = jaxmm.majorize(lambda x: x**4 - 10 * x**2, lambda x, y: x**4 - 20 * x * y + 10 * y**2)
+        >>> solution = jaxmm.solve(quartic, 3.0)
+        >>> print(f"{solution.x:.4f} {jaxmm.rate(quartic, solution):.4f}")
+        2.2361 0.3333
     """
     if not callable(g):
         raise TypeError(f"g is {g!r}; it must be a function of (x, y, *args)")

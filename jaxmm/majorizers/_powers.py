@@ -23,9 +23,26 @@ def off_zero(lengths: Array, power: Any = 1) -> Array:
 
 
 def young(squares: Callable[..., Array], power: float, minimize: Minimizer = None) -> Algorithm:
-    """Majorize ``Σ d_i(x)^p`` for ``0 < p <= 2`` by Young's inequality, ``d^p <= (p d² + (2 - p) e²) / 2e^(2-p)``.
+    """Majorize ``Σ d_i(x)^p`` by Young's inequality, ``d^p <= (p d² + (2 - p) e²) / 2e^(2-p)`` with ``e = d_i(y)``.
 
-    ``squares(x, *args)`` gives the ``d_i(x)²``, and ``e = d_i(y)``. A term that reaches 0 is slow to leave it.
+    A term that reaches 0 is slow to leave it.
+
+    Args:
+        squares: ``squares(x, *args)`` gives the ``d_i(x)²``.
+        power: p, in (0, 2].
+        minimize: As for ``jaxmm.majorize``.
+
+    Returns:
+        An ``Algorithm`` with its surrogate.
+
+    References:
+        Young (1912); Lange, Hunter and Yang (2000).
+
+    Examples:
+        >>> import jaxmm, jax.numpy as jnp
+        >>> algorithm = jaxmm.majorizers.young(lambda x: (jnp.array([0.0, 4.0]) - x) ** 2, 1.5)
+        >>> print(f"{jaxmm.solve(algorithm, 1.0).x:.4f}")
+        2.0000
     """
     require_positive(power, "power", most=2)
 
@@ -41,5 +58,24 @@ def young(squares: Callable[..., Array], power: float, minimize: Minimizer = Non
 
 
 def am_gm(squares: Callable[..., Array], minimize: Minimizer = None) -> Algorithm:
-    """Majorize ``Σ d_i(x)`` by the inequality of the means, ``d <= (d² + e²) / 2e``: ``young`` with power 1."""
+    """Majorize ``Σ d_i(x)`` by the inequality of the means, ``d <= (d² + e²) / 2e`` with ``e = d_i(y)``.
+
+    This is ``young`` with power 1.
+
+    Args:
+        squares: ``squares(x, *args)`` gives the ``d_i(x)²``.
+        minimize: As for ``jaxmm.majorize``.
+
+    Returns:
+        An ``Algorithm`` with its surrogate.
+
+    References:
+        Weiszfeld (1937); Heiser (1987).
+
+    Examples:
+        >>> import jaxmm, jax.numpy as jnp
+        >>> algorithm = jaxmm.majorizers.am_gm(lambda x: (jnp.array([0.0, 1.0, 9.0]) - x) ** 2)
+        >>> print(f"{jaxmm.solve(algorithm, 4.0).x:.4f}")
+        1.0000
+    """
     return young(squares, 1, minimize)

@@ -60,9 +60,16 @@ def quadratic(
             scalar or shaped like ``x``; a matrix C is replaced by its largest eigenvalue. Without ``penalty``
             this is a projection in a diagonal metric, which may depend on ``args``.
 
-    >>> import jaxmm, jax.numpy as jnp
-    >>> print(f"{jaxmm.solve(jaxmm.majorizers.quadratic(jnp.cos, 1.0), 2.0).x:.5f}")
-    3.14159
+    Returns:
+        An ``Algorithm`` with its surrogate.
+
+    References:
+        Böhning and Lindsay (1988).
+
+    Examples:
+        >>> import jaxmm, jax.numpy as jnp
+        >>> print(f"{jaxmm.solve(jaxmm.majorizers.quadratic(jnp.cos, 1.0), 2.0).x:.5f}")
+        3.14159
     """
     if (projection is not None and prox is not None) or (penalty is not None and prox is None):
         raise ValueError("pass either projection, or prox with the penalty that it belongs to")

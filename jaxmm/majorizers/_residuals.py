@@ -10,11 +10,15 @@ from jax import Array
 from jaxmm._numerics.leaves import displacement, ravel
 from jaxmm._numerics.linalg import divide, regression_matrix, solve_any
 from jaxmm._numerics.minimize import step_length
+from jaxmm._numerics.tracing import is_traced
 from jaxmm._numerics.tree import PyTree
 from jaxmm.core.algorithm import Algorithm, unconstrained
 from jaxmm.majorizers._local import backtrack
 from jaxmm.majorizers._majorize import Minimizer, descending, majorize, minimizing, taylor
 from jaxmm.majorizers.losses import Loss, even
+
+_BESIDE_ZERO = (1e-7, 1e-6)
+_MOST_GROWTH = 1.01  # of a smooth function's curvature between those two points
 
 
 def _flattened(residuals: Callable[..., Array], y: PyTree, args: tuple[Any, ...]) -> tuple[Array, Any, Any]:
@@ -29,21 +33,52 @@ def _flattened(residuals: Callable[..., Array], y: PyTree, args: tuple[Any, ...]
     return z, unravel, flat
 
 
+def _with_one_curvature(loss: Loss, is_even: bool) -> Loss:
+    """The sharp curvature of a user's even function is largest at 0, and has no limit there if that is a kink."""
+    uniform = loss.uniform
+    if is_even:
+        with jax.ensure_compile_time_eval():
+            nearest, near = loss.curvature(jnp.array(_BESIDE_ZERO))
+        uniform = nearest if is_traced(nearest) or nearest < _MOST_GROWTH * near else None
+    if uniform is None:
+        raise ValueError("this loss has a kink, so no one curvature bounds it; use additive=False, or a smooth loss")
+    return Loss(loss.value, lambda y: jnp.full_like(y, uniform), uniform)
+
+
 def half_quadratic(
-    loss: Loss | Callable[[Array], Array], residuals: Callable[..., Array], minimize: Minimizer = None
+    loss: Loss | Callable[[Array], Array],
+    residuals: Callable[..., Array],
+    minimize: Minimizer = None,
+    *,
+    additive: bool = False,
 ) -> Algorithm:
     """Majorize ``Σ loss(residuals(x))`` by the loss's sharp quadratic: iteratively reweighted least squares.
 
-    ``loss`` is one of ``majorizers.losses``, or an even function whose ``f'(y) / y`` falls with ``|y|``. The
-    default step is exact for linear residuals, and a safeguarded Gauss-Newton step for others. A residual that
-    lands on a kink of the loss is slow to leave it; ``models.regression`` has no such trouble.
+    A residual that lands on a kink of the loss is slow to leave it; ``models.regression`` has no such trouble.
 
-    >>> import jaxmm, jax.numpy as jnp
-    >>> robust = jaxmm.majorizers.half_quadratic(jaxmm.majorizers.losses.huber(1.0), lambda x, data: data - x)
-    >>> print(f"{jaxmm.solve(robust, 0.0, jnp.array([1.0, 1.2, 1.4, 50.0])).x:.3f}")
-    1.533
+    Args:
+        loss: One of ``majorizers.losses``, or an even function whose ``f'(y) / y`` falls with ``|y|``.
+        residuals: ``residuals(x, *args)`` gives an array.
+        minimize: As for ``jaxmm.majorize``. The default step is exact for linear residuals, and a safeguarded
+            Gauss-Newton step for others.
+        additive: Use one curvature for all residuals, so that their targets move and the weights stay. That takes
+            more steps, but ``minimize`` can then keep one factorization. The loss must have no kink.
+
+    Returns:
+        An ``Algorithm`` with its surrogate.
+
+    References:
+        Geman and Reynolds (1992); for the additive form, Geman and Yang (1995).
+
+    Examples:
+        >>> import jaxmm, jax.numpy as jnp
+        >>> robust = jaxmm.majorizers.half_quadratic(jaxmm.majorizers.losses.huber(1.0), lambda x, data: data - x)
+        >>> print(f"{jaxmm.solve(robust, 0.0, jnp.array([1.0, 1.2, 1.4, 50.0])).x:.3f}")
+        1.533
     """
     scalar = loss if isinstance(loss, Loss) else even(loss)
+    if additive:
+        scalar = _with_one_curvature(scalar, is_even=scalar is not loss)
 
     def objective(x: PyTree, *args: Any) -> Array:
         return jnp.sum(scalar.value(residuals(x, *args)))
@@ -68,6 +103,21 @@ def gauss_newton(residuals: Callable[..., Array]) -> Algorithm:
     With B = 2 J'J, the damping t grows from 0 until the quadratic of curvature 1.5 (B + t diag B) majorizes the
     loss at the step. The factor leaves room for the residuals' own curvature, so that near a solution the step
     is usually undamped.
+
+    Args:
+        residuals: ``residuals(x, *args)`` gives an array.
+
+    Returns:
+        An ``Algorithm`` with its surrogate.
+
+    References:
+        Levenberg (1944); Marquardt (1963).
+
+    Examples:
+        >>> import jaxmm
+        >>> algorithm = jaxmm.majorizers.gauss_newton(lambda x: x**2 - 2)
+        >>> print(f"{jaxmm.solve(algorithm, 5.0).x:.4f}")
+        1.4142
     """
 
     def objective(x: PyTree, *args: Any) -> Array:

@@ -27,7 +27,23 @@ def _surrogates(parts: Sequence[Algorithm]) -> list[Surrogate]:
 
 
 def exact(f: Objective, minimize: Minimizer = None) -> Algorithm:
-    """Majorize ``f`` by itself: the term of a sum that is simple enough already."""
+    """Majorize ``f`` by itself, ``g(x, y) = f(x)``: the term of a sum that is simple enough already.
+
+    Args:
+        f: The objective ``f(x, *args)``.
+        minimize: As for ``jaxmm.majorize``.
+
+    Returns:
+        An ``Algorithm`` with its surrogate.
+
+    References:
+        De Leeuw, *Block Relaxation Methods in Statistics*.
+
+    Examples:
+        >>> import jaxmm
+        >>> print(f"{jaxmm.majorizers.exact(lambda x: (x - 3) ** 2).update(0.0):.4f}")
+        3.0000
+    """
     return majorize(f, lambda x, y, *args: f(x, *args), minimize)
 
 
@@ -35,6 +51,23 @@ def weighted_sum(parts: Sequence[Algorithm], weights: ArrayLike | None = None, m
     """Majorize ``Σ w_k f_k`` by ``Σ w_k g_k``, for non-negative weights.
 
     Only the objectives and surrogates of the parts are used, not their updates or projections.
+
+    Args:
+        parts: An algorithm for each ``f_k``, with its surrogate ``g_k``.
+        weights: The ``w_k``; by default 1.
+        minimize: As for ``jaxmm.majorize``.
+
+    Returns:
+        An ``Algorithm`` with its surrogate.
+
+    References:
+        De Leeuw, *Block Relaxation Methods in Statistics*.
+
+    Examples:
+        >>> import jaxmm, jax.numpy as jnp
+        >>> parts = [jaxmm.majorizers.exact(lambda x: x**2), jaxmm.majorizers.tangential(lambda x: -(x**2))]
+        >>> print(f"{jaxmm.majorizers.weighted_sum(parts, [2, 1]).update(4.0):.4f}")
+        2.0000
     """
     surrogates = _surrogates(parts)
     w: Any = [1] * len(parts) if weights is None else as_array(weights, "weights", shape=(len(parts),))
@@ -47,7 +80,24 @@ def weighted_sum(parts: Sequence[Algorithm], weights: ArrayLike | None = None, m
 
 
 def compose(increasing: Callable[[Array], Array], part: Algorithm) -> Algorithm:
-    """Majorize ``h(f)`` by ``h(g)`` for a non-decreasing ``h``. The update stays the same."""
+    """Majorize ``h(f)`` by ``h(g)`` for a non-decreasing ``h``. The update stays the same.
+
+    Args:
+        increasing: The function ``h``.
+        part: The algorithm for ``f``, with its surrogate ``g``.
+
+    Returns:
+        An ``Algorithm`` with its surrogate.
+
+    References:
+        De Leeuw, *Block Relaxation Methods in Statistics*.
+
+    Examples:
+        >>> import jaxmm, jax.numpy as jnp
+        >>> algorithm = jaxmm.majorizers.compose(jnp.exp, jaxmm.majorizers.quadratic(jnp.cos, 1.0))
+        >>> print(f"{jaxmm.solve(algorithm, 2.0).value:.4f}")
+        0.3679
+    """
     (g,) = _surrogates([part])
     return dataclasses.replace(
         part,
@@ -57,7 +107,23 @@ def compose(increasing: Callable[[Array], Array], part: Algorithm) -> Algorithm:
 
 
 def minimum(parts: Sequence[Algorithm]) -> Algorithm:
-    """Majorize ``min_k f_k`` by the ``g_k`` whose ``f_k`` is least at ``y``, and take that part's step."""
+    """Majorize ``min_k f_k`` by the ``g_k`` whose ``f_k`` is least at ``y``, and take that part's step.
+
+    Args:
+        parts: An algorithm for each ``f_k``, with its surrogate.
+
+    Returns:
+        An ``Algorithm`` with its surrogate.
+
+    References:
+        De Leeuw, *Block Relaxation Methods in Statistics*.
+
+    Examples:
+        >>> import jaxmm
+        >>> parts = [jaxmm.majorizers.quadratic(lambda x, c=c: (x - c) ** 2, 2.0) for c in (1, 5)]
+        >>> print(f"{jaxmm.majorizers.minimum(parts).update(4.0):.4f}")
+        5.0000
+    """
     surrogates = _surrogates(parts)
 
     def values(x: PyTree, args: tuple[Any, ...]) -> Array:

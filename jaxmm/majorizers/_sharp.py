@@ -106,21 +106,49 @@ def _curvature(
 def sharp_curvature(
     f: Objective, y: PyTree, *args: Any, interval: Interval | None = None, metric: ArrayLike | None = None
 ) -> Array:
-    """Return the least β with ``f(x) <= f(y) + f'(y)(x - y) + β (x - y)'V(x - y) / 2``.
+    """Return the least β with ``f(x) <= f(y) + f'(y)(x - y) + β (x - y)'V(x - y) / 2``, by a numerical search.
 
-    For a function of one variable ``x`` ranges over ``interval``. For several, V is the positive definite
-    ``metric``, by default the identity.
+    Args:
+        f: The objective ``f(x, *args)``.
+        y: The support point.
+        *args: The further arguments of ``f``.
+        interval: For a function of one variable, the range ``(low, high)`` of ``x``.
+        metric: For several variables, the positive definite V; by default the identity.
 
-    >>> import jaxmm, jax
-    >>> print(f"{jaxmm.majorizers.sharp_curvature(jax.nn.softplus, 2.0):.4f}")
-    0.1904
+    Returns:
+        β.
+
+    References:
+        De Leeuw and Lange (2009), *Sharp quadratic majorization in one dimension*.
+
+    Examples:
+        >>> import jaxmm, jax
+        >>> print(f"{jaxmm.majorizers.sharp_curvature(jax.nn.softplus, 2.0):.4f}")
+        0.1904
     """
     matrix = None if metric is None else as_square(metric, "metric")
     return _curvature(f, jax.tree.map(lambda a: as_array(a, "y"), y), args, interval and _checked(interval), matrix)
 
 
 def sharp_quadratic(f: Objective, *, interval: Interval | None = None, metric: ArrayLike | None = None) -> Algorithm:
-    """Majorize ``f`` by the quadratic with ``sharp_curvature``, and minimize that, within ``interval`` if given."""
+    """Majorize ``f(x) <= f(y) + f'(y)(x - y) + β (x - y)'V(x - y) / 2``, with the β of ``sharp_curvature``.
+
+    Args:
+        f: The objective ``f(x, *args)``.
+        interval: For a function of one variable, the range ``(low, high)`` of ``x``.
+        metric: For several variables, the positive definite V; by default the identity.
+
+    Returns:
+        An ``Algorithm`` with its surrogate.
+
+    References:
+        De Leeuw and Lange (2009), *Sharp quadratic majorization in one dimension*.
+
+    Examples:
+        >>> import jaxmm, jax.numpy as jnp
+        >>> print(f"{jaxmm.majorizers.sharp_quadratic(jnp.cos).update(2.0):.4f}")
+        3.1416
+    """
     limits = interval and _checked(interval)
     matrix = None if metric is None else as_square(metric, "metric")
 
@@ -147,17 +175,45 @@ def _slopes(f: Objective, y: Array, args: tuple[Any, ...], interval: Interval, s
 def sharp_slopes(f: Objective, y: ArrayLike, *args: Any, interval: Interval = _LINE) -> tuple[Array, Array]:
     """Return the slopes, left and right of ``y``, of the highest broken line through ``f(y)`` that stays below ``f``.
 
-    >>> import jaxmm
-    >>> print("%.3f %.3f" % jaxmm.majorizers.sharp_slopes(lambda x: x**4 - 4 * x**2, 0.0))
-    3.079 -3.079
+    Args:
+        f: The objective ``f(x, *args)``.
+        y: The support point, a number.
+        *args: The further arguments of ``f``.
+        interval: The range ``(low, high)`` of ``x``.
+
+    Returns:
+        The left and the right slope ``s`` of ``f(y) + s (x - y) <= f(x)``.
+
+    References:
+        De Leeuw, *Block Relaxation Methods in Statistics*.
+
+    Examples:
+        >>> import jaxmm
+        >>> print("%.3f %.3f" % jaxmm.majorizers.sharp_slopes(lambda x: x**4 - 4 * x**2, 0.0))
+        3.079 -3.079
     """
     return _slopes(f, as_array(y, "y", ndim=0), args, _checked(interval), 1)
 
 
 def piecewise_linear(f: Objective, interval: Interval) -> Algorithm:
-    """Majorize a function of one variable on a finite interval by the lowest broken line through ``f(y)``.
+    """Majorize a function of one variable by ``f(y) + s (x - y)``, with the best slope ``s`` on each side of ``y``.
 
-    Its minimum is at an end or at ``y``, so this suits concave functions, and stalls on convex ones.
+    That broken line has its minimum at an end or at ``y``, so this suits concave functions, and stalls on convex ones.
+
+    Args:
+        f: The objective ``f(x, *args)``.
+        interval: The finite ends ``(low, high)`` of the domain.
+
+    Returns:
+        An ``Algorithm`` with its surrogate.
+
+    References:
+        De Leeuw, *Block Relaxation Methods in Statistics*.
+
+    Examples:
+        >>> import jaxmm
+        >>> print(f"{jaxmm.majorizers.piecewise_linear(lambda x: -(x**2), (-1.0, 2.0)).update(0.5):.4f}")
+        2.0000
     """
     low, high = _checked(interval)
 

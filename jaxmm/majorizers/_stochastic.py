@@ -27,14 +27,21 @@ def stochastic(
         minimize: ``minimize(s, *args)`` gives the minimum of the surrogate that has these statistics.
         objective: ``objective(x, *args)``, only to report as the run's value.
 
-    >>> import jaxmm, jax.numpy as jnp
-    >>> mean = jaxmm.majorizers.stochastic(lambda x, batch: batch.mean(), lambda s, batch: s)
-    >>> def schedule(step, data):
-    ...     return 1 / (step + 1), data[step]
-    >>> data = jnp.arange(12.0).reshape(4, 3)
-    >>> solution = jaxmm.solve(mean, 0.0, data, aux=0.0, schedule=schedule, stop=lambda state, _: state.steps == 4)
-    >>> print(f"{solution.x:.4f}")
-    5.5000
+    Returns:
+        An ``Algorithm``.
+
+    References:
+        Cappé and Moulines (2009); Mairal (2013).
+
+    Examples:
+        >>> import jaxmm, jax.numpy as jnp
+        >>> mean = jaxmm.majorizers.stochastic(lambda x, batch: batch.mean(), lambda s, batch: s)
+        >>> def schedule(step, data):
+        ...     return 1 / (step + 1), data[step]
+        >>> data = jnp.arange(12.0).reshape(4, 3)
+        >>> solution = jaxmm.solve(mean, 0.0, data, aux=0.0, schedule=schedule, stop=lambda state, _: state.steps == 4)
+        >>> print(f"{solution.x:.4f}")
+        5.5000
     """
 
     def update(x: PyTree, average: PyTree, weight: Array, *args: Any) -> tuple[PyTree, PyTree]:

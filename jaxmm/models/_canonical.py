@@ -54,8 +54,25 @@ def canonical_correlation(
 ) -> CanonicalFit:
     """Minimize ``|XA - YB|²`` for the centred tables by alternating least squares, normalizing one side at a time.
 
-    Collinear columns share their weight. A row with a NaN is missing. ``weights`` has one for each row, and ``init``
-    is a fit or its ``y_coef``.
+    Args:
+        x: A table. Collinear columns share their weight, and a row with a NaN is missing.
+        y: Another, with the same rows.
+        ndim: The number of pairs of canonical variables.
+        weights: One for each row.
+        init: A fit, or its ``y_coef``.
+        **options: Keywords of ``jaxmm.solve``.
+
+    Returns:
+        A ``CanonicalFit``.
+
+    References:
+        Hotelling (1936); Van der Burg and De Leeuw (1983).
+
+    Examples:
+        >>> import jaxmm
+        >>> fit = jaxmm.models.canonical_correlation([[1], [2], [3], [4]], [[1], [3], [2], [4]])
+        >>> print(fit.correlations.round(3))
+        [0.8]
     """
     x = as_array(x, "x", ndim=2)
     y = as_design(y, "y", x)

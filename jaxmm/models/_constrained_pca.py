@@ -87,10 +87,17 @@ def constrained_pca(
         key: The random key for ``starts``.
         **options: Keywords of ``jaxmm.solve``.
 
-    >>> import jaxmm
-    >>> fit = jaxmm.models.constrained_pca(jaxmm.datasets.crash(), ["increasing", None])
-    >>> print(bool((fit.scores[1:, 0] >= fit.scores[:-1, 0]).all()))
-    True
+    Returns:
+        A ``ConstrainedPCAFit``.
+
+    References:
+        De Leeuw's paper on principal components with constraints on each component; Gifi (1990).
+
+    Examples:
+        >>> import jaxmm
+        >>> fit = jaxmm.models.constrained_pca(jaxmm.datasets.crash(), ["increasing", None])
+        >>> print(bool((fit.scores[1:, 0] >= fit.scores[:-1, 0]).all()))
+        True
     """
     y = as_array(y, "y", ndim=2)
     if not isinstance(constraints, list | tuple) or not 1 <= len(constraints) <= min(y.shape):

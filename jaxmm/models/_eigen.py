@@ -47,15 +47,30 @@ def rayleigh_quotient(
     init: Any = None,
     **options: Unpack[SolveOptions],
 ) -> VectorFit:
-    """Find the largest or smallest ``x'Ax / x'Bx``, for symmetric A and positive definite B, by default I.
+    """Find the largest or smallest ``x'Ax / x'Bx``.
 
-    ``method`` is ``"power"`` or ``"coordinates"``, exact coordinate descent. For the largest quotient of a positive
-    semi-definite A the power method has the rate λ₂/λ₁; in other cases A is first shifted by a multiple of B.
+    For the largest quotient of a positive semi-definite A the power method has the rate λ₂/λ₁; in other cases A is
+    first shifted by a multiple of B.
 
-    >>> import jaxmm
-    >>> fit = jaxmm.models.rayleigh_quotient([[2, 1], [1, 2]])
-    >>> print(f"{fit.value:.3f} {fit.rate():.3f}")
-    3.000 0.333
+    Args:
+        a: A, symmetric.
+        b: B, positive definite; by default the identity.
+        largest: Which end of the spectrum to find.
+        method: ``"power"``, or ``"coordinates"`` for exact coordinate descent.
+        init: A fit, or the first vector.
+        **options: Keywords of ``jaxmm.solve``.
+
+    Returns:
+        A ``VectorFit``.
+
+    References:
+        De Leeuw, *Block Relaxation Methods in Statistics*.
+
+    Examples:
+        >>> import jaxmm
+        >>> fit = jaxmm.models.rayleigh_quotient([[2, 1], [1, 2]])
+        >>> print(f"{fit.value:.3f} {fit.rate():.3f}")
+        3.000 0.333
     """
     a = as_square(a, "a")
     b = jnp.eye(len(a), dtype=a.dtype) if b is None else as_array(b, "b", shape=a.shape, dtype=a.dtype)
@@ -155,6 +170,17 @@ def quadratic_on_sphere(
         starts: Return the best of this many runs: from the usual start, and from random ones.
         key: The random key for ``starts``.
         **options: Keywords of ``jaxmm.solve``.
+
+    Returns:
+        A ``VectorFit``.
+
+    References:
+        De Leeuw, *Block Relaxation Methods in Statistics*, "Quadratic on a Sphere".
+
+    Examples:
+        >>> import jaxmm, numpy as np
+        >>> print(jaxmm.models.quadratic_on_sphere(np.eye(2), [-3, -4]).vector.round(3))
+        [0.6 0.8]
     """
     a = as_square(a, "a")
     b = as_like(b, "b", a[0])

@@ -70,13 +70,28 @@ def factor_analysis(
     """Minimize ``Σ weights * (correlations - A A')²`` over the cells off the diagonal, by Thomson's augmentation.
 
     The diagonal is filled in with the communalities. Where one would exceed its variance, a Heywood case, the step is
-    instead a sweep over the rows of A that keeps each within it. Covariances will do as well; NaN marks a missing cell.
-    ``init`` is a fit or its loadings.
+    instead a sweep over the rows of A that keeps each within it.
 
-    >>> import jaxmm
-    >>> fit = jaxmm.models.factor_analysis([[1, 0.72, 0.63], [0.72, 1, 0.56], [0.63, 0.56, 1]], factors=1)
-    >>> print(fit.loadings.round(3).ravel())
-    [0.9 0.8 0.7]
+    Args:
+        correlations: Correlations or covariances; NaN marks a missing cell.
+        factors: The number of common factors.
+        weights: A symmetric table, with one for each cell.
+        init: A fit, or its loadings.
+        starts: Return the best of this many runs: from the usual start, and from random ones.
+        key: The random key for ``starts``.
+        **options: Keywords of ``jaxmm.solve``.
+
+    Returns:
+        A ``FactorFit``.
+
+    References:
+        Thomson (1934); Harman and Jones (1966).
+
+    Examples:
+        >>> import jaxmm
+        >>> fit = jaxmm.models.factor_analysis([[1, 0.72, 0.63], [0.72, 1, 0.56], [0.63, 0.56, 1]], factors=1)
+        >>> print(fit.loadings.round(3).ravel())
+        [0.9 0.8 0.7]
     """
     r = as_square(correlations, "correlations")
     factors = as_count(factors, "factors", 1, len(r) - 1, f" for {len(r)} variables")
@@ -205,9 +220,29 @@ def data_factor_analysis(
 ) -> FactorScoresFit:
     """Minimize ``|Y - U A' - E D|²`` over orthonormal scores ``[U E]``, loadings A and a diagonal D.
 
-    Y is the complete table ``y`` with its columns centred and scaled to length 1. The uniquenesses are D².
-    With ``weights`` for the rows, all sums over them are weighted, and a row of weight 0 has scores of 0. ``init`` is
-    a fit or ``(loadings, uniquenesses)``.
+    The uniquenesses are D².
+
+    Args:
+        y: A complete table. Y has its columns centred and scaled to length 1.
+        factors: The number of common factors.
+        weights: One for each row, in all sums over them. A row of weight 0 has scores of 0.
+        init: A fit, or ``(loadings, uniquenesses)``.
+        starts: Return the best of this many runs: from the usual start, and from random ones.
+        key: The random key for ``starts``.
+        **options: Keywords of ``jaxmm.solve``.
+
+    Returns:
+        A ``FactorScoresFit``.
+
+    References:
+        De Leeuw (2004), *Least squares optimal scaling of partially observed linear systems*.
+
+    Examples:
+        >>> import jaxmm, numpy as np
+        >>> rng = np.random.default_rng(0)
+        >>> y = rng.standard_normal((2000, 1)) + rng.standard_normal((2000, 4))
+        >>> print(jaxmm.models.data_factor_analysis(y, factors=1).uniquenesses.round(1))
+        [0.5 0.5 0.5 0.5]
     """
     y = as_array(y, "y", ndim=2)
     n, m = y.shape

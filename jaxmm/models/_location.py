@@ -43,11 +43,22 @@ def weighted_median(
 ) -> LocationFit:
     """Minimize ``Σ weights * |y - location|``: ``spatial_median`` on a line, started from the middle of the data.
 
-    Where a whole interval is optimal, the result is its midpoint, unless ``init`` gives another start.
+    Args:
+        y: The values; NaN marks a missing one.
+        weights: One for each.
+        init: A fit or a start. Without one, the result is the midpoint where a whole interval is optimal.
+        **options: Keywords of ``jaxmm.solve``.
 
-    >>> import jaxmm
-    >>> print(jaxmm.models.weighted_median([1, 2, 9], [1, 1, 3]).location)
-    9.0
+    Returns:
+        A ``LocationFit``.
+
+    References:
+        Weiszfeld (1937).
+
+    Examples:
+        >>> import jaxmm
+        >>> print(jaxmm.models.weighted_median([1, 2, 9], [1, 1, 3]).location)
+        9.0
     """
     y = as_array(y, "y", ndim=1)
     return _median(y, as_weights(weights, y), as_like(init, "init", y[0]), as_options(options, accelerate="auto"))
@@ -63,10 +74,27 @@ def spatial_median(
     init: Any = None,
     **options: Unpack[SolveOptions],
 ) -> LocationFit:
-    """Minimize the weighted sum of distances to the rows of ``points``. A row with a NaN is missing.
+    """Minimize ``Σ weights * |points - location|``.
 
-    This is Weiszfeld's majorization, except that the distance to the nearest point is kept exact. An iterate
-    can therefore land on a data point, and stays there only if that is the optimum.
+    This is Weiszfeld's majorization, except that the distance to the nearest point is kept exact. An iterate can
+    therefore land on a data point, and stays there only if that is the optimum.
+
+    Args:
+        points: A row for each; one with a NaN is missing.
+        weights: One for each point.
+        init: A fit, or the first location.
+        **options: Keywords of ``jaxmm.solve``.
+
+    Returns:
+        A ``LocationFit``.
+
+    References:
+        Weiszfeld (1937).
+
+    Examples:
+        >>> import jaxmm
+        >>> print(jaxmm.models.spatial_median([[0, 1], [2, 1], [1, 0], [1, 9]]).location.round(3))
+        [1. 1.]
     """
     points = as_array(points, "points", ndim=2)
     start = None if init is None else as_array(init, "init", shape=points.shape[1:], dtype=points.dtype)
@@ -81,11 +109,15 @@ def _total_distance(x: Array, points: Array, weights: Array) -> Array:
     return weights @ _lengths(points - x)
 
 
+def _nearest_point(x: Array, points: Array, weights: Array) -> tuple[Array, Array]:
+    """Return the nearest point that has a weight, and which rows lie there."""
+    nearest = points[jnp.argmin(jnp.where(weights > 0, _lengths(points - x), jnp.inf))]
+    return nearest, jnp.all(points == nearest, axis=1)
+
+
 def _weiszfeld(x: Array, points: Array, weights: Array) -> Array:
-    distances = _lengths(points - x)
-    nearest = points[jnp.argmin(jnp.where(weights > 0, distances, jnp.inf))]
-    same = jnp.all(points == nearest, axis=1)
-    pulls = divide(weights * ~same, distances)
+    nearest, same = _nearest_point(x, points, weights)
+    pulls = divide(weights * ~same, _lengths(points - x))
     force = pulls @ (points - nearest)
     excess = jnp.maximum(_lengths(force) - weights @ same, 0)
     return nearest + divide(excess, _lengths(force)) * divide(force, pulls.sum())
@@ -101,8 +133,7 @@ _MEANS = am_gm(lambda x, points, weights: weights**2 * jnp.sum((points - x) ** 2
 
 def _median_surrogate(x: Array, y: Array, points: Array, weights: Array) -> Array:
     assert _MEANS.surrogate is not None
-    nearest = points[jnp.argmin(jnp.where(weights > 0, _lengths(points - y), jnp.inf))]
-    same = jnp.all(points == nearest, axis=1)
+    _, same = _nearest_point(y, points, weights)
     return _total_distance(x, points, weights * same) + _MEANS.surrogate(x, y, points, weights * ~same)
 
 
@@ -147,12 +178,28 @@ def facility_location(
     init: Any = None,
     **options: Unpack[SolveOptions],
 ) -> LocationFit:
-    """Place facilities to minimize their weighted distances to the fixed ``points`` and to one another.
+    """Minimize ``Σ weights * |location - points| + Σ links * |location - location|``, for several facilities.
 
-    ``weights[k, i]`` ties facility k to point i, and the symmetric ``links[k, l]`` to facility l; each pair counts
-    once. At the optimum facilities often coincide with points or each other, where Weiszfeld's step would stick.
-    So distances are blurred to ``sqrt(d² + e²)``, and ``e``, a part of the iterate, halves with each step.
-    The default is ``accelerate=None``.
+    At the optimum facilities often coincide with points or each other, where Weiszfeld's step would stick. So distances
+    are blurred to ``sqrt(d² + e²)``, and ``e``, a part of the iterate, halves with each step.
+
+    Args:
+        points: A row for each fixed point.
+        weights: ``weights[k, i]`` ties facility k to point i.
+        links: The symmetric ``links[k, l]`` ties facility k to facility l; each pair counts once.
+        init: A fit, or the first locations.
+        **options: Keywords of ``jaxmm.solve``, with ``accelerate=None``.
+
+    Returns:
+        A ``LocationFit``.
+
+    References:
+        Eyster, White and Wierwille (1973).
+
+    Examples:
+        >>> import jaxmm
+        >>> print(jaxmm.models.facility_location([[1], [4], [5]], [[1, 1, 1], [3, 1, 1]]).location.round(3).ravel())
+        [4. 1.]
     """
     points = as_array(points, "points", ndim=2)
     ties = as_array(weights, "weights", ndim=2, dtype=points.dtype, masked=0)

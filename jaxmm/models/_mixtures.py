@@ -98,9 +98,28 @@ def poisson_mixture(
     key: Array | None = None,
     **options: Unpack[SolveOptions],
 ) -> MixtureFit:
-    """Fit a mixture of Poisson distributions.
+    """Minimize ``-Σ weights * log Σ_k proportions[k] Poisson(counts; means[k])`` by EM.
 
-    ``weights`` are frequencies, and ``init`` is a fit or ``(proportions, means)``.
+    Args:
+        counts: The observations; NaN marks a missing one.
+        weights: Their frequencies.
+        components: How many there are.
+        init: A fit, or ``(proportions, means)``.
+        starts: Return the best of this many runs: from the usual start, and from random ones.
+        key: The random key for ``starts``.
+        **options: Keywords of ``jaxmm.solve``.
+
+    Returns:
+        A ``MixtureFit``.
+
+    References:
+        Hasselblad (1969); Dempster, Laird and Rubin (1977).
+
+    Examples:
+        >>> import jaxmm, numpy as np
+        >>> days = [162, 267, 271, 185, 111, 61, 27, 8, 3, 1]  # with 0 to 9 deaths
+        >>> print(np.sort(jaxmm.models.poisson_mixture(np.arange(10), days, components=2).means).round(3))
+        [1.256 2.663]
     """
     counts = as_array(counts, "counts", ndim=1)
     k = as_count(components, "components", 1, len(counts))
@@ -127,7 +146,7 @@ def gaussian_mixture(
     key: Array | None = None,
     **options: Unpack[SolveOptions],
 ) -> MixtureFit:
-    """Fit a mixture of Gaussian distributions with full covariance matrices.
+    """Minimize ``-Σ weights * log Σ_k proportions[k] N(x; means[k], covariances[k])`` by EM, with full covariances.
 
     Args:
         x: A row for each observation. A row with a NaN is missing.
@@ -139,6 +158,17 @@ def gaussian_mixture(
         starts: Return the best of this many runs: from the usual start, and from random ones.
         key: The random key for ``starts``.
         **options: Keywords of ``jaxmm.solve``.
+
+    Returns:
+        A ``MixtureFit``.
+
+    References:
+        Dempster, Laird and Rubin (1977).
+
+    Examples:
+        >>> import jaxmm, numpy as np
+        >>> print(np.sort(jaxmm.models.gaussian_mixture([0, 1, 2, 20, 21, 22], components=2).means.round(3).ravel()))
+        [ 1. 21.]
     """
     x = as_array(x, "x", ndim=(1, 2))
     x = x.reshape(len(x), -1)

@@ -53,13 +53,29 @@ def rasch(
 ) -> RaschFit:
     """Minimize minus the log-likelihood of ``P(correct) = sigmoid(ability - difficulty)``.
 
-    ``responses`` has a row of 0, 1 or NaN for each person. ``method`` is ``"newton"``, a safeguarded Newton step
-    for the persons and one for the items, or ``"majorization"``, the same with the uniform curvature 1/4.
-    ``weights`` are by cell, person or item, and ``init`` is a fit or ``(abilities, difficulties)``.
+    A perfect or zero score has no finite estimate. Such a person or item gets plus or minus infinity, as does any group
+    that lies wholly above or below the rest, and one that no response links to the rest gets NaN. A ``DataWarning``
+    names them, and the others are fitted without them.
 
-    A perfect or zero score has no finite estimate. Such a person or item gets plus or minus infinity, as does any
-    group that lies wholly above or below the rest, and one that no response links to the rest gets NaN. A
-    ``DataWarning`` names them, and the others are fitted without them.
+    Args:
+        responses: A row of 0, 1 or NaN for each person.
+        method: ``"newton"``, a safeguarded Newton step for the persons and one for the items, or ``"majorization"``,
+            the same with the uniform curvature 1/4.
+        weights: By cell, person or item.
+        init: A fit, or ``(abilities, difficulties)``.
+        **options: Keywords of ``jaxmm.solve``.
+
+    Returns:
+        A ``RaschFit``.
+
+    References:
+        Rasch (1960).
+
+    Examples:
+        >>> import jaxmm, numpy as np
+        >>> fit = jaxmm.models.rasch([[1, 0], [1, 0], [1, 0], [0, 1]])
+        >>> print(f"{fit.difficulties[1] - fit.difficulties[0]:.3f}")  # 2 log 3
+        2.197
     """
     newton = one_of(method, "method", ("newton", "majorization")) == "newton"
     y = as_array(responses, "responses", ndim=2)

@@ -7,6 +7,7 @@ from jaxmm.projections._isotonic import isotonic
 from jaxmm.projections._linear import non_negative, orthonormal, sphere, subspace
 from jaxmm.projections._partial_order import partial_order
 from jaxmm.projections._splines import monotone_spline, spline_basis
+from jaxmm.projections._unimodal import unimodal
 
 __all__ = [
     "isotonic",
@@ -17,4 +18,5 @@ __all__ = [
     "sphere",
     "spline_basis",
     "subspace",
+    "unimodal",
 ]

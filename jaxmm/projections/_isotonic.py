@@ -7,9 +7,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.inputs import as_array, as_positions, one_of
+from jaxmm._numerics.inputs import as_array, one_of
 from jaxmm._numerics.intake import intake
 from jaxmm._numerics.origins import Shift
+from jaxmm._numerics.positions import as_positions
 from jaxmm.projections._common import as_vector, observed
 from jaxmm.projections._ties import TIES, fit_ranked, ranking
 
@@ -37,9 +38,10 @@ def isotonic(
         lower: A number that no fitted value may be below (with tertiary ties, no mean).
         upper: Likewise above.
 
-    >>> import jaxmm
-    >>> print(jaxmm.projections.isotonic([1, 3, 2, 4]))
-    [1.  2.5 2.5 4. ]
+    Examples:
+        >>> import jaxmm
+        >>> print(jaxmm.projections.isotonic([1, 3, 2, 4]))
+        [1.  2.5 2.5 4. ]
     """
     y, weights = as_vector(y, weights)
     limits = [

@@ -84,9 +84,10 @@ def partial_order(y: ArrayLike, weights: ArrayLike | None = None, *, edges: Arra
 
     A cycle ties its entries together. The search suits up to some thousands of entries.
 
-    >>> import jaxmm
-    >>> print(jaxmm.projections.partial_order([4, 2, 5], edges=[(0, 1), (0, 2)]))
-    [3. 3. 5.]
+    Examples:
+        >>> import jaxmm
+        >>> print(jaxmm.projections.partial_order([4, 2, 5], edges=[(0, 1), (0, 2)]))
+        [3. 3. 5.]
     """
     return _partial_order(*as_vector(y, weights), as_edges(edges))
 

@@ -9,11 +9,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.inputs import as_array, as_coordinates, as_count, as_places_like
+from jaxmm._numerics.inputs import as_array, as_count
 from jaxmm._numerics.intake import intake
 from jaxmm._numerics.linalg import divide
 from jaxmm._numerics.nnls import nnls
 from jaxmm._numerics.origins import Shift
+from jaxmm._numerics.positions import as_coordinates, as_places_like
 from jaxmm.projections._common import as_vector, observed
 
 

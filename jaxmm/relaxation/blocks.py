@@ -55,12 +55,13 @@ def blocks(
             ``"random"``. The last two have no one Jacobian, so ``rate`` describes a single sweep of theirs.
         key: The random key of ``order="random"``.
 
-    >>> import jaxmm, jax.numpy as jnp
-    >>> def folium(p):
-    ...     return p["x"] ** 3 + p["y"] ** 3 - 3 * p["x"] * p["y"]
-    >>> algorithm = jaxmm.blocks(folium, {"x": lambda p: jnp.sqrt(p["y"]), "y": None})
-    >>> print(f"{jaxmm.rate(algorithm, jaxmm.solve(algorithm, {'x': 2.0, 'y': 2.0})):.3f}")
-    0.250
+    Examples:
+        >>> import jaxmm, jax.numpy as jnp
+        >>> def folium(p):
+        ...     return p["x"] ** 3 + p["y"] ** 3 - 3 * p["x"] * p["y"]
+        >>> algorithm = jaxmm.blocks(folium, {"x": lambda p: jnp.sqrt(p["y"]), "y": None})
+        >>> print(f"{jaxmm.rate(algorithm, jaxmm.solve(algorithm, {'x': 2.0, 'y': 2.0})):.3f}")
+        0.250
     """
     if not isinstance(updates, Mapping) or not updates:
         raise ValueError("updates must be a dict with a rule for at least one block")

@@ -61,13 +61,16 @@ def test_the_bound_holds_exactly(method, dtype, seed, spread, density):
     assert u.dtype == dtype and np.all(np.outer(u, v) >= w) and np.all((u > 0) & (u < np.inf)) and np.all(v > 0)
 
 
-def test_simple_bounds_and_bad_weights():
+def test_simple_bounds():
     for method, expected in {
         "max": [[4, 4], [4, 4]],
         "row": [[2, 2], [4, 4]],
         "column": [[3, 4], [3, 4]],
     }.items():
         assert_array_equal(np.outer(*rank_one([[1, 2], [3, 4]], method)), expected)
+
+
+def test_bad_weights_are_refused():
     with pytest.raises(ValueError, match=r"weights\[1, 0\] is -3"):
         rank_one([[1, 2], [-3, 4]], "row")
     with pytest.raises(ValueError, match="must be symmetric"):

@@ -15,10 +15,10 @@ import jax
 import numpy as np
 
 import jaxmm
-from docs.build_reference import public_objects
 from jaxmm import estimators
 from tests.cases import CASES, CRASH, WEIGHTS
 from tests.problems import DAYS, MIXTURE, MIXTURE_START
+from tests.public import public_objects
 
 
 def parameters(value):

@@ -58,11 +58,14 @@ def test_a_limit_of_zero_is_reached():
     assert abs(solve(HALVING, 1.0).x) < 1e-15
 
 
-def test_history_and_max_steps():
+def test_a_run_that_is_cut_short_warns_and_keeps_its_iterates():
     with pytest.warns(ConvergenceWarning, match="no convergence in 3 steps") as caught:
         solution = solve(HALVING, 8, max_steps=3, history="iterates")
     assert caught[0].filename == __file__ and solution.status == Status.MAX_STEPS
     assert_array_equal(solution.history.x, [8, 4, 2, 1])
+
+
+def test_a_history_is_padded_with_nan():
     history = solve(HALVING, 8, max_steps=4, atol=20, history=lambda x: {"twice": 2 * x}).history
     assert_array_equal(history.value, [64, 16, 4, np.nan, np.nan])
     assert_array_equal(history.record["twice"], [16, 8, 4, np.nan, np.nan])

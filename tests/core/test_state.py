@@ -115,8 +115,11 @@ def test_maximizing_reports_the_users_sign(accelerate):
     assert_allclose(jax.grad(lambda top: solve(HILL, 0.0, top, accelerate=accelerate).value)(3.0), 1, rtol=1e-6)
 
 
-def test_maximizing_in_rules_starts_and_checks():
+def test_a_stop_sees_the_sign_of_a_maximized_objective():
     assert solve(HILL, 0.0, 3.0, stop=lambda state, _: state.value > 1).value < 1.2
+
+
+def test_maximizing_in_starts_and_checks():
     waves = Algorithm(lambda x: jnp.cos(x) - x**2 / 100, lambda y: y - jnp.sin(y) / 2 - y / 100, maximize=True)
     assert_allclose(jaxmm.multistart(waves, np.array([6.0, 1, -6])).best.value, 1)
     minorized = dataclasses.replace(

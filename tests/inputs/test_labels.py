@@ -70,13 +70,19 @@ def test_weights_by_row_or_column():
         models.weighted_lowrank(C[:7], by_column.values, rank=2)
 
 
-def test_pair_tables_positions_and_margins():
+def test_pair_tables_are_aligned():
     weights = 1 / (1 + DISTANCES)
     expected = models.smacof(DISTANCES.values, weights.values).loss
     assert_allclose(models.smacof(DISTANCES.sort_index(axis=1), weights.sort_index().iloc[:, ::-1]).loss, expected)
     assert_allclose(MDS(metric="precomputed").fit(DISTANCES, weights=weights.sort_index()).loss_, expected)
+
+
+def test_positions_are_aligned():
     expected = projections.isotonic(C[:, 0], positions=C[:, 1])
     assert_array_equal(projections.isotonic(FRAME.Mo, positions=FRAME.Tu.sort_values()), expected)
+
+
+def test_margins_are_aligned():
     raked = models.proportional_fitting(FRAME, {1: (2 * FRAME.sum()).sort_values()})
     assert_allclose(raked.fitted, 2 * C)
 
@@ -85,8 +91,14 @@ def test_estimators_align_weights_and_new_rows():
     model = WeightedPCA(center=False).fit(FRAME, weights=(1 / FRAME).sort_index().sort_index(axis=1))
     assert_allclose(model.loss_, MINIMUM)
     assert_array_equal(model.transform(FRAME.sort_index(axis=1)), model.transform(FRAME))
+
+
+def test_weights_in_the_place_of_y_get_a_warning():
     with pytest.warns(DataWarning, match="pass it as weights="):
         WeightedPCA(center=False).fit(C, 1 / C)
+
+
+def test_an_estimators_error_names_its_own_parameter():
     with pytest.raises(ValueError, match="n_components is 9"):
         MDS(9, metric="precomputed").fit(DISTANCES)
 

@@ -125,12 +125,18 @@ def test_check_without_a_surrogate_tests_descent():
     assert "Failed descent" in str(jaxmm.check(jaxmm.Algorithm(jnp.cos, lambda y: y + 3 * jnp.sin(y)), 2.0))
 
 
-def test_projections_and_proximal_maps():
+def test_a_quadratic_bound_with_a_projection():
     curvature = 2 * np.abs(A.T @ A).sum(axis=1)
     cone = mm.quadratic(squares, curvature, projection=optax.projections.projection_non_negative)
     assert_allclose(jaxmm.solve(cone, START).x, optimize.nnls(A, B)[0], atol=1e-6)
+
+
+def test_a_local_quadratic_with_a_projection():
     simplex = mm.local_quadratic(lambda x: jnp.sum((x - START) ** 2), optax.projections.projection_simplex)
     assert_allclose(jaxmm.solve(simplex, np.array([1.0, 0])).x, [0.65, 0.35], atol=1e-6)
+
+
+def test_a_quadratic_bound_with_a_proximal_map():
     lasso = mm.quadratic(
         lambda x: jnp.sum((x - START) ** 2),
         np.array([2.0, 5]),
@@ -138,6 +144,9 @@ def test_projections_and_proximal_maps():
         prox=lambda v, step: v - jnp.clip(v, -step, step),
     )
     assert_allclose(jaxmm.solve(lasso, np.ones(2)).x, [0.2, 0], atol=1e-7)
+
+
+def test_a_negative_curvature_is_refused():
     with pytest.raises(ValueError, match="curvature is -1"):
         jaxmm.solve(mm.quadratic(squares, -1.0), START)
 

@@ -16,6 +16,7 @@ IRIS = datasets.load_iris().data[::3]
 KEY = jax.random.key(0)
 
 
+@pytest.mark.thorough
 def test_many_starts_find_the_better_mixture():
     counts = np.repeat([0, 1, 2, 10, 11, 12, 400, 470], [20, 30, 20, 20, 30, 20, 3, 3])
     poor = ([0.8, 0.1, 0.1], [6, 400, 470])
@@ -73,6 +74,7 @@ def test_a_dependent_design_has_the_rate_of_an_independent_one():
     assert empty.rate() < 0.9
 
 
+@pytest.mark.thorough
 def test_isotonic_predictions():
     new = np.linspace(0, 80, 17)
     peer = isotonic.IsotonicRegression(out_of_bounds="clip").fit(CRASH[:, 0], CRASH[:, 1], CRASH[:, 2])
@@ -85,6 +87,7 @@ def test_isotonic_predictions():
     assert_allclose(models.isotonic_regression([0, np.nan, np.nan, 3, np.nan]).predict([1, 2.5, 9]), [1, 2.5, 3])
 
 
+@pytest.mark.thorough
 def test_gaussian_posteriors():
     fit = models.gaussian_mixture(IRIS, components=2)
     parts = [stats.multivariate_normal(*part).pdf(IRIS + 0.4) for part in zip(fit.means, fit.covariances, strict=True)]
@@ -92,6 +95,7 @@ def test_gaussian_posteriors():
     assert_allclose(fit.predict(IRIS + 0.4), joint / joint.sum(axis=1, keepdims=True), atol=1e-9)
 
 
+@pytest.mark.thorough
 def test_new_objects_find_their_places():
     known, new = IRIS[::2, :2], IRIS[1::2, :2]
     fit = models.smacof(pdist(known))

@@ -82,13 +82,18 @@ def test_hasselblads_mixture():
     assert_allclose(fit.rate(), 0.995666, atol=1e-6)
 
 
-def test_gaussian_mixtures_of_iris_and_a_collapse():
+def test_a_gaussian_mixture_of_iris():
     x = datasets.load_iris().data
     expected = mixture.GaussianMixture(3, reg_covar=0, tol=1e-13, max_iter=1000, random_state=0).fit(x)
     fit = models.gaussian_mixture(x, components=3)
     order, their_order = np.argsort(fit.means[:, 0]), np.argsort(expected.means_[:, 0])
     assert_allclose(fit.loss, -150 * expected.score(x))
     assert_allclose(fit.covariances[order], expected.covariances_[their_order], atol=1e-5)
+
+
+@pytest.mark.thorough
+def test_a_collapsed_component_gets_a_warning():
+    x = datasets.load_iris().data
     with pytest.warns(DataWarning, match="collapsed"):
         assert np.isfinite(models.gaussian_mixture(np.vstack([x[:145], np.full((5, 4), 30.0)]), components=3).loss)
 
@@ -126,6 +131,7 @@ def test_a_variance_may_end_at_zero():
     assert_allclose([mixed.error_variance, components.variances[1]], y.var(), rtol=1e-6)
 
 
+@pytest.mark.thorough
 def test_a_mixture_starts_from_a_fit_and_knows_nothing_of_a_missing_count():
     counts = np.append(CRASH[:, 0], np.nan)
     first = models.poisson_mixture(counts, components=2, init=np.array([[0.5, 0.5], [10, 50]]))
@@ -136,6 +142,7 @@ def test_a_mixture_starts_from_a_fit_and_knows_nothing_of_a_missing_count():
         models.poisson_mixture(counts, components=2, init=3.0)
 
 
+@pytest.mark.thorough
 def test_a_log_linear_fit_on_uncentred_columns():
     counts, years = np.array([12, 14, 33, 50, 67, 74, 123, 141, 165, 204, 253, 246, 240.0]), np.arange(1981.0, 1994)
     peer = sm.GLM(counts, np.vander(years - 1987, 3), sm.families.Poisson()).fit()

@@ -28,6 +28,7 @@ def test_the_median_has_the_derivatives_of_the_sorted_data(count):
     assert models.weighted_median(y).rate() == 0
 
 
+@pytest.mark.thorough
 def test_a_data_point_on_which_the_others_pull_evenly_holds_the_spatial_median():
     cross = np.array([[0.0, 0], [1, 0], [-2, 0], [0, 3], [0, -1]])
     moves = jax.jacfwd(lambda p: models.spatial_median(p).location)(cross)

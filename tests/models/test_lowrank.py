@@ -67,6 +67,7 @@ def test_the_jacobian_is_the_papers_derivative():
     assert_allclose(jaxmm.jacobian(fit.algorithm, fit.solution, *fit.args), expected, atol=1e-9)
 
 
+@pytest.mark.thorough
 @METHODS
 def test_each_method_at_any_scale(method):
     fit = weighted_lowrank(X, W, rank=2, **cheap(method))
@@ -90,6 +91,7 @@ def test_each_method_at_any_scale(method):
         assert np.isfinite(fit.loadings).all()
 
 
+@pytest.mark.thorough
 def test_the_rate_of_als_is_the_observed_one():
     fit = weighted_lowrank(X, W, rank=2, accelerate=None, history=True, xtol=1e-10)
     found = fit.diagnose()
@@ -119,6 +121,7 @@ def test_centred_without_weights_is_pca():
     assert fit.degrees_of_freedom == (23 - 2) * (7 - 2)
 
 
+@pytest.mark.thorough
 def test_symmetric_fits_are_positive_semi_definite():
     rng = np.random.default_rng(0)
     a, noise, w = rng.standard_normal((8, 2)), rng.standard_normal((8, 8)) / 10, rng.random((8, 8))
@@ -145,6 +148,7 @@ def test_every_way_to_say_missing_gives_one_fit():
     assert weighted_lowrank(X, W * ~hole, rank=2, init=fit).steps <= 3
 
 
+@pytest.mark.thorough
 @METHODS
 def test_short_lines_get_the_minimum_norm(method):
     w = W.copy()
@@ -204,9 +208,16 @@ def test_hessian_of_the_loss():
     assert_allclose(jax.hessian(loss)(0.0), (loss(0.01) - 2 * loss(0.0) + loss(-0.01)) / 1e-4, rtol=1e-5)
 
 
-def test_no_false_convergence_and_no_endless_run():
+def test_a_start_of_zeros_is_left():
     assert_allclose(weighted_lowrank(X, W, rank=2, init=0 * X).loss, MINIMUM)
+
+
+def test_an_exact_fit_of_lower_rank_ends():
     assert weighted_lowrank(np.outer(X[:, 0], X[0]), W, rank=2).steps < 500
+
+
+@pytest.mark.thorough
+def test_steps_lost_in_rounding_are_no_convergence():
     with pytest.warns(jaxmm.ConvergenceWarning):
         assert not weighted_lowrank(np.float32(X), with_cell(W, 1e4), rank=2, method="subspace", bound="max").converged
 

@@ -74,6 +74,15 @@ def test_a_freer_level_never_ends_worse(settings):
 
 
 @pytest.mark.thorough
+def test_classical_scaling_of_points_on_a_line_converges_though_its_loss_is_all_rounding():
+    lines = np.random.default_rng(0).integers(0, 19, (200, 4, 1))
+    for points in lines:
+        fit = models.classical_scaling(pdist(points), ndim=1)
+        assert fit.converged
+        assert_allclose(pdist(fit.embedding), pdist(points), atol=1e-12)
+
+
+@pytest.mark.thorough
 def test_many_objects_in_blocks():
     x = np.random.default_rng(1).standard_normal((1101, 3)) * [3, 2, 0.7]
     table = squareform(pdist(x))
@@ -85,11 +94,13 @@ def test_many_objects_in_blocks():
     assert_allclose([fit.loss, fit.point_stress.sum()], np.sum((pdist(x) - pdist(fit.embedding)) ** 2), rtol=1e-10)
 
 
+@pytest.mark.thorough
 def test_ten_thousand_objects_fit_in_three_tables():
     plan = jax.jit(smacof).lower(jax.ShapeDtypeStruct((10_000, 10_000), float)).compile().memory_analysis()
     assert plan.argument_size_in_bytes + plan.output_size_in_bytes + plan.temp_size_in_bytes <= 3 * 8e8
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("weights", [None, WEIGHTS])
 def test_anchors_stay_and_fix_the_frame(weights):
     truth = POINTS[:, :2] + 10
@@ -99,6 +110,7 @@ def test_anchors_stay_and_fix_the_frame(weights):
     assert_allclose(fit.embedding, truth, atol=0.05)
 
 
+@pytest.mark.thorough
 def test_random_starts_and_procrustes():
     fit = smacof(DELTA, ndim=1, starts=12, key=jax.random.key(0))
     assert fit.start_losses.shape == (12,) and fit.loss == fit.start_losses.min() < fit.start_losses.max() - 1
@@ -153,6 +165,7 @@ def test_full_weights_descend_through_negative_targets():
     assert_allclose(fit.loss, polished(lambda x: root @ (delta - pdist(x)), fit.embedding), rtol=1e-6)
 
 
+@pytest.mark.thorough
 def test_replications_give_a_chi_square():
     stack = pdist(POINTS[:5, :2]) + 0.05 * RNG.standard_normal((200, 10)) @ RNG.random((10, 10))
     fit = models.replicated_mds(stack, bound="eigenvalue")

@@ -95,6 +95,7 @@ def test_lanczos3_and_merged_columns():
     assert fit.status == Status.NO_MINIMUM
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("loss", "norm"), [("huber", "HuberT"), ("tukey", "TukeyBiweight")])
 def test_an_estimated_scale_agrees_with_statsmodels_in_any_units(loss, norm):
     norm = getattr(sm.robust.norms, norm)()
@@ -106,6 +107,7 @@ def test_an_estimated_scale_agrees_with_statsmodels_in_any_units(loss, norm):
         assert_allclose(fit.scale / unit, peer.scale * getattr(norm, "t", getattr(norm, "c", None)), rtol=1e-5)
 
 
+@pytest.mark.thorough
 def test_a_scale_that_clips_nothing_or_nearly_everything():
     with pytest.warns(DataWarning, match="clips no residual"):
         models.regression(PLANT, LOSS / 60, loss="huber")
@@ -136,6 +138,7 @@ def test_a_row_without_a_response_is_left_out():
     assert_allclose(fit.fitted * LOSS[seen].std() + LOSS[seen].mean(), peer.predict(PLANT))
 
 
+@pytest.mark.thorough
 def test_a_heywood_fit_is_the_constrained_minimum():
     r = np.array([[1, 0.8, 0.7, 0.6], [0.8, 1, 0.4, 0.3], [0.7, 0.4, 1, 0.35], [0.6, 0.3, 0.35, 1]])
     with pytest.warns(DataWarning, match="variables 0 have a uniqueness of 0"):

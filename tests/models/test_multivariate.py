@@ -29,6 +29,7 @@ def test_factor_loadings_agree_with_a_general_optimizer():
         assert_allclose([fit.loss, *fit.uniquenesses], [2 * best.cost, *(1 - np.diag(common))], atol=1e-5)
 
 
+@pytest.mark.thorough
 def test_a_heywood_case_is_flagged():
     with pytest.warns(jaxmm.DataWarning, match="variables 0 have a uniqueness of 0"):
         fit = models.factor_analysis([[1, 0.8, 0.7], [0.8, 1, 0.4], [0.7, 0.4, 1]], factors=1)

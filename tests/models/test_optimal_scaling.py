@@ -133,6 +133,7 @@ def test_ordinals_does_not_drift_towards_a_constant():
     assert fit.rate() < 1
 
 
+@pytest.mark.thorough
 def test_labels_missing_values_and_unused_categories():
     sizes = pd.Categorical.from_codes(
         np.minimum(TABLE[:, 0] // 3, 2), ["small", "medium", "large", "unused"], ordered=True

@@ -83,6 +83,7 @@ def test_the_lasso_has_scikit_learns_zeros():
         assert_allclose(coef, expected, atol=1e-5)
 
 
+@pytest.mark.thorough
 def test_a_concave_bridge_is_sparse_and_stationary():
     x, y = datasets.load_diabetes(return_X_y=True)
     coef = np.asarray(regression(x, y, penalty="bridge", strength=3000).coef)
@@ -99,6 +100,7 @@ def test_ill_conditioned_least_squares():
     )
 
 
+@pytest.mark.thorough
 def test_redescending_losses():
     norms = sm.robust.norms
     tukey = regression(X, Y, loss="tukey", scale=9.0)
@@ -174,6 +176,7 @@ def test_separable_least_squares_reaches_the_certified_value_of_nists_lanczos3()
     assert_allclose(fit.loss, 1.6117e-8, rtol=1e-4)
 
 
+@pytest.mark.thorough
 def test_a_lasso_with_more_columns_than_rows():
     """Its first guesses at the zeros leave a singular system, so the interior-point method takes over."""
     rng = np.random.default_rng(0)

@@ -99,17 +99,29 @@ def test_monotone_splines_agree_with_scipy(seed):
     assert_allclose(projections.monotone_spline(y, w, positions=x), expected, atol=1e-8)
 
 
-def test_subspaces_spheres_and_frames():
+def test_a_subspace_with_a_dependent_basis():
     rng, y, w = sample(2)
     basis, scale = rng.standard_normal((30, 3)), np.sqrt(w)[:, None]
     expected = basis @ np.linalg.lstsq(scale * basis, scale[:, 0] * y)[0]
     with pytest.warns(jaxmm.DataWarning, match="collinear"):
         found = projections.subspace(y, w, basis=np.column_stack([basis * [1e-9, 1, 1e9], basis.sum(1), 0 * y]))
     assert_allclose(found, expected)
+
+
+def test_a_sphere_within_a_cone():
+    _, y, w = sample(2)
     monotone = optimize.isotonic_regression(y, weights=w).x
     assert_allclose(projections.sphere(y, w, cone=projections.isotonic), monotone / np.sqrt(w @ monotone**2))
+
+
+def test_the_apex_of_a_cone_gets_a_warning():
     with pytest.warns(jaxmm.DataWarning, match="apex"):
         assert_allclose(projections.sphere([-3, -1, -2], cone=projections.non_negative), [0, 1, 0])
+
+
+def test_an_orthonormal_frame():
+    rng, _, w = sample(2)
+    basis, scale = rng.standard_normal((30, 3)), np.sqrt(w)[:, None]
     assert_allclose(scale * projections.orthonormal(basis, w), linalg.polar(scale * basis)[0])
 
 

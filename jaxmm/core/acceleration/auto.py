@@ -9,12 +9,13 @@ from jax import Array
 from jaxmm._numerics import tree
 from jaxmm._numerics.tree import PyTree
 from jaxmm.core.acceleration.anderson import Anderson
-from jaxmm.core.acceleration.base import Accelerator, Pair, Proposal
+from jaxmm.core.acceleration.base import Accelerator, Pair, Proposal, affordable_depth
 from jaxmm.core.acceleration.momentum import Momentum
 
 _SMALL = 16  # up to this many variables, Anderson's memory covers enough of them to do without momentum
 _SLOW = 0.2  # a plain step that shrinks the residual to less than this leaves little to gain
 _MOST_FAILURES = 7  # so that a rest lasts at most 32 steps
+_LEAST_DEPTH = 2
 _ANDERSON = Anderson()
 _MOMENTUM = Momentum()
 
@@ -34,8 +35,9 @@ class Auto(Accelerator):
 
     def _start(self, x: PyTree) -> _Memory:
         momentum = _MOMENTUM._start(x) if tree.size(x) > _SMALL else None
+        anderson = Anderson(affordable_depth(tree.size(x), _ANDERSON.depth, _LEAST_DEPTH))
         no = jnp.asarray(False)
-        return _Memory(_ANDERSON._start(x), momentum, no, no, jnp.int32(0), jnp.int32(0))
+        return _Memory(anderson._start(x), momentum, no, no, jnp.int32(0), jnp.int32(0))
 
     def _propose(self, memory: _Memory, pair: Pair) -> Proposal:
         point, bold, may_cancel = _ANDERSON._propose(memory.anderson, pair)

@@ -16,6 +16,12 @@ from jaxmm._numerics.tree import PyTree
 # An entry that would cross a boundary keeps between these shares of its distance from it.
 _LEAST_KEPT = 1e-4
 _MOST_KEPT = 0.1
+_STACK_ENTRIES = 2**24
+
+
+def affordable_depth(size: int, wanted: int, least: int) -> int:
+    """Return how many copies of a vector to keep, so that they do not take more memory than a large data set."""
+    return min(wanted, max(least, _STACK_ENTRIES // size))
 
 
 class Pair(NamedTuple):

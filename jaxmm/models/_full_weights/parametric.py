@@ -67,8 +67,26 @@ def generalized_least_squares(
 ) -> RegressionFit:
     """Minimize ``(y - F(coef))'W(y - F(coef))`` by a sequence of problems with the diagonal weights D.
 
-    ``design`` is a matrix, for ``F(coef) = design @ coef``, or the function F, which needs a start ``init``.
-    ``weights`` and ``bound`` are as for ``weighted_least_squares``.
+    Args:
+        design: A matrix, for ``F(coef) = design @ coef``, or the function F.
+        y: The response; NaN marks a missing one.
+        weights: W, as for ``weighted_least_squares``.
+        bound: The diagonal bound on W, as for ``weighted_least_squares``.
+        init: A fit, or the first parameters. A function F needs it.
+        starts: Return the best of this many runs: from the usual start, and from random ones.
+        key: The random key for ``starts``.
+        **options: Keywords of ``jaxmm.solve``.
+
+    Returns:
+        A ``RegressionFit``.
+
+    References:
+        Aitken (1935); De Leeuw (2017), *Some Majorization Theory for Weighted Least Squares*.
+
+    Examples:
+        >>> import jaxmm
+        >>> print(jaxmm.models.generalized_least_squares([[1], [1]], [1, 5], [[3, 0], [0, 1]]).coef.round(3))
+        [2.]
     """
     y = as_array(y, "y", ndim=1)
     if callable(design) and init is None:
@@ -259,6 +277,19 @@ def covariance_structure(
         starts: Return the best of this many runs: from the usual start, and from random ones.
         key: The random key for ``starts``.
         **options: Keywords of ``jaxmm.solve``.
+
+    Returns:
+        A ``CovarianceFit``.
+
+    References:
+        Browne (1974); De Leeuw (2017), *Some Majorization Theory for Weighted Least Squares*, section 6.3.
+
+    Examples:
+        >>> import jaxmm, jax.numpy as jnp
+        >>> s = [[3, 1], [1, 3]]
+        >>> fit = jaxmm.models.covariance_structure(s, lambda t: t[0] + t[1] * jnp.eye(2), init=jnp.ones(2))
+        >>> print(fit.coef.round(3))
+        [1. 2.]
     """
     s = as_square(covariances, "covariances")
     count = None if samples is None else as_array(samples, "samples", ndim=0, dtype=s.dtype)

@@ -12,17 +12,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.inputs import (
-    as_array,
-    as_coordinates,
-    as_like,
-    as_places_like,
-    as_positions,
-    one_of,
-)
+from jaxmm._numerics.inputs import as_array, as_like, one_of
 from jaxmm._numerics.intake import METRIC, intake
 from jaxmm._numerics.linalg import divide
 from jaxmm._numerics.origins import Shift
+from jaxmm._numerics.positions import as_coordinates, as_places_like, as_positions
 from jaxmm._numerics.programs import compiled
 from jaxmm._numerics.tracing import Static, is_traced
 from jaxmm.core.algorithm import Algorithm
@@ -95,10 +89,17 @@ def weighted_least_squares(
         key: The random key for ``starts``.
         **options: Keywords of ``jaxmm.solve``.
 
-    >>> import jaxmm
-    >>> fit = jaxmm.models.weighted_least_squares([1, -1], [[2, 1], [1, 2]], jaxmm.projections.non_negative)
-    >>> print(fit.fitted.round(4))
-    [0.5 0. ]
+    Returns:
+        A ``ProjectionFit``.
+
+    References:
+        Kiers (1997); De Leeuw (2017), *Some Majorization Theory for Weighted Least Squares*.
+
+    Examples:
+        >>> import jaxmm
+        >>> fit = jaxmm.models.weighted_least_squares([1, -1], [[2, 1], [1, 2]], jaxmm.projections.non_negative)
+        >>> print(fit.fitted.round(4))
+        [0.5 0. ]
     """
     if not callable(projection):
         raise ValueError(f"projection is {projection!r}; it must be a function of (y, weights)")
@@ -130,12 +131,27 @@ def isotonic_regression(
 ) -> ProjectionFit:
     """Minimize ``(y - x)'W(y - x)`` over the monotone ``x``.
 
-    ``positions`` is a predictor to order by; it, ``increasing`` and ``ties`` are as for ``projections.isotonic``.
-    The rest is as for ``weighted_least_squares``.
+    Args:
+        y: The data; NaN marks a missing entry.
+        weights: W, as for ``weighted_least_squares``; by default the identity.
+        increasing: The direction.
+        bound: The diagonal bound on W, as for ``weighted_least_squares``.
+        init: A fit or a start, which is projected first.
+        positions: A predictor to order by; by default the index.
+        ties: The rule for equal positions; see ``projections.isotonic``.
+        **options: Keywords of ``jaxmm.solve``.
 
-    >>> import jaxmm
-    >>> print(jaxmm.models.isotonic_regression([1, 3, 2], [1, 1, 3]).fitted)
-    [1.   2.25 2.25]
+    Returns:
+        A ``ProjectionFit``.
+
+    References:
+        Barlow, Bartholomew, Bremner and Brunk (1972); De Leeuw (2017), *Some Majorization Theory for Weighted Least
+        Squares*.
+
+    Examples:
+        >>> import jaxmm
+        >>> print(jaxmm.models.isotonic_regression([1, 3, 2], [1, 1, 3]).fitted)
+        [1.   2.25 2.25]
     """
     y = as_array(y, "y", ndim=1)
     settings = as_options(options, accelerate="auto")

@@ -10,14 +10,19 @@ from jax.typing import ArrayLike
 from jaxmm._numerics import tree
 from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.designs import Centring, flat_directions
-from jaxmm._numerics.inputs import as_array, as_design, as_like, as_weights
+from jaxmm._numerics.frames import is_sparse
+from jaxmm._numerics.inputs import as_array, as_weights
 from jaxmm._numerics.intake import intake
 from jaxmm._numerics.linalg import divide
+from jaxmm._numerics.sparse.long_table import SparseTable, in_columns
+from jaxmm._numerics.sparse.matrix import Sparse
+from jaxmm._numerics.sparse.stored import Stored, as_stored, read, reject_cells, reject_duplicates
 from jaxmm.core.algorithm import Algorithm
 from jaxmm.core.driver import run
 from jaxmm.core.options import Options, SolveOptions, as_options
 from jaxmm.core.recipes import recipe
 from jaxmm.majorizers import jensen
+from jaxmm.majorizers._majorize import majorize
 from jaxmm.models import _linear as linear
 from jaxmm.models._fit import RegressionFit, assemble
 from jaxmm.models._loglinear.deviance import deviance, saturated
@@ -27,35 +32,58 @@ _BOUNDARY_POWER = 0.4  # of eps: a smaller intensity, for the largest, is on its
 _LEAST_START = 1e-10  # of the usual start: a multiplicative step cannot leave 0
 
 
-@intake(design="rows columns", counts="rows", weights="rows", init="columns", start="coef")
+@intake(design="rows columns", counts="rows", weights="rows", init="columns", start="coef", sparse=("design",))
 def tomography(
-    design: ArrayLike,
+    design: Any,
     counts: ArrayLike,
     *,
     weights: ArrayLike | None = None,
     init: Any = None,
     **options: Unpack[SolveOptions],
 ) -> RegressionFit:
-    """Minimize the deviance of ``counts ~ Poisson(design @ coef)`` over ``coef >= 0``, for a non-negative design.
+    """Minimize the deviance of ``counts ~ Poisson(design @ coef)`` over ``coef >= 0``.
 
-    Jensen's inequality separates the intensities, which gives the EM algorithm of Shepp and Vardi. ``weights`` are on
-    the terms of the deviance, and ``init`` is a fit or the first intensities.
+    Jensen's inequality separates the intensities, which gives the EM algorithm.
+
+    Args:
+        design: Non-negative, with a row for each count. It may be sparse, with zeros in its absent cells.
+        counts: NaN marks a missing one.
+        weights: One for each count, on its term of the deviance.
+        init: A fit, or the first intensities.
+        **options: Keywords of ``jaxmm.solve``.
+
+    Returns:
+        A ``RegressionFit``.
+
+    References:
+        Shepp and Vardi (1982).
+
+    Examples:
+        >>> import jaxmm
+        >>> print(jaxmm.models.tomography([[1, 0], [1, 1]], [2, 5]).coef.round(3))
+        [2. 3.]
     """
     counts = as_array(counts, "counts", ndim=1)
-    design = as_design(design, "design", counts)
-    given = (as_weights(weights, counts), as_like(init, "init", design[0]))
-    return _fit(design, counts, *given, as_options(options, accelerate="auto"))
+    design = _as_rays(design, "design", counts.dtype)
+    if design.shape[0] != len(counts):
+        raise ValueError(f"design has {design.shape[0]} rows; it needs one for each of the {len(counts)} observations")
+    init = None if init is None else as_array(init, "init", shape=design.shape[1:], dtype=counts.dtype)
+    return _fit(design, counts, as_weights(weights, counts), init, as_options(options, accelerate="auto"))
 
 
-def _terms(means: Array, design: Array, counts: Array) -> Array:
+def _as_rays(design: Any, name: str, dtype: Any) -> Array | Stored:
+    return as_stored(design, name, dtype) if isinstance(design, Stored) else as_array(design, name, ndim=2, dtype=dtype)
+
+
+def _terms(means: Array, design: Any, counts: Array) -> Array:
     return deviance(counts, means, jnp.log(jnp.where(counts > 0, means, 1)))
 
 
-def _emission_deviance(coef: Array, design: Array, counts: Array) -> Array:
+def _emission_deviance(coef: Array, design: Any, counts: Array) -> Array:
     return _terms(design @ coef, design, counts).sum()
 
 
-def _emission_step(coef: Array, design: Array, counts: Array) -> Array:
+def _emission_step(coef: Array, design: Any, counts: Array) -> Array:
     return coef * divide(divide(counts, design @ coef) @ design, design.sum(axis=0))
 
 
@@ -74,24 +102,81 @@ def _tally(fit: RegressionFit) -> Tally:
 def _em() -> Algorithm:
     separated = jensen(_terms, lambda design, _: design, _emission_step, positive=True)
     algorithm = dataclasses.replace(separated, symmetries=_symmetries)
-    return with_statistics(algorithm, Statistics(_tally, predict=linear.predict_linear))
+    return with_statistics(algorithm, Statistics(_tally, predict=_predict))
+
+
+def _sparse_surrogate(coef: Array, old: Array, design: Sparse, counts: Array) -> Array:
+    """Jensen's inequality bounds -log Σ a x by -Σ π log(a x / π), with π = a y / Σ a y. The π are not formed."""
+    logs = jnp.log(jnp.where(old > 0, divide(coef, old), 1))
+    totals = design.sum(axis=0)
+    return _emission_deviance(old, design, counts) + 2 * totals @ (
+        coef - old - _emission_step(old, design, counts) * logs
+    )
+
+
+def _sparse_objective(coef: Array, design: Sparse, counts: Array) -> Array:
+    return _emission_deviance(coef, design, counts) + jnp.where(jnp.any(coef < 0), jnp.inf, 0)
+
+
+def _predict(fit: RegressionFit, new: Any) -> Array:
+    if not is_sparse(new):
+        return linear.predict_linear(fit, new)
+    if isinstance(new, SparseTable):
+        new = (new if fit.column_labels is None else in_columns(new, fit.column_labels, "new")).values
+    rays = as_stored(read(new, "new"), "new", fit.coef.dtype)
+    if rays.shape[1] != len(fit.coef):
+        raise ValueError(f"new has shape {rays.shape}; it must have rows with the fit's {len(fit.coef)} columns")
+    return _sparse_prediction(rays, fit.coef)
+
+
+@checked
+def _sparse_prediction(checks: Checks, rays: Stored, coef: Array) -> Array:
+    return checks.blank(Sparse.of(rays.pattern, _entries(checks, rays, "new")) @ coef)
+
+
+@recipe
+def _sparse_em() -> Algorithm:
+    """Neither the design's rank nor its null space is sought, so there is no count of parameters and no symmetry."""
+    return with_statistics(majorize(_sparse_objective, _sparse_surrogate, _emission_step), Statistics(predict=_predict))
+
+
+def _entries(checks: Checks, design: Stored, name: str) -> Array:
+    reject_duplicates(checks, design, name)
+    entries = jnp.where(design.pattern.is_cell, design.arranged(design.values), 0)
+    message = f"{name}[{{row}}, {{col}}] is {{value}}; {name} must be non-negative and finite"
+    reject_cells(checks, design.pattern, ~((entries >= 0) & (entries < jnp.inf)), message, value=entries)
+    return entries
+
+
+def _checked(
+    checks: Checks, design: Array | Stored, counts: Array, weights: Array | None
+) -> tuple[Any, Any, Array, Array]:
+    """Return the design, the same with its rows weighted, the counts and the weights."""
+    if not isinstance(design, Stored):
+        design, counts, weights = checks.regression(design, counts, weights, "counts")
+        checks.non_negative(design, "design")
+        return design, weights[:, None] * design, counts, weights
+    _, counts, weights = checks.regression(jnp.zeros_like(counts)[:, None], counts, weights, "counts")
+    pattern = design.pattern
+    entries = _entries(checks, design, "design")
+    return Sparse.of(pattern, entries), Sparse.of(pattern, entries * pattern.at_rows(weights)), counts, weights
 
 
 @checked
 def _fit(
-    checks: Checks, design: Array, counts: Array, weights: Array | None, init: Array | None, options: Options
+    checks: Checks, rays: Array | Stored, counts: Array, weights: Array | None, init: Array | None, options: Options
 ) -> RegressionFit:
-    design, counts, weights = checks.regression(design, counts, weights, "counts")
+    design, weighted, counts, weights = _checked(checks, rays, counts, weights)
     checks.non_negative(counts, "counts")
-    checks.non_negative(design, "design")
-    checks.reject((counts > 0) & ~design.any(axis=1), "counts{at} is positive but its row of design is 0")
-    args = (weights[:, None] * design, weights * counts)  # a term of the deviance scales with its count and mean
+    checks.reject((counts > 0) & (design.sum(axis=1) == 0), "counts{at} is positive but its row of design is 0")
+    algorithm = _sparse_em() if isinstance(rays, Stored) else _em()
+    args = (weighted, weights * counts)  # a term of the deviance scales with its count and mean
     start = divide(args[1].sum() / design.shape[1], args[0].sum(axis=0))  # each column explains an equal share
     if init is not None:
         checks.non_negative(init, "init")
         start = jnp.maximum(init, _LEAST_START * start)
-    solution = run(checks, _em(), options, start, args)
+    solution = run(checks, algorithm, options, start, args)
     kept = linear.kept(Centring(0 * start, 0 * start), solution.x)
     del kept["basis"]
     kept |= {"saturated": saturated(counts, weights), "cells": jnp.count_nonzero(weights)}
-    return assemble(RegressionFit, checks, solution, _em(), args, kept, coef=solution.x, fitted=design @ solution.x)
+    return assemble(RegressionFit, checks, solution, algorithm, args, kept, coef=solution.x, fitted=design @ solution.x)

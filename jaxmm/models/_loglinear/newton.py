@@ -47,6 +47,9 @@ def loglinear(
 ) -> RegressionFit:
     """Minimize the deviance of ``counts ~ Poisson(exp(design @ coef + offset))``, by safeguarded Newton steps.
 
+    If sampling zeros send coefficients to infinity, a ``DataWarning`` names the cells whose fit tends to 0, and the
+    status is ``NO_MINIMUM``.
+
     Args:
         design: A row for each cell.
         counts: NaN marks a structural zero, whose fit is 0.
@@ -55,8 +58,16 @@ def loglinear(
         init: A fit, or the first coefficients.
         **options: Keywords of ``jaxmm.solve``.
 
-    If sampling zeros send coefficients to infinity, a ``DataWarning`` names the cells whose fit tends to 0, and the
-    status is ``NO_MINIMUM``.
+    Returns:
+        A ``RegressionFit``.
+
+    References:
+        Nelder and Wedderburn (1972).
+
+    Examples:
+        >>> import jaxmm, numpy as np
+        >>> print(np.exp(jaxmm.models.loglinear([[1, 0], [1, 0], [1, 1]], [1, 3, 6]).coef).round(3))
+        [2. 3.]
     """
     counts = as_array(counts, "counts", ndim=1)
     design = as_design(design, "design", counts)

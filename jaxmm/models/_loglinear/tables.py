@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from jaxmm._numerics import tree
 from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.inputs import as_array, as_count, as_like, as_weights
-from jaxmm._numerics.intake import intake
+from jaxmm._numerics.intake import ANY_AXES, axis_names, intake
 from jaxmm._numerics.linalg import divide
 from jaxmm.core.algorithm import Algorithm, unconstrained
 from jaxmm.core.driver import run
@@ -23,8 +23,6 @@ from jaxmm.core.recipes import recipe
 from jaxmm.models._fit import Fit, assemble, result
 from jaxmm.models._loglinear.deviance import log_or_zero, saturated
 from jaxmm.models._statistics import Statistics, Tally, with_statistics
-
-_MOST_AXES = 16
 
 Axes = tuple[int, ...]
 
@@ -40,15 +38,7 @@ class TableFit(Fit):
     fitted: Array
 
 
-def _axes(numbers: Any) -> str:
-    """Name the axes of a table, or of one of its margins."""
-    return " ".join({0: "rows", 1: "columns"}.get(k, f"categories-on-axis-{k}") for k in np.atleast_1d(numbers))
-
-
-_ANY_AXES = "|".join(_axes(range(ndim)) for ndim in range(1, _MOST_AXES))
-
-
-@intake(table=_ANY_AXES, margins=_axes, weights=_ANY_AXES, init=_ANY_AXES, start="fitted")
+@intake(table=ANY_AXES, margins=axis_names, weights=ANY_AXES, init=ANY_AXES, start="fitted")
 def proportional_fitting(
     table: ArrayLike,
     margins: Sequence[Any] | Mapping[Any, ArrayLike],
@@ -68,10 +58,17 @@ def proportional_fitting(
         init: A fit, or a fitted table.
         **options: Keywords of ``jaxmm.solve``.
 
-    >>> import jaxmm
-    >>> print(jaxmm.models.proportional_fitting([[3, 1], [3, 5]], [0, 1]).fitted.round(4))
-    [[2. 2.]
-     [4. 4.]]
+    Returns:
+        A ``TableFit``.
+
+    References:
+        Deming and Stephan (1940).
+
+    Examples:
+        >>> import jaxmm
+        >>> print(jaxmm.models.proportional_fitting([[3, 1], [3, 5]], [0, 1]).fitted.round(4))
+        [[2. 2.]
+         [4. 4.]]
     """
     table = as_array(table, "table")
     kept = [

@@ -1,16 +1,24 @@
 """The methods that update one factor at a time: criss-cross regression, and majorization by inner sweeps."""
 
 import functools
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics import tree
-from jaxmm._numerics.linalg import adjoint, normal_matrices, solve_positive
-from jaxmm._numerics.tracing import when
+from jaxmm._numerics.linalg import (
+    adjoint,
+    from_upper,
+    improve_rows,
+    normal_matrices,
+    squares_by_difference,
+    upper_products,
+)
+from jaxmm._numerics.rowwise import in_cache
 from jaxmm.core.algorithm import Algorithm, unconstrained
 from jaxmm.core.recipes import recipe
 from jaxmm.models._lowrank import inference
+from jaxmm.models._lowrank.balance import balanced
 from jaxmm.models._lowrank.problem import (
     Factors,
     Problem,
@@ -20,71 +28,119 @@ from jaxmm.models._lowrank.problem import (
     product,
     slack,
     symmetries,
+    transposed,
     weighted_residuals,
+    with_effects,
 )
 from jaxmm.models._statistics import with_statistics
 
-_CLOSE_POWER = 0.2  # of eps: below this share of the total, the difference would lose a fifth of its digits
 _LARGE = 1000  # cells, from which a pass over them for the loss alone is worth sparing
 
 
-def _improve(factor: Array, normal: Array, pull: Array, rank: int, ridge: Array | None, short: Array) -> Array:
-    """Move each row of ``factor`` to the minimum of its regression, given the normal matrices and -½ gradients.
-
-    Damping the move, not the row, keeps both descent and the fixed points exact where a normal matrix is
-    singular, as it is for the ``short`` rows that have fewer cells than unknowns.
-    """
-    eps = tree.eps(factor)
-    size = factor.shape[1]
-    trace = jnp.trace(normal).real
-    lift = jnp.where(trace > 0, jnp.where(short, eps ** (1 / 3), 4 * eps).astype(trace.dtype) * trace, 1)[None]
-    if ridge is not None:
-        shrink = ridge * (jnp.arange(size) < rank)[:, None]
-        lift = lift + shrink
-        pull = pull - shrink * factor.T
-    return factor + solve_positive(normal + jnp.eye(size, dtype=factor.dtype)[:, :, None] * lift, pull).T
+def _ridges(problem: Problem, rank: int, unit: Array | None) -> Array | None:
+    """Return the penalty on each unknown of a line: its components, and its effect if that has a ``unit``."""
+    if problem.ridge is None and (problem.effects_ridge is None or unit is None):
+        return None
+    ridges = jnp.full(rank, 0 if problem.ridge is None else problem.ridge, problem.total.dtype)
+    if unit is None:
+        return ridges
+    return jnp.append(ridges, 0 * unit if problem.effects_ridge is None else problem.effects_ridge * unit**2)
 
 
-def _split(left: Array, right: Array, factors: Factors) -> Factors:
-    rank = factors.left.shape[1]
-    return Factors(left[:, :rank], right[:, :rank], None if factors.shift is None else right[:, rank])
+class _Lines(NamedTuple):
+    """The regressions of all rows (axis 1) or all columns (axis 0) on the other side's factor."""
+
+    own: Array  # the unknowns, and then any constant that goes with the other side's effects
+    design: Array
+    axis: int
 
 
-def _regressions(factor: Array, design: Array, problem: Problem, axis: int) -> tuple[Array, Array, Array]:
-    """Return the normal matrices, and what ``factor`` leaves and explains of the right sides, a column a line."""
-    normal = normal_matrices(design, problem.weights, axis)
-    explained = jnp.sum(normal * factor.T[None], axis=1)
-    if axis == 0:
-        return normal, adjoint(design) @ problem.weighted - explained, explained
+def _rows(factors: Factors, problem: Problem) -> _Lines:
+    design, own = with_effects(transposed(factors), problem.row_unit, problem.unit)
+    return _Lines(own, design, axis=1)
+
+
+def _columns(factors: Factors, problem: Problem) -> _Lines:
+    design, own = augmented(factors, problem)
+    return _Lines(own, design, axis=0)
+
+
+def _dense_equations(lines: _Lines, problem: Problem) -> tuple[Array, Array, Array]:
+    """Return the normal matrices, and what the present fit leaves and explains of the right sides, a column a line."""
+    normal = normal_matrices(lines.design, problem.weights, lines.axis)
+    explained = jnp.sum(normal * lines.own.T[None], axis=1)
+    if lines.axis == 0:
+        return normal, adjoint(lines.design) @ problem.weighted - explained, explained
     # Only the difference is transposed: XLA turns a small product that is transposed into a slow loop.
-    return normal, (problem.weighted @ design.conj() - explained.T).T, explained
+    return normal, (problem.weighted @ lines.design.conj() - explained.T).T, explained
+
+
+def _sparse_equations(lines: _Lines, problem: Problem) -> tuple[Array, Array]:
+    """Return the upper triangles of the normal matrices and the right sides, a row a line."""
+    weights, weighted = (table if lines.axis == 1 else table.T for table in (problem.weights, problem.weighted))
+    return weights @ upper_products(lines.design, axis=1), weighted @ lines.design
+
+
+def _explained(normal: Array, own: Array) -> Array:
+    """Multiply each line's normal matrix by its coefficients. On a small block, a reduction would be slow."""
+    return functools.reduce(jnp.add, (normal[:, k] * own[:, k] for k in range(own.shape[1])))
+
+
+def _regressed(lines: _Lines, problem: Problem, rank: int) -> tuple[Array, Array | None]:
+    """Return the new factor of these lines, and their new effects."""
+    unit = problem.row_unit if lines.axis == 1 else problem.unit
+    count = rank + (unit is not None)
+    ridges = _ridges(problem, rank, unit)
+    short = problem.counts[1 - lines.axis] < count
+
+    def improve(own: Array, normal: Array, pull: Array, short: Array) -> Array:
+        return improve_rows(own[:, :count], normal[:count, :count], pull[:count], ridges, short)
+
+    def improve_packed(own: Array, packed: Array, sides: Array, short: Array) -> Array:
+        normal = from_upper(packed.T, own.shape[1])
+        return improve(own, normal, sides.T - _explained(normal, own), short)
+
+    if problem.is_sparse:
+        new = in_cache(improve_packed, lines.own, *_sparse_equations(lines, problem), short)
+    else:
+        new = improve(lines.own, *_dense_equations(lines, problem)[:2], short)
+    return new[:, :rank], None if unit is None else new[:, rank]
 
 
 def criss_cross(factors: Factors, problem: Problem) -> Factors:
     """Regress each row on the loadings, then each column on the new scores (Gabriel and Zamir)."""
-    by_row, by_column = problem.counts
-    ridge = problem.ridge
     rank = factors.left.shape[1]
-    left, right = augmented(factors, problem)
-    normal, pull, _ = _regressions(left, right, problem, axis=1)
-    scores = _improve(factors.left, normal[:rank, :rank], pull[:rank], rank, ridge, by_row < rank)
-    left, _ = augmented(factors._replace(left=scores), problem)
-    normal, pull, _ = _regressions(right, left, problem, axis=0)
-    return _split(left, _improve(right, normal, pull, rank, ridge, by_column < right.shape[1]), factors)
+    left, row_shift = _regressed(_rows(factors, problem), problem, rank)
+    factors = factors._replace(left=left, row_shift=row_shift)
+    right, shift = _regressed(_columns(factors, problem), problem, rank)
+    return factors._replace(right=right, shift=shift)
+
+
+def _sweep(factors: Factors, problem: Problem) -> Factors:
+    """On a small table, balancing would cost more than the steps that it saves."""
+    new = criss_cross(factors, problem)
+    return new if problem.weights.size < _LARGE else balanced(new, problem)
+
+
+def _gain(rows: _Lines, problem: Problem) -> Array:
+    """Return by how much the fit lowers the sum of squares: Σ 2 a'b - a'N a over the rows' normal equations."""
+    if not problem.is_sparse:
+        _, pull, explained = _dense_equations(rows, problem)
+        return jnp.sum(adjoint(rows.own) * (explained + 2 * pull)).real
+
+    def of_each(own: Array, packed: Array, sides: Array) -> Array:
+        terms = own.T * (2 * sides.T - _explained(from_upper(packed.T, own.shape[1]), own))
+        return functools.reduce(jnp.add, terms)
+
+    return in_cache(of_each, rows.own, *_sparse_equations(rows, problem)).sum()
 
 
 def loss_from_regressions(factors: Factors, problem: Problem) -> Array:
-    """The loss, for large tables from the normal equations that the step forms anyway, with no pass over the cells.
-
-    That is a difference of large terms, so a close fit has its residuals summed after all.
-    """
+    """The loss, for large tables from the normal equations that the step forms anyway, with no pass over the cells."""
     if problem.weights.size < _LARGE:
         return loss(factors, problem)
-    left, right = augmented(factors, problem)
-    _, pull, explained = _regressions(left, right, problem, axis=1)
-    value = problem.total - jnp.sum(adjoint(left) * (explained + 2 * pull)).real + penalty(factors, problem)
-    close = value < tree.eps(left) ** _CLOSE_POWER * problem.total
-    return when(close, lambda _: loss(factors, problem), value)
+    value = problem.total - _gain(_rows(factors, problem), problem) + penalty(factors, problem)
+    return squares_by_difference(value, problem.total, lambda: loss(factors, problem))
 
 
 def inner_sweeps(factors: Factors, problem: Problem, *, sweeps: int) -> Factors:
@@ -101,8 +157,9 @@ def inner_sweeps(factors: Factors, problem: Problem, *, sweeps: int) -> Factors:
     def improve(factor: Array, normal: Array, pull: Array, scale: Array) -> Array:
         never = jnp.asarray(False)
         if problem.ridge is None:
-            return _improve(factor, normal[:, :, None], pull / scale, rank, None, never)
-        return _improve(factor, normal[:, :, None] * scale, pull, rank, problem.ridge, never)
+            return improve_rows(factor, normal[:, :, None], pull / scale, None, never)
+        ridges = problem.ridge * (jnp.arange(factor.shape[1]) < rank)
+        return improve_rows(factor, normal[:, :, None] * scale, pull, ridges, never)
 
     for _ in range(sweeps):
         design = adjoint(right[:, :rank]) * v
@@ -111,7 +168,7 @@ def inner_sweeps(factors: Factors, problem: Problem, *, sweeps: int) -> Factors:
         design = adjoint(left) * u
         pull = adjoint(left) @ error + ((design @ left0) @ right0.T - (design @ left) @ right.T) * v
         right = improve(right, design @ left, pull, v)
-    return _split(left, right, factors)
+    return Factors(left[:, :rank], right[:, :rank], None if factors.shift is None else right[:, rank])
 
 
 def _with_statistics(algorithm: Algorithm) -> Algorithm:
@@ -120,7 +177,7 @@ def _with_statistics(algorithm: Algorithm) -> Algorithm:
 
 @recipe
 def als() -> Algorithm:
-    return _with_statistics(Algorithm(loss_from_regressions, criss_cross, symmetries=symmetries, project=unconstrained))
+    return _with_statistics(Algorithm(loss_from_regressions, _sweep, symmetries=symmetries, project=unconstrained))
 
 
 @recipe

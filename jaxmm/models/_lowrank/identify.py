@@ -1,6 +1,6 @@
 """Choosing one answer among those that fit the observed cells equally well."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,11 +8,12 @@ from jax import Array
 
 from jaxmm._numerics import lapack, platforms, tree
 from jaxmm._numerics.checks import Checks
-from jaxmm._numerics.graphs import components
+from jaxmm._numerics.graphs import components, sparse_components
 from jaxmm._numerics.linalg import adjoint, divide, normal_matrices, root
+from jaxmm._numerics.sparse.matrix import support
 from jaxmm._numerics.spectral import descending_eigh, positive_signs, svd
 from jaxmm._numerics.tracing import when
-from jaxmm.models._lowrank.problem import Problem
+from jaxmm.models._lowrank.problem import Factors, Problem, is_off, transposed
 
 
 class Pattern(NamedTuple):
@@ -30,13 +31,19 @@ def survey(checks: Checks, problem: Problem, rank: int, symmetric: bool) -> Patt
     n, m = problem.weights.shape
     by_row, by_column = problem.counts
     needed = rank + (problem.unit is not None)
-    short_rows = by_row < rank
+    row_needed = rank + (problem.row_unit is not None)
+    short_rows = by_row < row_needed
     short_columns = by_column < needed
-    remedy = "observed cells, so their fit is not determined; it is the one of minimum norm"
-    checks.caution(short_rows, f"rows {{which}} have fewer than {rank} {remedy}")
-    checks.caution(short_columns & (not symmetric), f"columns {{which}} have fewer than {needed} {remedy}")
+    for name, counts, unknowns in [("rows", by_row, row_needed), ("columns", by_column, needed)][
+        : 1 if symmetric else 2
+    ]:
+        least = jnp.where(is_off(problem.ridge), unknowns, 1)  # a ridge determines the fit of any line with a cell
+        remedy = "observed cells, so their fit is not determined; it is the one of minimum norm"
+        checks.caution(counts < least, f"{name} {{which}} have fewer than {{least}} {remedy}", least=least)
 
     def label(_: tuple[Array, Array]) -> tuple[Array, Array]:
+        if problem.is_sparse:
+            return sparse_components(jax.lax.stop_gradient(problem.weights))
         linked = problem.weights > 0
         return components(linked | jnp.eye(n, dtype=bool) if symmetric else linked)
 
@@ -59,18 +66,19 @@ def pseudo_inverses(normal: Array) -> Array:
     )
 
 
-def _trim(factor: Array, design: Array, observed: Array, short: Array, centre: bool) -> tuple[Array, Array]:
+def _trim(factor: Array, design: Array, observed: Any, short: Array, centre: bool) -> tuple[Array, Array]:
     """Drop from the short rows of ``factor`` the part that their observed cells cannot see.
 
     The norm is that of the fitted line. With ``centre`` a constant is free, and its change is returned too.
     """
     u, s, v = svd(design)
     normal = normal_matrices(u, observed, axis=1)
-    means = divide(observed @ u, observed.sum(axis=1, keepdims=True)) * centre
-    normal -= adjoint(means)[:, None] * means.T * observed.sum(axis=1)
+    counts = observed.sum(axis=1)
+    means = divide(observed @ u, counts[:, None]) * centre
+    normal -= adjoint(means)[:, None] * means.T * counts
     coordinates = factor @ v.conj() * s
     seen = jnp.einsum("ist,tui,iu->is", pseudo_inverses(normal), normal, coordinates)
-    seen = jnp.where((observed.sum(axis=1) > centre)[:, None], seen, 0)
+    seen = jnp.where((counts > centre + 0.5)[:, None], seen, 0)
     unseen = jnp.where(short[:, None], coordinates - seen, 0)
     alive = s > 32 * tree.eps(s) * s[0]
     return factor - divide(unseen * alive, s) @ v.T, jnp.sum(unseen * means, axis=1)
@@ -99,27 +107,45 @@ def _balance_blocks(left: Array, right: Array, pattern: Pattern) -> tuple[Array,
 def is_open(problem: Problem, pattern: Pattern) -> Array:
     """Does the pattern leave part of the fit undetermined? A ridge makes the choice by itself."""
     gaps = pattern.split | pattern.short_rows.any() | pattern.short_columns.any()
-    return gaps & (problem.ridge is None or problem.ridge == 0)
+    return gaps & is_off(problem.ridge)
 
 
-def minimum_norm(
-    left: Array, right: Array, mean: Array, problem: Problem, pattern: Pattern
-) -> tuple[Array, Array, Array]:
-    """Resolve what the pattern leaves open, changing no observed cell of ``left @ right.T + mean``."""
-    centre = problem.unit is not None
-    observed = (problem.weights > 0).astype(problem.weights.dtype)
+def _centred_by_block(fit: Factors, short: Array, blocks: Array, other_blocks: Array, count: int) -> Factors:
+    """Move the mean scores of each block's determined rows into its column effects."""
+    assert fit.right is not None and fit.shift is not None
+    counted = jnp.column_stack([fit.left, jnp.ones_like(fit.left[:, 0])]) * ~short[:, None]
+    sums = jax.ops.segment_sum(counted, blocks, count)
+    centres = divide(sums[:, :-1], sums[:, -1:])
+    shift = fit.shift + jnp.sum(fit.right * centres[other_blocks], axis=1)
+    return fit._replace(left=fit.left - centres[blocks], shift=shift)
+
+
+def minimum_norm(fit: Factors, problem: Problem, pattern: Pattern) -> Factors:
+    """Resolve what the pattern leaves open, changing no observed cell. The effects of ``fit`` have a unit of 1."""
+    count = problem.weights.shape[1] + 1
+    blocks = (pattern.row_blocks, pattern.column_blocks)
+    free = problem.effects_ridge is None  # else the ridge has chosen the effects
+    centre = free and problem.unit is not None
+    centre_rows = free and problem.row_unit is not None
     if centre:
-        counted = jnp.column_stack([left, jnp.ones_like(left[:, 0])]) * ~pattern.short_rows[:, None]
-        sums = jax.ops.segment_sum(counted, pattern.row_blocks, len(right) + 1)
-        centres = divide(sums[:, :-1], sums[:, -1:])
-        left = left - centres[pattern.row_blocks]
-        mean = mean + jnp.sum(right * centres[pattern.column_blocks], axis=1)
-    left = left * (problem.counts[0] > 0)[:, None]
-    right = right * (problem.counts[1] > 0)[:, None]
+        fit = _centred_by_block(fit, pattern.short_rows, *blocks, count)
+    if centre_rows:
+        fit = transposed(_centred_by_block(transposed(fit), pattern.short_columns, *blocks[::-1], count))
+    assert fit.right is not None and fit.shift is not None
+    has_row, has_column = (counts > 0 for counts in problem.counts)
+    left = fit.left * has_row[:, None]
+    right = fit.right * has_column[:, None]
     left, right = when(pattern.split, lambda pair: _balance_blocks(*pair, pattern), (left, right))
+    observed = support(problem.weights)
     right, shift = _trim(right, left, observed.T, pattern.short_columns, centre)
-    left, _ = _trim(left, right, observed, pattern.short_rows, False)
-    return left, right, jnp.where(problem.counts[1] > 0, mean + shift, 0)
+    left, row_shift = _trim(left, right, observed, pattern.short_rows, centre_rows)
+    mean = jnp.where(has_column | (not free), fit.shift + shift, 0)
+    row_effects = None if fit.row_shift is None else jnp.where(has_row, fit.row_shift + row_shift, 0)
+    if centre and row_effects is not None:
+        sums = jax.ops.segment_sum(jnp.column_stack([row_effects, has_row]), pattern.row_blocks, count)
+        levels = divide(sums[:, 0], sums[:, 1])  # each block can trade a constant between its two effects
+        return Factors(left, right, mean + levels[pattern.column_blocks], row_effects - levels[pattern.row_blocks])
+    return Factors(left, right, mean, row_effects)
 
 
 def minimum_norm_symmetric(factor: Array, problem: Problem, pattern: Pattern) -> Array:

@@ -11,20 +11,26 @@ from jax.flatten_util import ravel_pytree
 from jaxmm._numerics.checks import Checks
 from jaxmm._numerics.linalg import divide, root
 from jaxmm.analysis.uncertainty import NOT_APPLICABLE, Likelihood
+from jaxmm.models._lowrank.balance import centred
 from jaxmm.models._lowrank.identify import principal_axes
 from jaxmm.models._lowrank.problem import Factors, Problem, penalty, product, symmetries, weighted_residuals
 from jaxmm.models._statistics import Statistics
 
 
 def _fields(factors: Factors, problem: Problem) -> dict[str, Array]:
-    left = factors.left if factors.shift is None else factors.left - factors.left.mean(axis=0)
-    return {"fitted": product(factors, problem), "loadings": principal_axes(left, factors.right)[1]}
+    shown = centred(factors, problem)
+    return {"fitted": product(factors, problem), "loadings": principal_axes(shown.left, shown.right)[1]}
 
 
 def _likelihood(checks: Checks, factors: Factors, problem: Problem, freedom: Array) -> Likelihood:
     """The weights are inverse variances up to a factor. The cells of a symmetric table count once for each pair."""
     if jnp.iscomplexobj(factors.left):
         raise ValueError(f"{NOT_APPLICABLE}: the data are complex")
+    if problem.is_sparse:
+        raise ValueError(
+            f"{NOT_APPLICABLE}: they take a matrix for all parameters, so fit a small table as a dense one"
+        )
+    penalized = problem.ridge is not None or problem.effects_ridge is not None
     share = jnp.ones_like(problem.weights)
     if factors.right is None:
         share = 2 * jnp.triu(share, 1) + jnp.eye(len(share), dtype=share.dtype)
@@ -41,7 +47,7 @@ def _likelihood(checks: Checks, factors: Factors, problem: Problem, freedom: Arr
         fields=lambda moved: _fields(moved, problem),
         symmetries=jax.vmap(lambda move: ravel_pytree(move)[0])(symmetries(factors, problem)),
         dispersion=2 * divide(terms(factors), share).sum() / freedom,
-        penalty=None if problem.ridge is None else lambda moved: jnp.asarray(penalty(moved, problem)),
+        penalty=(lambda moved: jnp.asarray(penalty(moved, problem))) if penalized else None,
         expected=lambda moved: share**2 * problem.weights * (product(moved, problem) - fitted) ** 2,
         predictions=lambda moved: root(2 * share * problem.weights) * product(moved, problem),
     )

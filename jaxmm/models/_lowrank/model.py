@@ -1,4 +1,4 @@
-"""The public function and its result."""
+"""The public function."""
 
 import dataclasses
 import functools
@@ -10,20 +10,23 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmm._numerics.checks import Checks, deferred
-from jaxmm._numerics.inputs import as_array, as_count, as_parts, as_square, as_weights, one_of
-from jaxmm._numerics.intake import CELL_WEIGHTS, intake
-from jaxmm._numerics.linalg import divide, root
+from jaxmm._numerics.inputs import as_array, as_count, as_parts, as_square, one_of
+from jaxmm._numerics.intake import CELL_WEIGHTS, Fields, intake
+from jaxmm._numerics.linalg import divide
 from jaxmm._numerics.one_kernel import as_one_kernel
 from jaxmm._numerics.origins import Shift
 from jaxmm._numerics.programs import compiled
+from jaxmm._numerics.sparse.stored import Stored
 from jaxmm._numerics.tracing import is_traced, when
 from jaxmm.bounds._rank_one import METHODS, rank_one_bound
 from jaxmm.core.options import Options, SolveOptions, as_options
 from jaxmm.core.reports import withhold
 from jaxmm.core.solution import Solution, Status
 from jaxmm.core.starts import disturbed, run_from_starts
-from jaxmm.models._fit import Fit, assemble, result
+from jaxmm.models._fit import assemble
 from jaxmm.models._lowrank import alternating, majorization, runaway
+from jaxmm.models._lowrank.balance import centred
+from jaxmm.models._lowrank.fit import LowRankFit, as_pair
 from jaxmm.models._lowrank.identify import (
     Pattern,
     is_open,
@@ -33,8 +36,8 @@ from jaxmm.models._lowrank.identify import (
     survey,
 )
 from jaxmm.models._lowrank.problem import Factors, Problem, loss
-from jaxmm.models._lowrank.scoring import as_new_rows, score_rows
-from jaxmm.models._lowrank.start import Init, as_init, off_saddles, start
+from jaxmm.models._lowrank.start import FIELDS, Init, as_init, off_saddles, start
+from jaxmm.models._lowrank.tables import Penalties, Table, as_effects_ridge, as_optional_number, as_table, observe, pose
 
 _CLEARLY_BETTER = 0.999  # times the loss
 _PERFECT = 0.01  # times eps ** 1.5 of the total: a gain that is only the rounding of a perfect fit
@@ -43,59 +46,18 @@ _PERFECT = 0.01  # times eps ** 1.5 of the total: a gain that is only the roundi
 _ALS_UP_TO_RANK = 64
 
 
-@result
-class LowRankFit(Fit):
-    """The result of ``weighted_lowrank``.
-
-    Attributes:
-        fitted: ``scores @ loadings.T + mean``, missing cells included.
-        scores: Orthogonal columns, whose lengths are the falling ``singular_values``.
-        loadings: Orthonormal columns, each with its largest entry positive.
-        mean: The column effects; 0 without centring.
-        degrees_of_freedom: Observed cells less free parameters. With inverse variances as weights and no
-            ridge, ``loss`` is a chi-square with this many. A complex number counts as one.
-        method: The method that ran.
-    """
-
-    fitted: Array
-    scores: Array
-    loadings: Array
-    mean: Array
-    degrees_of_freedom: Array
-    method: str = dataclasses.field(metadata={"static": True})
-
-    @property
-    def singular_values(self) -> Array:
-        """The singular values of ``fitted - mean``."""
-        return jnp.linalg.norm(self.scores, axis=-2)
-
-    @property
-    def explained_variance(self) -> Array:
-        """The squared singular values over n - 1: with centring, the variances of the scores."""
-        return self.singular_values**2 / max(self.scores.shape[-2] - 1, 1)
-
-    @property
-    def explained_variance_ratio(self) -> Array:
-        """The share of the weighted sum of squares, about the column means if centred, that the fit explains.
-
-        It is split among the components as their squared singular values are.
-        """
-        problem = self.args[0]
-        squares = self.singular_values**2
-        penalty = 0 if problem.ridge is None else 2 * problem.ridge * self.singular_values.sum(axis=-1)
-        explained = divide(problem.total - self.loss + penalty, jnp.asarray(problem.total))
-        return explained[..., None] * divide(squares, squares.sum(axis=-1, keepdims=True))
-
-    def transform(self, x: ArrayLike, weights: ArrayLike | None = None) -> Array:
-        """Return the scores of new rows, which may be incomplete: their regressions on the loadings."""
-        rows, cell_weights = as_new_rows(x, weights, self.column_labels, self.mean)
-        ridge = self.args[0].ridge
-        penalty = None if ridge is None else (ridge, self.singular_values)
-        return score_rows(rows, cell_weights, self.loadings, penalty)
-
-
 def _is_centred(given: dict[str, Any]) -> bool:
     return bool(given.get("center"))
+
+
+def _start_from(fit: Any, given: dict[str, Any]) -> Fields:
+    """A fit stands for its table. Where that must not be formed, or would not tell the effects, its factors do."""
+    if not isinstance(fit, LowRankFit):
+        return "fitted"
+    if fit.row_effects is not None:
+        return FIELDS | {"row_effects": "rows"}
+    by_factors = isinstance(given["x"], Stored) or fit.args[0].is_sparse or given.get("effects_ridge") is not None
+    return FIELDS if by_factors else "fitted"
 
 
 @intake(
@@ -104,11 +66,12 @@ def _is_centred(given: dict[str, Any]) -> bool:
     x="rows columns",
     weights=CELL_WEIGHTS,
     init="rows columns",
-    start="fitted",
+    sparse=("x", "weights"),
+    start=_start_from,
 )
 def weighted_lowrank(
-    x: ArrayLike,
-    weights: ArrayLike | None = None,
+    x: Any,
+    weights: Any = None,
     *,
     rank: int,
     method: str = "auto",
@@ -116,6 +79,9 @@ def weighted_lowrank(
     init: Any = None,
     center: bool = False,
     ridge: ArrayLike | None = None,
+    row_effects: bool = False,
+    effects_ridge: ArrayLike | None = None,
+    absent_weight: ArrayLike | None = None,
     symmetric: bool = False,
     inner_steps: int = 2,
     starts: int | None = None,
@@ -124,42 +90,70 @@ def weighted_lowrank(
 ) -> LowRankFit:
     """Minimize ``Σ weights * (x - A B')²`` over factors A and B with ``rank`` columns.
 
+    Lines with too few observed cells, and disconnected blocks of cells, get the answer of minimum norm and a
+    ``DataWarning``. With gaps and no ridge the loss may have no minimum. A run whose fit of missing cells passes 100
+    times the largest datum ends as ``NO_MINIMUM``; an untraced call first tries again, along a ridge that falls to 0.
+
     Args:
         x: The matrix, real or complex; for complex data the squares are of moduli, and no ``'`` conjugates.
-            NaN or a mask marks a missing cell.
+            NaN or a mask marks a missing cell. A real one may be sparse: SciPy's, a BCOO or BCSR, or the result of
+            ``jaxmm.sparse_table``. No array of its full size is formed then.
         weights: Non-negative weights of the squared residuals, by cell, row or column; 0 marks a missing cell.
+            Those of a sparse table's cells are a sparse array that stores the same ones, or a vector like its ``data``.
         rank: The number of components.
         method: ``"majorization"`` is the paper's algorithm, with an SVD in each step. ``"subspace"`` replaces
             the SVD by ``inner_steps`` alternating sweeps. ``"als"`` is criss-cross regression. ``"auto"`` is
-            ``"als"`` up to rank 64, and above that ``"subspace"`` with a cheap bound of its own.
+            ``"als"`` up to rank 64, and above that ``"subspace"`` with a cheap bound of its own. Sparse
+            input, row effects and a ridge on effects take ``"als"``.
         bound: For ``"majorization"`` and ``"subspace"``: a method of ``bounds.rank_one``, or a pair ``(u, v)``.
         init: A fit, a pair ``(scores, loadings)``, or a matrix to truncate.
         center: Also fit a constant to each column.
         ridge: Add ``ridge * (|A|² + |B|²)`` to the loss. ``"majorization"`` then needs a constant bound, and
             takes the largest entry of the one given.
+        row_effects: Also fit a constant to each row.
+        effects_ridge: Add this times the squares of the row effects, and of the column effects less the grand mean.
+            Lines with few cells need it.
+        absent_weight: Required with sparse input: the weight of the cells that are not stored, whose value is 0.
+            With 0 they are missing, with 1 plain zeros, and between they are the weak evidence of implicit feedback
+            (Hu, Koren and Volinsky 2008). Weights by row or column multiply it.
         symmetric: Fit ``A A'``, which is positive semi-definite, to a symmetric matrix, by ``"majorization"``.
         inner_steps: The sweeps in each step of ``"subspace"``.
         starts: Return the best of this many runs: from the usual start, and from random ones.
         key: The random key for ``starts``.
         **options: Keywords of ``jaxmm.solve``.
 
-    Lines with too few observed cells, and disconnected blocks of cells, get the answer of minimum norm and a
-    ``DataWarning``. With gaps and no ridge the loss may have no minimum. A run whose fit of missing cells passes 100
-    times the largest datum ends as ``NO_MINIMUM``; an untraced call first tries again, along a ridge that falls to 0.
+    Returns:
+        A ``LowRankFit``.
 
-    >>> import jaxmm
-    >>> counts = jaxmm.datasets.crash()
-    >>> fit = jaxmm.models.weighted_lowrank(counts, 1 / counts, rank=2)
-    >>> print(f"{fit.loss:.2f} on {fit.degrees_of_freedom}")
-    215.35 on 110
+    References:
+        Gabriel and Zamir (1979); De Leeuw, *Weighted Low-rank Approximation using Majorization*.
+
+    Examples:
+        >>> import jaxmm
+        >>> counts = jaxmm.datasets.crash()
+        >>> fit = jaxmm.models.weighted_lowrank(counts, 1 / counts, rank=2)
+        >>> print(f"{fit.loss:.2f} on {fit.degrees_of_freedom}")
+        215.35 on 110
     """
-    data = as_square(x, "x") if symmetric else as_array(x, "x", ndim=2, complex_too=True)
-    real = jnp.finfo(data.dtype).dtype
-    n, m = data.shape
-    rank = as_count(rank, "rank", 1, min(n, m), f" for x of shape {data.shape}")
+    if not isinstance(x, Stored):
+        x = as_square(x, "x") if symmetric else as_array(x, "x", ndim=2, complex_too=True)
+    table = as_table(x, weights, absent_weight)
+    dtype = table.x.dtype
+    real = jnp.finfo(dtype).dtype
+    n, m = x.shape
+    rank = as_count(rank, "rank", 1, min(n, m), f" for x of shape {x.shape}")
+    penalties = Penalties(
+        as_optional_number(ridge, "ridge", dtype), as_effects_ridge(effects_ridge, center or row_effects, dtype)
+    )
     one_of(method, "method", ("auto", "majorization", "subspace", "als"))
     if symmetric and (center or method not in ("auto", "majorization")):
         raise ValueError("a symmetric fit takes neither center=True nor a method other than 'majorization'")
+    if isinstance(x, Stored) or row_effects or penalties.effects_ridge is not None:
+        if symmetric or method not in ("auto", "als"):
+            raise ValueError(
+                "sparse input, row_effects and effects_ridge need method='als' or 'auto', and symmetric=False"
+            )
+        method = "als"
     limits: Any = bound
     if isinstance(bound, tuple) and len(bound) == 2:
         limits = as_parts(bound, "bound", {"u": (n,), "v": (m,)}, real)
@@ -168,19 +162,17 @@ def weighted_lowrank(
     if method == "auto":
         method = "majorization" if symmetric else "als" if rank <= _ALS_UP_TO_RANK else "subspace"
         limits = None if method == "subspace" else limits
-    if isinstance(ridge, int | float) and ridge == 0:
-        ridge = None
     attempt = functools.partial(
         _fit,
-        data,
-        as_weights(weights, data),
-        as_init(init, data, rank),
-        None if ridge is None else as_array(ridge, "ridge", ndim=0, dtype=real),
+        table,
+        as_init(init, table.x, rank),
+        penalties,
         None if method == "als" else limits,
         as_options(options, accelerate="auto", starts=starts, key=key),
         rank=rank,
         method=method,
         center=bool(center),
+        row_effects=bool(row_effects),
         symmetric=bool(symmetric),
         sweeps=as_count(inner_steps, "inner_steps"),
     )
@@ -191,36 +183,20 @@ def weighted_lowrank(
             fit, factors, pattern, undetermined = second
             report = second_report
     report()
-    return when(undetermined, lambda found: _resolved(found, factors, pattern), fit)
+    if isinstance(table.x, Stored):
+        fit = _with_pattern(fit, table.x.pattern)
+    return when(undetermined, lambda found: _resolved(found, factors, pattern, _cells_of(table)), fit)
+
+
+def _with_pattern(fit: LowRankFit, pattern: Any) -> LowRankFit:
+    """The places of sparse cells are put into a fit outside the compiled program, which would return a copy."""
+    problem = fit.args[0]
+    weights, weighted = (dataclasses.replace(table, pattern=pattern) for table in (problem.weights, problem.weighted))
+    return dataclasses.replace(fit, args=(problem._replace(weights=weights, weighted=weighted),))
 
 
 def _has_run_off(fit: LowRankFit) -> bool:
     return not is_traced(fit.status) and int(fit.status) == Status.NO_MINIMUM
-
-
-def _problem(
-    checks: Checks, x: Array, weights: Array | None, ridge: Array | None, center: bool, symmetric: bool
-) -> tuple[Problem, Array, Array]:
-    """Check the data; return the problem, the column means that were taken off, and the largest datum that is left."""
-    x, weights = (checks.observed_symmetric if symmetric else checks.observed)(x, weights, "x")
-    if ridge is not None:
-        checks.non_negative(ridge, "ridge")
-    observed = weights > 0
-    counts = (observed.sum(axis=1, dtype=jnp.int32), observed.sum(axis=0, dtype=jnp.int32))
-    checks.reject(~jnp.any(counts[0]), "x has no observed cell: all are NaN or have weight 0")
-    offset = jnp.zeros_like(x[0])
-    unit = None
-    if center:
-        offset = jax.lax.stop_gradient(divide(jnp.sum(weights * x, axis=0), weights.sum(axis=0)))
-        x = (x - offset) * observed
-        typical = jax.lax.stop_gradient(jnp.sum(weights * jnp.abs(x)) / weights.sum())
-        unit = jnp.where(typical > 0, root(typical), 1)
-    weighted = weights * x
-    return (
-        Problem(weights, weighted, jnp.sum((weighted * x.conj()).real), counts, ridge, unit),
-        offset,
-        jnp.abs(x).max(),
-    )
 
 
 def _bound(checks: Checks, problem: Problem, bound: Any, symmetric: bool, constant: bool) -> tuple[Array, Array]:
@@ -244,30 +220,33 @@ def _bound(checks: Checks, problem: Problem, bound: Any, symmetric: bool, consta
 @deferred
 def _fit(
     checks: Checks,
-    x: Array,
-    weights: Array | None,
+    table: Table,
     init: Init,
-    ridge: Array | None,
+    penalties: Penalties,
     bound: Any,
     options: Options,
     *,
     rank: int,
     method: str,
     center: bool,
+    row_effects: bool,
     symmetric: bool,
     sweeps: int,
     again: bool,
 ) -> tuple[LowRankFit, Factors, Pattern, Array]:
-    problem, offset, largest = _problem(checks, x, weights, ridge, center, symmetric)
+    problem, offset, largest = pose(checks, observe(checks, table, symmetric), penalties, center, row_effects)
     pattern = survey(checks, problem, rank, symmetric)
     exact = method == "majorization"
     if method != "als":
-        problem = problem._replace(bound=_bound(checks, problem, bound, symmetric, exact and ridge is not None))
+        problem = problem._replace(bound=_bound(checks, problem, bound, symmetric, exact and problem.ridge is not None))
     if init is not None:
-        checks.finite(init, "init")
-        init = init[0] @ init[1].T if isinstance(init, tuple) else init - offset
+        checks.finite(tuple(init) if isinstance(init, Factors) else init, "init")
+    if isinstance(init, Factors) and init.shift is not None:
+        init = init._replace(shift=init.shift - offset)
+    elif init is not None and not isinstance(init, Factors):
+        init = init - offset
 
-    def first_factors(problem: Problem, init: Array | None) -> Factors:
+    def first_factors(problem: Problem, init: Init) -> Factors:
         truncated = start(problem, init, rank, symmetric, exact)
         return off_saddles(truncated, problem, pattern.split if init is None else None)
 
@@ -295,12 +274,14 @@ def _fit(
 
     if method != "als" and not (symmetric or options.tolerances or options.stop):
         solution = _confirmed(checks, solution, factors, problem)
-    left, right, shift = factors
+    left, right, shift, row_shift = centred(factors, problem)
     mean = offset if shift is None or problem.unit is None else offset + problem.unit * shift
-    if right is not None and center:
-        left, mean = left - left.mean(axis=0), mean + right @ left.mean(axis=0)
-    own = _fields(left, right, mean) | {"degrees_of_freedom": _degrees_of_freedom(problem, rank, symmetric)}
-    fit = assemble(LowRankFit, checks, solution, algorithm, (problem,), **own, method=method)
+    effects = None if row_shift is None or problem.row_unit is None else problem.row_unit * row_shift
+    factors = Factors(left, right, mean, effects)
+    own = _fields(factors, _cells_of(table)) | {"degrees_of_freedom": _degrees_of_freedom(problem, rank, symmetric)}
+    kept = {"absent_weight": table.absent_weight} if problem.is_sparse else None
+    fit = assemble(LowRankFit, checks, solution, algorithm, (problem,), kept, **own, method=method)
+    fit = _with_pattern(fit, None) if problem.is_sparse else fit
     return fit, Factors(left, right, None), pattern, is_open(problem, pattern) & checks.valid
 
 
@@ -314,28 +295,44 @@ def _confirmed(checks: Checks, solution: Solution, factors: Factors, problem: Pr
     return withhold(checks, solution, lost, Status.STALLED, message)
 
 
-def _fields(left: Array, right: Array | None, mean: Array) -> dict[str, Any]:
+def _cells_of(table: Table) -> Stored | None:
+    return table.x if isinstance(table.x, Stored) else None
+
+
+def _fields(fit: Factors, cells: Stored | None) -> dict[str, Any]:
+    """The effects of ``fit`` have a unit of 1. A sparse table is fitted in its ``cells`` alone."""
+    left, right, mean, row_effects = fit
+    assert mean is not None
     scores, loadings = principal_axes(left, right)
-    fitted = left @ (left if right is None else right).T + mean
-    return {"fitted": fitted, "scores": scores, "loadings": loadings, "mean": mean}
+    if cells is not None:
+        assert right is not None
+        fitted = cells.as_given(cells.pattern.sampled(*as_pair(left, right, mean, row_effects)))
+    else:
+        fitted = left @ (left if right is None else right).T + mean
+        fitted = fitted if row_effects is None else fitted + row_effects[:, None]
+    return {"fitted": fitted, "scores": scores, "loadings": loadings, "mean": mean, "row_effects": row_effects}
 
 
 @compiled
-def _resolved(fit: LowRankFit, factors: Factors, pattern: Pattern) -> LowRankFit:
+def _resolved(fit: LowRankFit, factors: Factors, pattern: Pattern, cells: Stored | None) -> LowRankFit:
     """Start from the factors, so that a caller who wants no scores or loadings does not pay for those."""
+    factors = factors._replace(shift=fit.mean, row_shift=fit.row_effects)
     if factors.right is None:
-        fields = _fields(minimum_norm_symmetric(factors.left, fit.args[0], pattern), None, fit.mean)
+        factors = factors._replace(left=minimum_norm_symmetric(factors.left, fit.args[0], pattern))
     else:
-        fields = _fields(*minimum_norm(factors.left, factors.right, fit.mean, fit.args[0], pattern))
-    return dataclasses.replace(fit, **fields)
+        factors = minimum_norm(factors, fit.args[0], pattern)
+    return dataclasses.replace(fit, **_fields(factors, cells))
 
 
 def _degrees_of_freedom(problem: Problem, rank: int, symmetric: bool) -> Array:
     """A line has no more parameters than observed cells; the symmetries are not counted."""
     by_row, by_column = problem.counts
-    scores = jnp.minimum(by_row, rank).sum()
+    row_width = rank + (problem.row_unit is not None)
+    scores = jnp.minimum(by_row, row_width).sum()
     if symmetric:
         cells = (by_row.sum() + jnp.count_nonzero(jnp.diagonal(problem.weights))) // 2
         return jnp.maximum(cells - scores + rank * (rank - 1) // 2, 0)
     width = rank + (problem.unit is not None)
-    return jnp.maximum(by_row.sum() - scores - jnp.minimum(by_column, width).sum() + rank * width, 0)
+    too_many = problem.weights.size > jnp.iinfo(scores.dtype).max
+    cells = by_row.sum(dtype=problem.total.dtype if too_many else None)
+    return jnp.maximum(cells - scores - jnp.minimum(by_column, width).sum() + row_width * width, 0)

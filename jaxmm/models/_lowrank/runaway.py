@@ -10,9 +10,10 @@ from jax import Array
 from jaxmm._numerics import control
 from jaxmm._numerics.checks import Checks
 from jaxmm._numerics.linalg import divide, root, squared
+from jaxmm._numerics.sparse.matrix import Sparse
 from jaxmm.core.driver import run
 from jaxmm.core.options import as_options
-from jaxmm.core.reports import withhold
+from jaxmm.core.reports import has_given_up, withhold
 from jaxmm.core.solution import Solution, Status
 from jaxmm.models._lowrank.alternating import als
 from jaxmm.models._lowrank.majorization import Centred
@@ -22,7 +23,6 @@ from jaxmm.models._lowrank.problem import Factors, Problem, augmented
 _RUNAWAY = 100
 _SUSPECT = 5
 _ORDINARY = 2  # each cell of a row may be this large besides
-_STEPS_TO_TELL = 1000  # a run that was cut shorter than this has not failed
 
 _FIRST_RIDGE = 0.3  # of the size of the weighted data
 _RIDGE_FACTOR = 0.85
@@ -61,8 +61,7 @@ class Guard(NamedTuple):
     def explain(self, checks: Checks, solution: Solution) -> Solution:
         """Name the rows of a run that the guard has ended, or that has failed on the same road."""
         x = jax.lax.stop_gradient(solution.x)
-        cut_short = (solution.status == Status.MAX_STEPS.value) & (solution.steps < _STEPS_TO_TELL)
-        failed = ~solution.converged & ~cut_short & checks.valid
+        failed = has_given_up(solution) & checks.valid
         column = jnp.argmax(_squared_lengths(x, self.problem, axis=0))
         rows = failed & self._beyond(x, _SUSPECT)
         return withhold(checks, solution, rows, Status.NO_MINIMUM, _MESSAGE, column=column)
@@ -80,15 +79,20 @@ def guard(problem: Problem, largest: Array, patient: bool) -> Guard:
 
 def _largest_expected(problem: Problem) -> Array:
     """Fit row and column effects to the logarithms of the sizes, and return the largest product."""
-    sizes = jnp.abs(divide(problem.weighted, problem.weights))
-    seen = sizes > 0
-    logs = jnp.log(jnp.where(seen, sizes, 1))
+    sparse = problem.is_sparse
+    weights, weighted = (table.entries if sparse else table for table in (problem.weights, problem.weighted))
+    sizes = jnp.abs(divide(weighted, weights))
+    cells = ((sizes > 0).astype(sizes.dtype), jnp.log(jnp.where(sizes > 0, sizes, 1)))
+    seen, logs = (Sparse.of(problem.weights.pattern, part) if sparse else part for part in cells)
 
-    def effects(other: Array, axis: int) -> Array:
-        return divide(jnp.sum((logs - other) * seen, axis, keepdims=True), seen.sum(axis, logs.dtype, keepdims=True))
+    def row_effects(columns: Array) -> Array:
+        return divide(logs.sum(axis=1) - seen @ columns, seen.sum(axis=1))
 
-    columns = control.fori_loop(0, _SCALING_SWEEPS, lambda _, c: effects(effects(c, 1), 0), jnp.zeros_like(logs[:1]))
-    return jnp.exp(effects(columns, 1).max() + columns.max())
+    def sweep(_: Array, columns: Array) -> Array:
+        return divide(logs.sum(axis=0) - row_effects(columns) @ seen, seen.sum(axis=0))
+
+    columns = control.fori_loop(0, _SCALING_SWEEPS, sweep, jnp.zeros(logs.shape[1], logs.dtype))
+    return jnp.exp(row_effects(columns).max() + columns.max())
 
 
 def _falling_ridge(step: Array, problem: Problem) -> tuple[Problem]:

@@ -2,43 +2,75 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmm._numerics import frames
+from jaxmm._numerics.alignment import align
 from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.frames import Labels
-from jaxmm._numerics.inputs import as_array, as_values, as_weights
+from jaxmm._numerics.inputs import as_array, as_values
 from jaxmm._numerics.intake import CELL_WEIGHTS
+from jaxmm._numerics.labels import Axes
 from jaxmm._numerics.linalg import normal_matrices, root
+from jaxmm._numerics.sparse.long_table import SparseTable, in_columns
 from jaxmm._numerics.tracing import is_traced
 from jaxmm.models import _linear as linear
 from jaxmm.models._lowrank.identify import pseudo_inverses
+from jaxmm.models._lowrank.tables import Penalties, Table, about, as_table, observe
 
 
-def as_new_rows(x: Any, weights: Any, columns: Labels, mean: Any, name: str = "x") -> tuple[Array, Array | None]:
-    """Return one or more new rows, in the order of the fit's ``columns`` and less its ``mean``, and their weights."""
-    given = {name: x, "weights": weights}
-    linear.new_rows(given, {"weights": CELL_WEIGHTS}, columns, len(mean))
-    rows = as_values(given[name], name, complex_too=jnp.iscomplexobj(mean))
-    rows = as_array(rows - (mean if is_traced(mean) else np.asarray(mean)), name, ndim=(1, 2), complex_too=True)
-    return rows, as_weights(given["weights"], rows)
+def as_new_rows(x: Any, weights: Any, absent_weight: Any, columns: Labels, mean: Any) -> tuple[Table, Array | None]:
+    """Return new rows in the order of the fit's ``columns``, and the ``mean`` if it is still to come off."""
+    if not frames.is_sparse(x):
+        given = {"x": x, "weights": weights}
+        linear.new_rows(given, {"weights": CELL_WEIGHTS}, columns, len(mean))
+        rows = as_values(given["x"], "x", complex_too=jnp.iscomplexobj(mean))
+        rows = as_array(rows - (mean if is_traced(mean) else np.asarray(mean)), "x", ndim=(1, 2), complex_too=True)
+        return as_table(rows, given["weights"], absent_weight), None
+    if isinstance(x, SparseTable) and columns is not None:
+        x = in_columns(x, columns, "x")
+    if x.shape[-1] != len(mean):
+        raise ValueError(f"x has shape {x.shape}; it must have rows with the fit's {len(mean)} columns")
+    given = {"x": x, "weights": weights}
+    axes = Axes()
+    axes.order("columns", columns, "the fit")
+    align(given, {"x": "rows columns", "weights": CELL_WEIGHTS}, axes, sparse=("x", "weights"))
+    table = as_table(given["x"], given["weights"], absent_weight)
+    return table, as_array(mean, "the fit's mean", dtype=table.x.dtype)
 
 
 @checked
 def score_rows(
-    checks: Checks, x: Array, weights: Array | None, loadings: Array, penalty: tuple[Array, Array] | None
+    checks: Checks,
+    table: Table,
+    mean: Array | None,
+    loadings: Array,
+    singular_values: Array | None,
+    penalties: Penalties,
+    *,
+    row_effects: bool = False,
 ) -> Array:
-    """Regress each centred row on the loadings. ``penalty`` holds a fit's ridge, if any, and singular values."""
-    rows, weights = jax.tree.map(jnp.atleast_2d, checks.observed(x, weights, "x"))
+    """Regress each row, less the ``mean``, on the loadings, and on a constant if it has an effect of its own."""
+    data = observe(checks, table)
+    if data.stored is None:
+        data = data._replace(x=jnp.atleast_2d(data.x), weights=jnp.atleast_2d(data.weights))
+    problem = about(data, mean).problem
     rank = loadings.shape[1]
-    message = f"rows {{which}} have fewer than {rank} observed cells; their scores are those of minimum norm"
-    checks.caution(jnp.count_nonzero(weights, axis=1) < rank, message)
+    real = problem.total.dtype
     # The ridge acts on the balanced factors, in which each side carries the root of a singular value.
-    scale = jnp.ones(rank, x.dtype) if penalty is None else root(penalty[1])
-    normal = normal_matrices(loadings * scale, weights, axis=1)
-    if penalty is not None:
-        normal += penalty[0] * jnp.eye(rank, dtype=x.dtype)[:, :, None]
-    new = jnp.einsum("ist,it->is", pseudo_inverses(normal), (weights * rows) @ loadings.conj() * scale)
-    return checks.blank((new * scale).reshape(*x.shape[:-1], rank))
+    scale = jnp.ones(rank, real) if penalties.ridge is None or singular_values is None else root(singular_values)
+    design = loadings * scale
+    ridge, effects_ridge = (jnp.asarray(0 if value is None else value, real) for value in penalties)
+    ridges = jnp.full(rank, ridge)
+    if row_effects:
+        unit = jnp.abs(design).max() + ~design.any()
+        design = jnp.column_stack([design, jnp.full(len(design), unit)])
+        ridges = jnp.append(ridges, effects_ridge * unit**2)
+    needed = jnp.where(ridge > 0, 1, len(ridges))
+    message = "rows {which} have fewer than {needed} observed cells; their scores are those of minimum norm"
+    checks.caution(problem.counts[0] < needed, message, needed=needed)
+    normal = normal_matrices(design, problem.weights, axis=1) + jnp.diag(ridges)[:, :, None]
+    new = jnp.einsum("ist,it->is", pseudo_inverses(normal), problem.weighted @ design.conj())
+    return checks.blank((new[:, :rank] * scale).reshape(*table.x.shape[:-1], rank))

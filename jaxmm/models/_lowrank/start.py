@@ -3,67 +3,164 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmm._numerics import tree
 from jaxmm._numerics.inputs import as_array, as_parts
 from jaxmm._numerics.linalg import divide, root
+from jaxmm._numerics.sparse.matrix import Sparse
 from jaxmm._numerics.spectral import descending_eigh, svd
-from jaxmm._numerics.subspace import sketched_svd
-from jaxmm.models._lowrank.problem import Factors, Problem
+from jaxmm._numerics.subspace import sketched_svd, svd_by_products
+from jaxmm.models._lowrank.identify import principal_axes
+from jaxmm.models._lowrank.problem import Factors, Problem, squares_of_product
 
 _VANISHED_POWER = 0.4  # of eps: a smaller component would take many steps to grow
+_NUDGE = 0.1  # of a typical entry
 
-Init = Array | tuple[Array, ...] | None
+FIELDS = {"scores": "rows _", "loadings": "columns _", "mean": "columns"}  # of a fit, with their axes
+
+Init = Array | Factors | None  # the effects of these factors have a unit of 1
 
 
-def as_init(init: Any, x: Array, rank: int) -> Init:
-    """Convert a matrix, or a pair of scores and loadings."""
-    if init is None:
-        return None
+def as_init(init: Any, x: Any, rank: int) -> Init:
+    """Convert a matrix, a pair of scores and loadings, or the fields of a fit."""
+    n, m = x.shape
+    if isinstance(init, dict):
+        width = np.shape(init["scores"])[-1]
+        shapes = {"scores": (n, width), "loadings": (m, width), "mean": (m,), "row_effects": (n,)}
+        parts = {name: as_array(init[name], f"init.{name}", shape=shapes[name], dtype=x.dtype) for name in init}
+        return Factors(parts["scores"], parts["loadings"], parts["mean"], parts.get("row_effects"))
     if not (isinstance(init, tuple) and len(init) == 2 and all(jnp.ndim(part) == 2 for part in init)):
-        return as_array(init, "init", shape=x.shape, dtype=x.dtype)
-    return as_parts(init, "init", {"scores": (len(x), rank), "loadings": (x.shape[1], rank)}, x.dtype)
+        return None if init is None else as_array(init, "init", shape=x.shape, dtype=x.dtype)
+    pair = as_parts(init, "init", {"scores": (n, rank), "loadings": (m, rank)}, x.dtype)
+    assert pair is not None
+    return Factors(pair[0], pair[1], None)
 
 
-def _truncated(matrix: Array, rank: int, exact: bool) -> tuple[Array, Array]:
+def _truncated(matrix: Any, rank: int, exact: bool) -> tuple[Array, Array]:
     """Return balanced factors of the best approximation of this rank, or of a cheap and good one."""
     if matrix.shape[0] < matrix.shape[1]:
         right, left = _truncated(matrix.T, rank, exact)
         return left, right
-    u, s, v = svd(matrix) if exact else sketched_svd(matrix, rank)
+    if isinstance(matrix, Sparse):
+        u, s, v = svd_by_products(matrix, rank)
+    else:
+        u, s, v = svd(matrix) if exact else sketched_svd(matrix, rank)
     return u[:, :rank] * root(s[:rank]), v[:, :rank].conj() * root(s[:rank])
 
 
-def _weighted(problem: Problem, rank: int) -> tuple[Array, Array]:
-    """Truncate the data in the metric uv' of the weights' margins, discounting the cells of little weight."""
-    weights = problem.weights
+def _first_effects(problem: Problem) -> tuple[Array | None, Array | None]:
+    """Return the means of the columns and then of the rows, shrunk by their ridge, if the problem has such effects."""
+    ridge = 0 if problem.effects_ridge is None else problem.effects_ridge
+    columns = rows = None
+    if problem.unit is not None and problem.effects_ridge is not None:  # or they have been taken off already
+        columns = divide(problem.weighted.sum(axis=0), problem.weights.sum(axis=0) + ridge)
+    if problem.row_unit is not None:
+        left_over = problem.weighted.sum(axis=1) - (0 if columns is None else problem.weights @ columns)
+        rows = divide(left_over, problem.weights.sum(axis=1) + ridge)
+    return columns, rows
+
+
+def _discounted(weighted: Array, weights: Array, scale: Array) -> Array:
+    return divide(weighted * scale, jnp.maximum(weights, scale**2 / 4))
+
+
+def _scaled(problem: Problem, u: Array, v: Array, columns: Array | None, rows: Array | None) -> Any:
+    """Return the data less these effects, times uv', with the cells of little weight discounted."""
+    rows = jnp.zeros_like(u) if rows is None else rows
+    columns = jnp.zeros_like(v) if columns is None else columns
+    if not problem.is_sparse:
+        weighted = problem.weighted - problem.weights * (rows[:, None] + columns)
+        return _discounted(weighted, problem.weights, jnp.outer(u, v))
+    pattern = problem.weights.pattern
+    weights = problem.weights.entries
+    weighted = problem.weighted.entries - weights * (pattern.at_rows(rows) + pattern.at_columns(columns))
+    absent = None
+    if problem.weights.outer is not None:  # most cells are absent, so uv' is about the root of their weights
+        by_row, by_column = problem.weights.outer
+        left = jnp.hstack([by_row, -by_row * rows[:, None]])
+        right = jnp.hstack([problem.weighted.outer[1] - by_column * columns[:, None], by_column])
+        absent = (divide(left, u[:, None]), divide(right, v[:, None]))
+    return Sparse.of(pattern, _discounted(weighted, weights, pattern.at_rows(u) * pattern.at_columns(v)), absent)
+
+
+def _best_multiple(left: Array, right: Array, problem: Problem) -> Array:
+    """Return the size of the multiple of ``left @ right.T`` that fits best."""
+    squares = squares_of_product(left, right, problem)
+    inner = jnp.sum(left * (problem.weighted @ right))
+    return jnp.abs(divide(inner, squares - problem.total + 2 * inner))
+
+
+def _weighted(problem: Problem, rank: int) -> Factors:
+    """Truncate the data in the metric uv' of the weights' margins."""
     by_row, by_column = problem.counts
-    u = root(divide(weights.sum(axis=1), by_row))
-    v = root(divide(divide(1, u**2) @ weights, by_column))
-    scale = jnp.outer(u, v)
-    left, right = _truncated(divide(problem.weighted * scale, jnp.maximum(weights, scale**2 / 4)), rank, exact=False)
+    u = root(divide(problem.weights.sum(axis=1), by_row))
+    v = root(divide(divide(1, u**2) @ problem.weights, by_column))
+    effects = _first_effects(problem)
+    left, right = _truncated(_scaled(problem, u, v, *effects), rank, exact=False)
     left = divide(left, u[:, None] * by_row.mean(dtype=u.dtype) / len(v))
     right = divide(right, v[:, None])
+    if problem.is_sparse:  # where some lines hold most of the cells, the mean density says little of the size
+        left *= _best_multiple(left, right, problem)
     balance = root(divide(jnp.linalg.norm(right, axis=0), jnp.linalg.norm(left, axis=0)))
-    return left * balance, divide(right, balance)
+    return Factors(left * balance, divide(right, balance), *effects)
 
 
-def start(problem: Problem, init: Array | None, rank: int, symmetric: bool, exact: bool) -> Factors:
+def _in_units(fit: Factors, problem: Problem) -> Factors:
+    """Give a start just the effects that the problem has, in its units."""
+
+    def scaled(effects: Array | None, unit: Array | None, length: int) -> Array | None:
+        if unit is None:
+            return None
+        return jnp.zeros(length, fit.left.dtype) if effects is None else effects / unit
+
+    n, m = problem.weights.shape
+    return fit._replace(shift=scaled(fit.shift, problem.unit, m), row_shift=scaled(fit.row_shift, problem.row_unit, n))
+
+
+def _rebalanced(fit: Factors, rank: int) -> Factors:
+    """Keep the leading components, or add empty ones, and give both factors the same size."""
+    scores, loadings = principal_axes(fit.left, fit.right)
+    scale = root(jnp.linalg.norm(scores, axis=0))
+    room = ((0, 0), (0, max(rank - len(scale), 0)))
+    return fit._replace(
+        left=jnp.pad(divide(scores, scale), room)[:, :rank], right=jnp.pad(loadings * scale, room)[:, :rank]
+    )
+
+
+def start(problem: Problem, init: Init, rank: int, symmetric: bool, exact: bool) -> Factors:
     """Truncate ``init``; or else the data, missing cells filled, if ``exact``; or else start cheaply."""
-    shift = None if problem.unit is None else jnp.zeros_like(problem.weighted[0])
+    if isinstance(init, Factors):
+        if symmetric or (init.shift is None and not problem.is_sparse):
+            return start(problem, init.left @ init.right.T, rank, symmetric, exact)  # type: ignore[union-attr]
+        return _in_units(_rebalanced(init, rank), problem)
     if init is None and not exact:
-        return Factors(*_weighted(problem, rank), shift)
+        return _in_units(_weighted(problem, rank), problem)
     if init is None:
         x = divide(problem.weighted, problem.weights)
         init = jnp.where(problem.weights > 0, x, divide(x.sum(axis=0), problem.counts[1]))
     if symmetric:
         values, vectors = descending_eigh(init)
         return Factors(vectors[:, :rank] * root(values[:rank]), None, None)
+    columns = rows = None
     if problem.unit is not None:
-        shift = init.mean(axis=0) / problem.unit
-        init = init - init.mean(axis=0)
-    return Factors(*_truncated(init, rank, exact), shift)
+        columns = init.mean(axis=0)
+        init = init - columns
+    if problem.row_unit is not None:
+        rows = init.mean(axis=1)
+        init = init - rows[:, None]
+    return _in_units(Factors(*_truncated(init, rank, exact), columns, rows), problem)
+
+
+def _typical_entry(problem: Problem) -> Array:
+    return root(root(divide(problem.total, problem.weights.sum())))
+
+
+def _nudged(factors: Factors, problem: Problem, wanted: Array) -> Factors:
+    pair = (factors.left, factors.right)
+    left, right = tree.step(pair, _NUDGE * _typical_entry(problem) * wanted, tree.pseudo_random(pair, 0))
+    return factors._replace(left=left, right=right)
 
 
 def off_saddles(factors: Factors, problem: Problem, split: Array | None) -> Factors:
@@ -72,10 +169,15 @@ def off_saddles(factors: Factors, problem: Problem, split: Array | None) -> Fact
     Truncation gives the weaker of ``split`` blocks no share of the components. A user's start, for which
     ``split`` is None, may have components that are 0.
     """
-    typical = root(root(divide(problem.total, problem.weights.sum())))
-    stuck = (
-        jnp.abs(factors.left).max(axis=0) <= tree.eps(typical) ** _VANISHED_POWER * typical if split is None else split
+    if split is not None:
+        return _nudged(factors, problem, split)
+    typical = _typical_entry(problem)
+    return _nudged(
+        factors, problem, jnp.abs(factors.left).max(axis=0) <= tree.eps(typical) ** _VANISHED_POWER * typical
     )
-    pair = (factors.left, factors.right)
-    left, right = tree.step(pair, 0.1 * typical * stuck, tree.pseudo_random(pair, 0))
-    return Factors(left, right, factors.shift)
+
+
+def revived(factors: Factors, problem: Problem) -> Factors:
+    """Give the components that a larger ridge has all but removed a size from which they can soon grow."""
+    factors = _rebalanced(factors, factors.left.shape[1])
+    return _nudged(factors, problem, jnp.abs(factors.left).max(axis=0) <= _NUDGE * _typical_entry(problem))

@@ -52,8 +52,24 @@ def classical_scaling(
 ) -> ClassicalFit:
     """Minimize the strain ``|B - X X'|²``, where B is the doubly centred table of ``-δ² / 2``.
 
-    The dissimilarities are square or condensed, and complete. A block Krylov method finds the leading
-    eigenvectors, and shifted subspace iteration finishes them, or those of ``init``: a fit or a configuration.
+    A block Krylov method finds the leading eigenvectors, and shifted subspace iteration finishes them.
+
+    Args:
+        dissimilarities: Square or condensed, and complete.
+        ndim: The number of dimensions.
+        init: A configuration or a fit, to go on from.
+        **options: Keywords of ``jaxmm.solve``.
+
+    Returns:
+        A ``ClassicalFit``.
+
+    References:
+        Torgerson (1958).
+
+    Examples:
+        >>> import jaxmm
+        >>> print(jaxmm.models.classical_scaling([1, 3, 2], ndim=1).embedding.round(3).ravel())
+        [-1.333 -0.333  1.667]
     """
     delta, _, ndim, init = as_inputs(dissimilarities, None, ndim, init)
     return _fit(delta, init, as_options(options, accelerate="auto"), ndim=ndim)
@@ -61,7 +77,8 @@ def classical_scaling(
 
 def _strain(basis: Array, pairs: Pairs, size: Array) -> Array:
     values = descending_eigh(basis.T @ inner_products(pairs, basis))[0]
-    return jnp.maximum(size - jnp.sum(jnp.maximum(values, 0) ** 2), 0)
+    # Rounding can make this difference negative. Clipping it would hide that noise from the loop, which measures it.
+    return jnp.abs(size - jnp.sum(jnp.maximum(values, 0) ** 2))
 
 
 def _update(basis: Array, pairs: Pairs, size: Array) -> Array:

@@ -10,10 +10,10 @@ from jax.typing import ArrayLike
 
 from jaxmm._numerics import control, lapack, tree
 from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.graphs import upper
 from jaxmm._numerics.inputs import as_array, as_count
 from jaxmm._numerics.intake import PAIRS, intake
 from jaxmm._numerics.tracing import is_traced
+from jaxmm._numerics.triangles import upper
 from jaxmm.core.algorithm import Algorithm
 from jaxmm.core.options import Options, SolveOptions, as_options
 from jaxmm.core.recipes import recipe
@@ -23,6 +23,8 @@ from jaxmm.models._full_weights.metric import DEFAULT_BOUND, Metric, as_metric_i
 from jaxmm.models._mds import guttman, levels
 from jaxmm.models._mds.geometry import classical_start, random_points
 from jaxmm.models._mds.pairs import as_inputs, check_start, checked_pairs, objects, square
+
+_MOST_ROUNDING = 0.01  # the relative error that the inverse of a covariance may have
 
 
 @result
@@ -56,10 +58,32 @@ def full_weight_mds(
     key: Array | None = None,
     **options: Unpack[SolveOptions],
 ) -> FullWeightMDSFit:
-    """Minimize ``(δ - d)'W(δ - d)``, with W a matrix over the pairs in condensed order.
+    """Minimize ``(δ - d)'W(δ - d)``, with W a matrix over the pairs.
 
-    Each step bounds W by a diagonal, as ``weighted_least_squares`` does, and takes ``inner_steps`` SMACOF steps
-    towards the adjusted target. The rest is as for ``smacof``.
+    Each step bounds W by a diagonal, as ``weighted_least_squares`` does, and takes SMACOF steps towards the adjusted
+    target.
+
+    Args:
+        dissimilarities: Square, or condensed as by ``scipy.spatial.distance.pdist``. NaN marks a missing pair.
+        weights: W, with the pairs in condensed order.
+        ndim: The number of dimensions.
+        bound: The diagonal bound on W, as for ``weighted_least_squares``.
+        init: A configuration or a fit; by default the classical solution.
+        inner_steps: The SMACOF steps towards each adjusted target.
+        starts: Return the best of this many runs: from the usual start, and from random ones.
+        key: The random key for ``starts``.
+        **options: Keywords of ``jaxmm.solve``.
+
+    Returns:
+        A ``FullWeightMDSFit``.
+
+    References:
+        De Leeuw (2017), *Some Majorization Theory for Weighted Least Squares*, section 6.2.
+
+    Examples:
+        >>> import jaxmm, numpy as np
+        >>> print(f"{jaxmm.models.full_weight_mds([1, 3, 1], np.eye(3), ndim=1).loss:.3f}")
+        0.333
     """
     delta, _, ndim, init = as_inputs(dissimilarities, None, ndim, init)
     n = objects(delta, "dissimilarities")
@@ -81,24 +105,51 @@ def replicated_mds(
     key: Array | None = None,
     **options: Unpack[SolveOptions],
 ) -> FullWeightMDSFit:
-    """Run ``full_weight_mds`` on the mean of replicated tables, weighted by the inverse covariance of that mean.
+    """Minimize ``(δ - d)'W(δ - d)`` for the mean δ of replicated tables, with W the inverse covariance of that mean.
 
-    ``replications`` stacks complete tables, square or condensed. ``shrinkage``, from 0 to 1, moves their
-    covariance that far towards its mean variance times the identity; the chi-square is then only a guide.
+    Args:
+        replications: A stack of complete tables, square or condensed.
+        ndim: The number of dimensions.
+        shrinkage: From 0 to 1: how far to move their covariance towards its mean variance times the identity. The
+            chi-square is then only a guide.
+        bound: The diagonal bound on W, as for ``weighted_least_squares``.
+        init: A configuration or a fit; by default the classical solution.
+        inner_steps: The SMACOF steps towards each adjusted target.
+        starts: Return the best of this many runs: from the usual start, and from random ones.
+        key: The random key for ``starts``.
+        **options: Keywords of ``jaxmm.solve``.
+
+    Returns:
+        A ``FullWeightMDSFit``.
+
+    References:
+        De Leeuw (2017), *Some Majorization Theory for Weighted Least Squares*, section 6.2.
+
+    Examples:
+        >>> import jaxmm, numpy as np
+        >>> tables = [1, 3, 2] + np.random.default_rng(0).uniform(-0.1, 0.1, (50, 3))
+        >>> fit = jaxmm.models.replicated_mds(tables, ndim=1)
+        >>> print(fit.degrees_of_freedom, np.ptp(fit.embedding).round(1))
+        1 3.0
     """
     stack = as_array(replications, "replications", ndim=(2, 3))
     first, _, ndim, init = as_inputs(stack[0], None, ndim, init)
     n = objects(first, "each replication")
     count = n * (n - 1) // 2
     amount = as_array(shrinkage, "shrinkage", ndim=0, dtype=stack.dtype)
-    if len(stack) < 2 or (len(stack) <= count and not is_traced(amount) and amount == 0):
-        raise ValueError(
-            f"{len(stack)} replications are too few to invert the covariance of {count} pairs; give more than "
-            f"{count}, or at least 2 and a shrinkage such as 0.1"
-        )
+    require_replications(len(stack), n, amount)
     settings = as_options(options, accelerate="auto", starts=starts, key=key)
     _, limit = as_metric_inputs(jax.ShapeDtypeStruct((count,), stack.dtype), None, bound, settings)
     return _estimated(stack, amount, limit, init, settings, ndim=ndim, steps=as_count(inner_steps, "inner_steps"))
+
+
+def require_replications(replications: int, n: int, shrinkage: Array) -> None:
+    count = n * (n - 1) // 2
+    if replications < 2 or (replications <= count and not is_traced(shrinkage) and shrinkage == 0):
+        raise ValueError(
+            f"{replications} replications are too few to invert the covariance of {count} pairs; give more than "
+            f"{count}, or at least 2 and a shrinkage such as 0.1"
+        )
 
 
 def _loss(x: Array, problem: Metric, where: guttman.Frame, pairs: guttman.PairList) -> Array:
@@ -123,7 +174,7 @@ def _algorithm(steps: int) -> Algorithm:
     return Algorithm(_loss, update, surrogate=_surrogate, symmetries=levels.symmetries, project=levels.hold)
 
 
-def _fit(
+def fit_in_metric(
     checks: Checks,
     delta: Array,
     weights: Any,
@@ -133,14 +184,17 @@ def _fit(
     *,
     ndim: int,
     steps: int,
+    target: Array | None = None,
 ) -> FullWeightMDSFit:
+    """A condensed ``target``, which may have negative entries, is fitted in place of ``delta``."""
     delta = square(delta)
     n = len(delta)
     first, second = upper(len(delta))
     counted = jnp.abs(weights if weights.ndim == 1 else jnp.diagonal(weights)) > 0 if hasattr(weights, "ndim") else None
     table = checked_pairs(checks, delta, None if counted is None else counted.astype(delta.dtype))
     present = table.mass[first, second] > 0
-    problem = metric(checks, jnp.where(present, table.delta[first, second], jnp.nan), weights, bound, "dissimilarities")
+    target = jnp.where(present, table.delta[first, second], jnp.nan) if target is None else target
+    problem = metric(checks, target, weights, bound, "dissimilarities")
     check_start(checks, init, table.total > 0)
     pairs = guttman.PairList(first, second, problem.bound, table.blur)
     args = (problem, guttman.frame(pairs.table(problem.bound, n)), pairs)
@@ -153,21 +207,31 @@ def _fit(
     )
 
 
-_given = checked(_fit)
+_given = checked(fit_in_metric)
+
+
+def mean_and_precision(checks: Checks, stack: Array, shrinkage: Array, groups: Any) -> list[tuple[Array, Array]]:
+    """Return the condensed mean table of each group of positions, and the inverse covariance of that mean."""
+    message = "shrinkage is {value}; it must be from 0 to 1"
+    checks.reject(~((shrinkage >= 0) & (shrinkage <= 1)), message, value=shrinkage)
+    checks.non_negative(stack, "replications", ignore=stack.ndim == 3 and jnp.eye(stack.shape[-1], dtype=bool))
+    if stack.ndim == 3:
+        hollow = jnp.where(jnp.eye(stack.shape[1], dtype=bool), 0, stack)
+        stack = checks.symmetric(hollow, "replications")[:, *upper(stack.shape[1])]
+    identity = jnp.eye(stack.shape[1], dtype=stack.dtype)
+
+    def of_group(rows: Array) -> tuple[Array, Array]:
+        covariance = jnp.atleast_2d(jnp.cov(rows.T))
+        covariance = (1 - shrinkage) * covariance + shrinkage * jnp.diagonal(covariance).mean() * identity
+        inverse = lapack.cho_solve(lapack.cholesky(covariance), identity)
+        regular = jnp.max(jnp.diagonal(inverse) * jnp.diagonal(covariance)) < _MOST_ROUNDING / tree.eps(rows)
+        checks.reject(~regular, "the covariance of the replications is singular; pass a shrinkage such as 0.1")
+        return rows.mean(axis=0), checks.zeroed(len(rows) * (inverse + inverse.T) / 2)
+
+    return [of_group(stack[members]) for members in groups]
 
 
 @checked
 def _estimated(checks: Checks, stack: Array, shrinkage: Array, *rest: Any, ndim: int, steps: int) -> FullWeightMDSFit:
-    checks.reject(
-        ~((shrinkage >= 0) & (shrinkage <= 1)), "shrinkage is {value}; it must be from 0 to 1", value=shrinkage
-    )
-    checks.non_negative(stack, "replications", ignore=stack.ndim == 3 and jnp.eye(stack.shape[-1], dtype=bool))
-    rows = stack if stack.ndim == 2 else stack[:, *upper(stack.shape[1])]
-    covariance = jnp.atleast_2d(jnp.cov(rows.T))
-    identity = jnp.eye(rows.shape[1], dtype=rows.dtype)
-    covariance = (1 - shrinkage) * covariance + shrinkage * jnp.diagonal(covariance).mean() * identity
-    inverse = lapack.cho_solve(lapack.cholesky(covariance), identity)
-    regular = jnp.max(jnp.diagonal(inverse) * jnp.diagonal(covariance)) < 0.01 / tree.eps(rows)
-    checks.reject(~regular, "the covariance of the replications is singular; pass a shrinkage such as 0.1")
-    weights = checks.zeroed(len(rows) * (inverse + inverse.T) / 2)
-    return _fit(checks, stack.mean(axis=0), weights, *rest, ndim=ndim, steps=steps)
+    [(mean, weights)] = mean_and_precision(checks, stack, shrinkage, [slice(None)])
+    return fit_in_metric(checks, mean, weights, *rest, ndim=ndim, steps=steps)

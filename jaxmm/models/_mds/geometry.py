@@ -42,7 +42,26 @@ def aligned(points: Array, target: Array, known: Array, scale: bool = False) -> 
 
 @intake(Shift("points"), Shift("target", None), points="rows _", target="rows _")
 def procrustes(points: ArrayLike, target: ArrayLike, *, scale: bool = False) -> Array:
-    """Rotate, reflect, shift and optionally scale ``points`` to lie nearest to ``target``, ignoring its NaN rows."""
+    """Rotate, reflect and shift ``points`` to minimize ``|points - target|²``.
+
+    The answer has a closed form, so there is no run, and no keyword of ``jaxmm.solve`` is taken.
+
+    Args:
+        points: A row for each.
+        target: Where they should lie. Rows with a NaN are ignored.
+        scale: Also stretch them by a common factor.
+
+    Returns:
+        The moved points.
+
+    References:
+        Schönemann (1966); Schönemann and Carroll (1970).
+
+    Examples:
+        >>> import jaxmm
+        >>> print(jaxmm.models.procrustes([[0], [-1], [-3]], [[2], [4], [8]], scale=True).round(3).ravel())
+        [2. 4. 8.]
+    """
     points = as_array(points, "points", ndim=2)
     return _procrustes(points, as_array(target, "target", shape=points.shape, dtype=points.dtype), scale=bool(scale))
 
@@ -90,7 +109,7 @@ def classical_start(pairs: Pairs, ndim: int) -> Array:
     return x - x.mean(axis=0)
 
 
-def random_points(key: Array, pairs: Pairs, ndim: int) -> Array:
-    """Return a configuration about as spread out as the data."""
+def random_points(key: Array, pairs: Pairs, ndim: int, count: tuple[int, ...] = ()) -> Array:
+    """Return a configuration about as spread out as the data, or a stack of them."""
     spread = jax.lax.stop_gradient(root(pairs.total / pairs.mass.sum() / ndim))
-    return spread * jax.random.normal(key, (len(pairs.delta), ndim), pairs.delta.dtype)
+    return spread * jax.random.normal(key, (*count, len(pairs.delta), ndim), pairs.delta.dtype)

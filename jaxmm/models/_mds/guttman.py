@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmm._numerics import lapack, tree
+from jaxmm._numerics.linalg import squares_by_difference
 from jaxmm._numerics.rowwise import by_rows
 from jaxmm._numerics.special import reciprocal_root
 from jaxmm._numerics.tracing import when
 from jaxmm.models._mds.pairs import Pairs, distances, squared_distances
 from jaxmm.models._mds.surrogate import blurred, stress_surrogate
 
-_CLOSE_POWER = 0.2  # of eps: below this share of the total, the difference would lose a fifth of its digits
 _LARGE = 150  # objects, from which a pass over the pairs for the stress alone is worth sparing
 
 
@@ -31,15 +31,17 @@ class Frame(NamedTuple):
         return jnp.where(self.anchored[:, None], self.anchors, x)
 
 
+def laplacian(weights: Array, filled: Array | bool = True) -> Array:
+    """Return V. The constants are its null space, and to have that ``filled`` in changes no centred solution."""
+    degrees = weights.sum(axis=1)
+    return jnp.diag(degrees) - weights + jnp.where(filled, degrees.min() / len(weights), 0)
+
+
 def _laplacian_solve(weights: Array, anchored: Array | None, rhs: Array) -> Array:
     n = len(weights)
-    degrees = weights.sum(axis=1)
-    laplacian = jnp.diag(degrees) - weights
     fixed = jnp.zeros(n, bool) if anchored is None else anchored
-    # Without an anchor the constants are V's null space; filling that in changes no centred solution.
-    laplacian += jnp.where(fixed.any(), 0, degrees.min() / n)
-    laplacian = jnp.where(fixed[:, None] | fixed, jnp.eye(n, dtype=rhs.dtype), laplacian)
-    return lapack.cho_solve(lapack.cholesky(laplacian), rhs * ~fixed[:, None])
+    matrix = jnp.where(fixed[:, None] | fixed, jnp.eye(n, dtype=rhs.dtype), laplacian(weights, ~fixed.any()))
+    return lapack.cho_solve(lapack.cholesky(matrix), rhs * ~fixed[:, None])
 
 
 def frame(weights: Array | None, anchored: Array | None = None, anchors: Array | None = None) -> Frame:
@@ -86,10 +88,7 @@ def point_stress(x: Array, pairs: Pairs) -> Array:
 
 
 def stress(x: Array, pairs: Pairs, where: Frame) -> Array:
-    """For many objects, stress is Σ w δ² - tr X'VX - 2 tr X'(B - V)X, which reuses the force of the step.
-
-    That is a difference of large terms, so a close fit has its residuals summed after all.
-    """
+    """For many objects, stress is Σ w δ² - tr X'VX - 2 tr X'(B - V)X, which reuses the force of the step."""
     if len(x) < _LARGE:
         return point_stress(x, pairs).sum()
     force = _force(x, pairs)
@@ -97,8 +96,9 @@ def stress(x: Array, pairs: Pairs, where: Frame) -> Array:
     w = pairs.weights
     spread = len(x) * centred if w is None else w.sum(axis=1, keepdims=True) * centred - w @ centred
     value = pairs.total - jnp.sum(centred * (spread + 2 * force))
-    direct = (value < tree.eps(x) ** _CLOSE_POWER * pairs.total) | (~pairs.complete & (w is None))
-    return when(direct, lambda _: point_stress(x, pairs).sum(), value)
+    return squares_by_difference(
+        value, pairs.total, lambda: point_stress(x, pairs).sum(), ~pairs.complete & (w is None)
+    )
 
 
 def transform(x: Array, pairs: Pairs, where: Frame) -> Array:

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics.graphs import upper
 from jaxmm._numerics.linalg import divide, root
 from jaxmm._numerics.nnls import nnls
+from jaxmm._numerics.triangles import upper
 from jaxmm.core.algorithm import Algorithm
 from jaxmm.core.recipes import recipe
 from jaxmm.models._mds.geometry import rigid_motions

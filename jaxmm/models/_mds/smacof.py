@@ -18,7 +18,7 @@ from jaxmm.core.options import Options, SolveOptions, as_options
 from jaxmm.core.recipes import recipe
 from jaxmm.models._fit import Fit, assemble, result
 from jaxmm.models._mds import guttman, levels
-from jaxmm.models._mds.geometry import aligned, classical_start
+from jaxmm.models._mds.geometry import aligned, classical_start, random_points
 from jaxmm.models._mds.pairs import Pairs, as_inputs, check_start, checked_pairs, objects
 from jaxmm.models._mds.placing import place
 from jaxmm.projections._splines import as_knots
@@ -119,10 +119,17 @@ def smacof(
         key: The random key for ``starts``.
         **options: Keywords of ``jaxmm.solve``.
 
-    >>> import jaxmm
-    >>> fit = jaxmm.models.smacof([3, 4, 5])
-    >>> print(f"{fit.stress1:.4f}")
-    0.0000
+    Returns:
+        An ``MDSFit``.
+
+    References:
+        Kruskal (1964); De Leeuw (1977), *Applications of convex analysis to multidimensional scaling*.
+
+    Examples:
+        >>> import jaxmm
+        >>> fit = jaxmm.models.smacof([3, 4, 5])
+        >>> print(f"{fit.stress1:.4f}")
+        0.0000
     """
     delta, weights, ndim, init = as_inputs(dissimilarities, weights, ndim, init)
     if (starts is None) != (key is None) or (starts is not None and init is not None):
@@ -152,7 +159,6 @@ def _anchors(checks: Checks, anchors: Array | None) -> tuple[Array | None, Array
 
 def _start(pairs: Pairs, where: guttman.Frame, init: Array | None, key: Any, ndim: int, starts: int | None) -> Array:
     """Return one start, or a stack of random ones about as spread out as the data."""
-    n = len(pairs.delta)
     if init is not None:
         return init if where.anchored is None else where.hold(init)
 
@@ -163,8 +169,7 @@ def _start(pairs: Pairs, where: guttman.Frame, init: Array | None, key: Any, ndi
 
     if starts is None:
         return placed(classical_start(pairs, ndim))
-    spread = root(pairs.total / pairs.mass.sum() / ndim)
-    return jax.vmap(placed)(spread * jax.random.normal(key, (starts, n, ndim), pairs.delta.dtype))
+    return jax.vmap(placed)(random_points(key, pairs, ndim, (starts,)))
 
 
 def _caution_degenerate(checks: Checks, x: Array, listed: guttman.PairList, given: Pairs) -> None:

@@ -48,8 +48,28 @@ def sstress(
 ) -> SStressFit:
     """Minimize ``Σ weights * (δ² - d²)²`` over the pairs.
 
-    ``method`` is ``"coordinates"``, exact coordinate descent as in ALSCAL, or ``"elegant"``, De Leeuw's
-    augmentation with an eigendecomposition in each step. The rest is as for ``smacof``.
+    Args:
+        dissimilarities: Square, or condensed as by ``scipy.spatial.distance.pdist``. NaN marks a missing pair.
+        weights: One for each pair, square or condensed.
+        ndim: The number of dimensions.
+        method: ``"coordinates"``, exact coordinate descent as in ALSCAL, or ``"elegant"``, De Leeuw's augmentation with
+            an eigendecomposition in each step.
+        init: A configuration or a fit; by default the classical solution.
+        starts: Return the best of this many runs: from the usual start, and from random ones.
+        key: The random key for ``starts``.
+        **options: Keywords of ``jaxmm.solve``.
+
+    Returns:
+        An ``SStressFit``.
+
+    References:
+        Takane, Young and De Leeuw (1977).
+
+    Examples:
+        >>> import jaxmm, numpy as np
+        >>> points = jaxmm.models.sstress([3, 4, 5]).embedding
+        >>> print(f"{np.linalg.norm(points[1] - points[2]):.3f}")
+        5.000
     """
     delta, weights, ndim, init = as_inputs(dissimilarities, weights, ndim, init)
     algorithm = _algorithm(one_of(method, "method", ("coordinates", "elegant")))

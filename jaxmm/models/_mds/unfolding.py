@@ -61,9 +61,29 @@ def unfolding(
     key: Array | None = None,
     **options: Unpack[SolveOptions],
 ) -> UnfoldingFit:
-    """Minimize ``Σ weights * (δ - d)²``, or if ``squared`` ``Σ weights * (δ² - d²)²``, over a rectangular table.
+    """Minimize ``Σ weights * (δ - d)²``, where ``d[i, j]`` is the distance from row point i to column point j.
 
-    ``d[i, j]`` is the distance from row point i to column point j. ``init`` is a fit, or a pair of such configurations.
+    Args:
+        dissimilarities: A rectangular table; NaN marks a missing cell.
+        weights: By cell, row or column.
+        ndim: The number of dimensions.
+        squared: Minimize ``Σ weights * (δ² - d²)²`` instead.
+        init: A fit, or a pair of configurations.
+        starts: Return the best of this many runs: from the usual start, and from random ones.
+        key: The random key for ``starts``.
+        **options: Keywords of ``jaxmm.solve``.
+
+    Returns:
+        An ``UnfoldingFit``.
+
+    References:
+        Coombs (1964); Heiser (1981).
+
+    Examples:
+        >>> import jaxmm, numpy as np
+        >>> fit = jaxmm.models.unfolding([[1, 2, 4], [2, 1, 1], [4, 3, 1]], ndim=1)
+        >>> print(np.abs(fit.rows[0] - fit.columns).round(3).ravel())
+        [1. 2. 4.]
     """
     delta = as_array(dissimilarities, "dissimilarities", ndim=2)
     ndim = as_count(ndim, "ndim", 1, min(delta.shape), f" for a table of shape {delta.shape}")

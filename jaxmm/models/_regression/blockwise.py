@@ -66,11 +66,34 @@ def separable_least_squares(
     key: Array | None = None,
     **options: Unpack[SolveOptions],
 ) -> SeparableFit:
-    """Minimize ``Σ weights * (y - design(parameters) @ coef)²``, starting from the parameters ``init``.
+    """Minimize ``Σ weights * (y - design(parameters) @ coef)²``.
 
     A Gauss-Newton step on the parameters alternates with a regression for the coefficients. The step is on the
-    residuals of that regression, as in Golub and Pereyra's variable projection. A run in which columns of the design
-    merge, while their coefficients run off, ends as ``NO_MINIMUM``.
+    residuals of that regression, as in variable projection. A run in which columns of the design merge, while their
+    coefficients run off, ends as ``NO_MINIMUM``.
+
+    Args:
+        design: A function from a pytree of parameters to a matrix with a row for each observation.
+        y: The response; NaN marks a missing one.
+        weights: One for each observation.
+        init: A fit, or the first parameters.
+        starts: Return the best of this many runs: from the usual start, and from random ones.
+        key: The random key for ``starts``.
+        **options: Keywords of ``jaxmm.solve``.
+
+    Returns:
+        A ``SeparableFit``.
+
+    References:
+        Golub and Pereyra (1973).
+
+    Examples:
+        >>> import jaxmm, jax.numpy as jnp
+        >>> t = jnp.arange(5.0)
+        >>> y = 3 * jnp.exp(-t / 2)
+        >>> fit = jaxmm.models.separable_least_squares(lambda k: jnp.exp(k * t)[:, None], y, init=-1.0)
+        >>> print(fit.parameters.round(3), fit.coef.round(3))
+        -0.5 [3.]
     """
     if not callable(design):
         raise ValueError("design must be a function from the nonlinear parameters to a matrix")
@@ -187,11 +210,28 @@ def yates(
     init: Any = None,
     **options: Unpack[SolveOptions],
 ) -> RegressionFit:
-    """Fit an unbalanced design by Yates's augmentation: fill in the missing cells, and fit the balanced one.
+    """Minimize ``Σ weights * (y - design @ coef)²`` by Yates's augmentation: fill in the gaps, and fit all cells.
 
-    ``design`` has a row for every cell of the complete layout. NaN in ``y`` marks an empty cell, and ``weights``
-    are cell counts. With the complete design orthonormal, the rate is the largest eigenvalue of the missing
-    rows' cross product.
+    With the complete design orthonormal, the rate is the largest eigenvalue of the missing rows' cross product.
+
+    Args:
+        design: A row for every cell of the complete layout.
+        y: The cell means; NaN marks an empty cell.
+        weights: The cell counts.
+        init: A fit, or the first coefficients.
+        **options: Keywords of ``jaxmm.solve``.
+
+    Returns:
+        A ``RegressionFit``.
+
+    References:
+        Yates (1933).
+
+    Examples:
+        >>> import jaxmm, numpy as np
+        >>> design = [[1, 0, 0], [1, 0, 1], [1, 1, 0], [1, 1, 1]]
+        >>> print(jaxmm.models.yates(design, [1, 2, 3, np.nan]).fitted.round(3))
+        [1. 2. 3. 4.]
     """
     y = as_array(y, "y", ndim=1)
     design = as_design(design, "design", y)

@@ -16,11 +16,11 @@ from jaxmm._numerics.designs import (
     completed,
     undetermined,
 )
-from jaxmm._numerics.graphs import upper
 from jaxmm._numerics.inputs import as_array, as_design, as_weights, one_of, require_positive
 from jaxmm._numerics.intake import intake
 from jaxmm._numerics.origins import Intercept, Restore
 from jaxmm._numerics.tracing import is_traced
+from jaxmm._numerics.triangles import upper
 from jaxmm.core.algorithm import Algorithm
 from jaxmm.core.options import Options, SolveOptions, as_options
 from jaxmm.core.recipes import recipe
@@ -116,6 +116,8 @@ def regression(
     exact zeros. Collinear columns share their effect, with a ``DataWarning`` unless they are all indicators.
     For the binary losses ``fitted`` is the linear predictor.
 
+    Separable binary data give a ``ConvergenceWarning`` and the status ``NO_MINIMUM``.
+
     Args:
         design: A row for each observation.
         y: The response; NaN marks a missing one. It is 0 or 1 for ``"probit"`` and ``"hinge"``. For
@@ -142,12 +144,17 @@ def regression(
         key: The random key for ``starts``.
         **options: Keywords of ``jaxmm.solve``.
 
-    Separable binary data give a ``ConvergenceWarning`` and the status ``NO_MINIMUM``.
+    Returns:
+        A ``RegressionFit``.
 
-    >>> import jaxmm
-    >>> fit = jaxmm.models.regression([[1, 0], [1, 1], [1, 2], [1, 3], [1, 4]], [1, 3, 5, 70, 9], loss="absolute")
-    >>> print(fit.coef.round(4))
-    [1. 2.]
+    References:
+        Huber (1981); De Leeuw and Lange (2009), *Sharp quadratic majorization in one dimension*.
+
+    Examples:
+        >>> import jaxmm
+        >>> fit = jaxmm.models.regression([[1, 0], [1, 1], [1, 2], [1, 3], [1, 4]], [1, 3, 5, 70, 9], loss="absolute")
+        >>> print(fit.coef.round(4))
+        [1. 2.]
     """
     one_of(loss, "loss", _LOSSES)
     penalty = penalty and one_of(penalty, "penalty", _PENALTIES)

@@ -1,71 +1,52 @@
 """The models that depend on the data only through the correlations of the quantified variables."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, Unpack
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmm import aspects
 from jaxmm._numerics import control
 from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.inputs import as_count
+from jaxmm._numerics.inputs import as_count, as_partial
 from jaxmm._numerics.linalg import divide, inverse_root, root, solve_regular
 from jaxmm._numerics.spectral import descending_eigh, positive_signs
 from jaxmm._numerics.tracing import is_traced
 from jaxmm.core.algorithm import Algorithm
 from jaxmm.core.options import Options, SolveOptions, as_options
 from jaxmm.core.recipes import recipe
-from jaxmm.majorizers import tangential
 from jaxmm.models._canonical import canonical_axes
 from jaxmm.models._fit import assemble, result
 from jaxmm.models._scaling.fits import ScalingFit, scaling_fields
+from jaxmm.models._scaling.orthoblocks import fit_system
 from jaxmm.models._scaling.tables import Coded, Layout, code, columns
+from jaxmm.models._scaling.tangents import Aspect, improve_one, slopes_at, tangent, value
 from jaxmm.models._scaling.variables import Variables, completed, quantified, variables
-
-Aspect = Callable[[Array], Array]
-
-
-def _value(numbers: Array, data: Variables, fn: Aspect) -> Array:
-    return fn(scaling_fields(numbers, data)["correlations"])
 
 
 def _sweep(numbers: Array, data: Variables, fn: Aspect, *, stages: tuple[int, ...]) -> Array:
-    """The tangent Σ g_jl r_jl majorizes a concave function, and is linear in each quantification.
-
-    A function that is concave only in each of several sets of variables gets a new tangent for each.
-    """
+    """A function that is concave only in each of several sets of variables gets a new tangent for each."""
     table = data.table(numbers)
     for first, last in zip((0, *stages), (*stages, len(table)), strict=True):
-        slopes = jax.grad(fn)(data.correlations(table))
-        slopes = (slopes + slopes.T) * ~jnp.eye(len(table), dtype=bool)
-
-        def improve(j: Array, carry: tuple[Array, Array], slopes: Array = slopes) -> tuple[Array, Array]:
-            new = data.quantify(j, data.means(j, -slopes[j] @ carry[1]), carry[0][j])
-            return carry[0].at[j].set(new), carry[1].at[j].set(data.rows(j, new))
-
+        improve = functools.partial(improve_one, slopes=slopes_at(table, data, fn), data=data)
         numbers, table = control.fori_loop(first, last, improve, (numbers, table))
     return numbers
 
 
-def _tangent(numbers: Array, old: Array, data: Variables, fn: Aspect) -> Array:
-    surrogate = tangential(fn).surrogate
-    assert surrogate is not None
-    return surrogate(*(data.correlations(data.table(z)) for z in (numbers, old)))
+_value = value  # stored fits name it
 
 
 @recipe
 def _concave() -> Algorithm:
-    return Algorithm(_value, functools.partial(_sweep, stages=()), surrogate=_tangent)
+    return Algorithm(value, functools.partial(_sweep, stages=()), surrogate=tangent)
 
 
 @recipe
 def _set_by_set(stages: tuple[int, ...]) -> Algorithm:
     """Block relaxation over the sets. No one tangent bounds the function in all of them."""
-    return Algorithm(_value, functools.partial(_sweep, stages=stages))
+    return Algorithm(value, functools.partial(_sweep, stages=stages))
 
 
 @checked
@@ -81,10 +62,7 @@ def _fit(
     stages: tuple[int, ...] = (),
 ) -> Any:
     """``extra`` is a function and its settings, which give the further fields of ``cls`` from the shared ones."""
-    args = (
-        variables(checks, coded, layout),
-        fn if isinstance(fn, jax.tree_util.Partial) else jax.tree_util.Partial(fn),
-    )
+    args = (variables(checks, coded, layout), as_partial(fn))
     algorithm = _set_by_set(stages) if stages else _concave()
     solution = quantified(checks, algorithm, options, coded.init, args)
     own = scaling_fields(completed(args[0], solution.x), args[0])
@@ -120,11 +98,32 @@ def aspect(
         starts: Return the best of this many runs: from the usual start, and from random ones.
         key: The random key for ``starts``.
         **options: Keywords of ``jaxmm.solve``.
+
+    Returns:
+        A ``ScalingFit``.
+
+    References:
+        De Leeuw (1988), *Multivariate analysis with optimal scaling*.
+
+    Examples:
+        >>> import jaxmm
+        >>> data = {"x": [1, 2, 3, 4], "y": [1, 4, 9, 30]}
+        >>> fit = jaxmm.models.aspect(data, jaxmm.aspects.eigenvalue_sum(1), levels=["numerical", "ordinal"])
+        >>> print(f"{fit.correlations[0, 1]:.3f}")
+        1.000
     """
     if not callable(function):
         raise ValueError(f"function is {function!r}; it must be a function of a correlation matrix")
-    table = code({"data": data}, [levels], knots, degree, weights, init)
-    return table.fit(_fit, function, as_options(options, accelerate="auto", starts=starts, key=key), cls=ScalingFit)
+    settings = as_options(options, accelerate="auto", starts=starts, key=key)
+    system = getattr(function, "func", None)
+    if not isinstance(system, aspects._System):
+        return code({"data": data}, [levels], knots, degree, weights, init).fit(
+            _fit, function, settings, cls=ScalingFit
+        )
+    rows = np.arange(len(columns(data)[1][0]))
+    tables = {"data": data} | {f"latent {k}": {f"latent {k}": rows} for k in range(system.latent)}
+    table = code(tables, [levels, *["nominal"] * system.latent], knots, degree, weights, init)
+    return table.fit(fit_system, function, settings, latent=system.latent, blocks=system.orthoblocks)
 
 
 @result
@@ -165,7 +164,32 @@ def nonlinear_pca(
     key: Array | None = None,
     **options: Unpack[SolveOptions],
 ) -> NonlinearPCAFit:
-    """Quantify the variables so that ``ndim`` principal components explain most. The rest is as for ``aspect``."""
+    """Quantify the variables to minimize the sum of their correlations' eigenvalues after the first ``ndim``.
+
+    Args:
+        data: A data frame, a dict of columns or a table, of numbers or labels.
+        ndim: The number of components.
+        levels: The level of the variables, as for ``aspect``.
+        knots: The number of interior knots of a spline.
+        degree: The degree of a spline.
+        weights: One for each row.
+        init: A fit, or its ``quantifications``.
+        starts: Return the best of this many runs: from the usual start, and from random ones.
+        key: The random key for ``starts``.
+        **options: Keywords of ``jaxmm.solve``.
+
+    Returns:
+        A ``NonlinearPCAFit``.
+
+    References:
+        Gifi (1990), *Nonlinear Multivariate Analysis*.
+
+    Examples:
+        >>> import jaxmm
+        >>> data = {"x": [1, 2, 3, 4], "y": [1, 4, 9, 30]}
+        >>> print(jaxmm.models.nonlinear_pca(data, ndim=1).eigenvalues.round(3))
+        [2.]
+    """
     table = code({"data": data}, [levels], knots, degree, weights, init)
     ndim = as_count(ndim, "ndim", 1, len(table.layout.names))
     settings = as_options(options, accelerate="auto", starts=starts, key=key)
@@ -204,10 +228,34 @@ def additive_regression(
     key: Array | None = None,
     **options: Unpack[SolveOptions],
 ) -> AdditiveFit:
-    """Fit a transformation of ``y`` by a sum of transformations of the columns of ``x`` (ALSOS).
+    """Minimize ``1 - R²`` of a transformation of ``y`` on a sum of transformations of the columns of ``x`` (ALSOS).
 
-    The default levels give Kruskal's monotone analysis of variance. A row without a response is left out, but gets a
-    fitted value. The rest is as for ``aspect``.
+    The default levels give Kruskal's monotone analysis of variance.
+
+    Args:
+        x: The predictors: a data frame, a dict of columns or a table.
+        y: The response. A row without one is left out, but gets a fitted value.
+        levels: The level of the predictors, as for ``aspect``.
+        y_levels: That of the response.
+        knots: The number of interior knots of a spline.
+        degree: The degree of a spline.
+        weights: One for each row.
+        init: A fit, or its ``quantifications``.
+        starts: Return the best of this many runs: from the usual start, and from random ones.
+        key: The random key for ``starts``.
+        **options: Keywords of ``jaxmm.solve``.
+
+    Returns:
+        An ``AdditiveFit``.
+
+    References:
+        Kruskal (1965); Young, De Leeuw and Takane (1976).
+
+    Examples:
+        >>> import jaxmm
+        >>> fit = jaxmm.models.additive_regression({"dose": [1, 2, 3, 4]}, [1, 4, 9, 30], levels="numerical")
+        >>> print(f"{fit.coef[0]:.3f}")
+        1.000
     """
     if len(columns(y, "y")[0]) != 1:
         raise ValueError("y must be one variable; for several, see nonlinear_canonical")
@@ -274,7 +322,34 @@ def nonlinear_canonical(
     key: Array | None = None,
     **options: Unpack[SolveOptions],
 ) -> NonlinearCanonicalFit:
-    """Quantify two sets of variables to maximize their squared canonical correlations. See ``aspect``."""
+    """Quantify two sets of variables to minimize ``Σ (1 - ρ²)`` over their first canonical correlations ρ.
+
+    Args:
+        x: One set: a data frame, a dict of columns or a table.
+        y: The other.
+        ndim: The number of canonical correlations.
+        levels: The level of ``x``, as for ``aspect``.
+        y_levels: That of ``y``.
+        knots: The number of interior knots of a spline.
+        degree: The degree of a spline.
+        weights: One for each row.
+        init: A fit, or its ``quantifications``.
+        starts: Return the best of this many runs: from the usual start, and from random ones.
+        key: The random key for ``starts``.
+        **options: Keywords of ``jaxmm.solve``.
+
+    Returns:
+        A ``NonlinearCanonicalFit``.
+
+    References:
+        Van der Burg and De Leeuw (1983).
+
+    Examples:
+        >>> import jaxmm
+        >>> fit = jaxmm.models.nonlinear_canonical({"x": [1, 2, 3, 4]}, {"y": [1, 4, 9, 30]}, levels="numerical")
+        >>> print(fit.canonical_correlations.round(3))
+        [1.]
+    """
     table = code({"x": x, "y": y}, [levels, y_levels], knots, degree, weights, init)
     split = len(columns(x, "x")[0])
     ndim = as_count(ndim, "ndim", 1, min(split, len(table.layout.names) - split))

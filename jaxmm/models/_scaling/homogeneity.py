@@ -11,7 +11,7 @@ from jaxmm._numerics import control, tree
 from jaxmm._numerics.checks import Checks, checked
 from jaxmm._numerics.inputs import as_count
 from jaxmm._numerics.linalg import divide, root
-from jaxmm._numerics.spectral import positive_signs, svd
+from jaxmm._numerics.spectral import descending_eigh, positive_signs, svd
 from jaxmm.core.algorithm import Algorithm, unconstrained
 from jaxmm.core.options import Options, SolveOptions, as_options
 from jaxmm.core.recipes import recipe
@@ -19,11 +19,14 @@ from jaxmm.core.starts import run_from_starts
 from jaxmm.core.symmetries import rotating_first
 from jaxmm.models._fit import assemble, result
 from jaxmm.models._scaling.fits import QuantifiedFit
-from jaxmm.models._scaling.tables import Coded, Layout, code
+from jaxmm.models._scaling.tables import WITH_MULTIPLE, Coded, Layout, code
 from jaxmm.models._scaling.variables import Variables, completed, variables
 from jaxmm.relaxation.augmentation import augment
 
 State = tuple[Array, Array]  # the category points, and the quantifications of the variables that are not nominal
+
+_MULTIPLE = ("nominal", "multiple_ordinal")
+_TRACE_POWER = 0.25  # of eps: this much of the old quantification keeps it where it is if nothing pulls on it
 
 
 @result
@@ -37,6 +40,14 @@ class HomogeneityFit(QuantifiedFit):
 
     scores: Array
     eigenvalues: Array
+
+    @property
+    def single_quantifications(self) -> tuple[Array, ...]:
+        """For each variable, the standardized places of its categories along its line or ordered direction.
+
+        Those of a nominal variable, which has neither, are 0.
+        """
+        return tuple(self.solution.x[1][..., j, :size] for j, size in enumerate(self.args[0].layout.sizes))
 
     def transform(self, data: Any) -> Array:
         """Return the scores of new rows."""
@@ -56,19 +67,39 @@ def homogeneity(
     key: Array | None = None,
     **options: Unpack[SolveOptions],
 ) -> HomogeneityFit:
-    """Place rows and categories so that each row is near its categories. See ``aspect`` for the arguments.
+    """Minimize the mean squared distance from the rows' standardized scores to the points of their categories.
 
-    The categories of a nominal variable are free points; those of another lie on a line, spaced as its level
-    allows. With all nominal this is multiple correspondence analysis.
+    With all variables nominal this is multiple correspondence analysis.
 
-    >>> import jaxmm
-    >>> fit = jaxmm.models.homogeneity({"colour": list("rrggbb"), "size": list("sssllm")}, ndim=1)
-    >>> print(fit.categories[0], fit.scores.shape)
-    ['b' 'g' 'r'] (6, 1)
+    Args:
+        data: A data frame, a dict of columns or a table, of numbers or labels.
+        ndim: The number of dimensions.
+        levels: As for ``aspect``. The categories of a nominal variable are free points; those of another lie on a line,
+            spaced as its level allows. The further level ``"multiple_ordinal"`` asks only that the points be in order
+            along some direction; see ``single_quantifications``.
+        knots: The number of interior knots of a spline.
+        degree: The degree of a spline.
+        weights: One for each row.
+        init: A fit, or its ``quantifications``.
+        starts: Return the best of this many runs: from the usual start, and from random ones.
+        key: The random key for ``starts``.
+        **options: Keywords of ``jaxmm.solve``.
+
+    Returns:
+        A ``HomogeneityFit``.
+
+    References:
+        Gifi (1990), *Nonlinear Multivariate Analysis*.
+
+    Examples:
+        >>> import jaxmm
+        >>> fit = jaxmm.models.homogeneity({"colour": list("rrggbb"), "size": list("sssllm")}, ndim=1)
+        >>> print(fit.categories[0], fit.scores.shape)
+        ['b' 'g' 'r'] (6, 1)
     """
-    table = code({"data": data}, [levels], knots, degree, weights, init)
+    table = code({"data": data}, [levels], knots, degree, weights, init, WITH_MULTIPLE)
     coded, layout, _ = table
-    most = sum(size - 1 if level == "nominal" else 1 for size, level in zip(layout.sizes, layout.levels, strict=True))
+    most = sum(size - 1 if level in _MULTIPLE else 1 for size, level in zip(layout.sizes, layout.levels, strict=True))
     ndim = as_count(ndim, "ndim", 1, min(most, coded.codes.shape[1] - 1), " for these variables")
     return table.fit(_fit, as_options(options, accelerate="auto", starts=starts, key=key), ndim=ndim)
 
@@ -110,16 +141,50 @@ def _with_scores(state: State, scores: Array, data: Variables) -> Array:
     return _spread(state[0], data) - 2 * jnp.vdot(data.weighted(scores), _mean_points(state[0], data)) / len(scores)
 
 
+def _ordered_somehow(j: Array, centroids: Array, old: Array, data: Variables) -> State:
+    """Take the direction in which the centroids differ least from a multiple of ``old``, and order them along it."""
+    shares = data.shares[j]
+    slopes = (shares * old) @ centroids
+    rest = centroids - jnp.outer(old, slopes)
+    direction = descending_eigh((shares * rest.T) @ rest)[1][:, -1]
+    direction = jnp.where(slopes @ direction < 0, -direction, direction)
+    along = centroids @ direction
+    numbers = data.quantify(j, along + tree.eps(old) ** _TRACE_POWER * old, old)
+    return centroids + jnp.outer(numbers * ((shares * numbers) @ along) - along, direction), numbers
+
+
+def _symmetries(state: State, data: Variables) -> State:
+    """The space can rotate. Points that are in order by themselves are so along neighbouring directions too."""
+    turns = rotating_first(state)
+    multiple = [j for j, level in enumerate(data.layout.levels) if level == "multiple_ordinal"]
+    if not multiple:
+        return turns[0], turns[1]
+    points, numbers = state
+    unused = (data.shares[:, 1:] == 0) | (data.shares[:, :-1] == 0)
+    is_free = jnp.all((jnp.diff(numbers, axis=1) > 0) | unused, axis=1)
+    moves = jnp.concatenate(
+        [
+            jnp.zeros((points.shape[2], *numbers.shape), numbers.dtype).at[:, j].set(points[j].T * is_free[j])
+            for j in multiple
+        ]
+    )
+    return jnp.pad(turns[0], ((0, len(moves)), (0, 0), (0, 0), (0, 0))), jnp.concatenate([turns[1], moves])
+
+
 def _update(state: State, data: Variables) -> State:
     scores = _best_scores(state, data)
     nominal = jnp.array([level == "nominal" for level in data.layout.levels])
+    multiple = jnp.array([level == "multiple_ordinal" for level in data.layout.levels])
 
     def place(j: Array) -> State:
         centroids = data.means(j, scores)
         if set(data.layout.levels) == {"nominal"}:
             return centroids, 0 * state[1][j]
         numbers = data.quantify(j, centroids @ ((data.shares[j] * state[1][j]) @ centroids), state[1][j]) * ~nominal[j]
-        return jnp.where(nominal[j], centroids, jnp.outer(numbers, (data.shares[j] * numbers) @ centroids)), numbers
+        points = jnp.where(nominal[j], centroids, jnp.outer(numbers, (data.shares[j] * numbers) @ centroids))
+        if "multiple_ordinal" not in data.layout.levels:
+            return points, numbers
+        return tree.where(multiple[j], _ordered_somehow(j, centroids, state[1][j], data), (points, numbers))
 
     return jax.lax.map(place, jnp.arange(len(nominal)))
 
@@ -128,7 +193,7 @@ def _update(state: State, data: Variables) -> State:
 def _algorithm(all_nominal: bool) -> Algorithm:
     project = unconstrained if all_nominal else None
     surrogate = augment(_with_scores, _best_scores).surrogate
-    return Algorithm(_loss, _update, surrogate=surrogate, symmetries=lambda x, _: rotating_first(x), project=project)
+    return Algorithm(_loss, _update, surrogate=surrogate, symmetries=_symmetries, project=project)
 
 
 @checked

@@ -31,9 +31,32 @@ def lineals(
     key: Array | None = None,
     **options: Unpack[SolveOptions],
 ) -> ScalingFit:
-    """Make the bivariate regressions as linear as possible. See ``aspect`` for the arguments.
+    """Minimize ``Σ (η² - r²)``, each ordered pair's correlation ratio less its squared correlation.
 
-    The loss is the sum, over ordered pairs, of the correlation ratio less the squared correlation.
+    That makes the bivariate regressions as linear as possible.
+
+    Args:
+        data: A data frame, a dict of columns or a table, of numbers or labels.
+        levels: The level of the variables, as for ``aspect``.
+        knots: The number of interior knots of a spline.
+        degree: The degree of a spline.
+        weights: One for each row.
+        init: A fit, or its ``quantifications``.
+        starts: Return the best of this many runs: from the usual start, and from random ones.
+        key: The random key for ``starts``.
+        **options: Keywords of ``jaxmm.solve``.
+
+    Returns:
+        A ``ScalingFit``.
+
+    References:
+        De Leeuw (1988), *Multivariate analysis with linearizable regressions*.
+
+    Examples:
+        >>> import jaxmm
+        >>> fit = jaxmm.models.lineals({"x": [0, 0, 1, 1, 2, 2], "y": [0, 1, 1, 2, 2, 2]})
+        >>> print(f"{abs(fit.loss):.3f}")
+        0.000
     """
     table = code({"data": data}, [levels], knots, degree, weights, init)
     return table.fit(_fit, as_options(options, accelerate="auto", starts=starts, key=key), linear=True)
@@ -51,9 +74,32 @@ def ordinals(
     key: Array | None = None,
     **options: Unpack[SolveOptions],
 ) -> ScalingFit:
-    """Give the regression on each variable the shape of that variable's level, rising or falling. See ``aspect``.
+    """Give the regression on each variable the shape of that variable's level, rising or falling.
 
     The loss is the sum, over ordered pairs, of the squared distance from the category means to that shape.
+
+    Args:
+        data: A data frame, a dict of columns or a table, of numbers or labels.
+        levels: The level of the variables, as for ``aspect``.
+        knots: The number of interior knots of a spline.
+        degree: The degree of a spline.
+        weights: One for each row.
+        init: A fit, or its ``quantifications``.
+        starts: Return the best of this many runs: from the usual start, and from random ones.
+        key: The random key for ``starts``.
+        **options: Keywords of ``jaxmm.solve``.
+
+    Returns:
+        A ``ScalingFit``.
+
+    References:
+        De Leeuw, *Block Relaxation Methods in Statistics*.
+
+    Examples:
+        >>> import jaxmm
+        >>> fit = jaxmm.models.ordinals({"x": [0, 0, 1, 1, 2, 2], "y": [0, 1, 1, 2, 2, 2]})
+        >>> print(f"{abs(fit.loss):.3f}")
+        0.000
     """
     table = code({"data": data}, [levels], knots, degree, weights, init)
     return table.fit(_fit, as_options(options, accelerate="auto", starts=starts, key=key), linear=False)

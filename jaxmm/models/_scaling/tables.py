@@ -23,6 +23,7 @@ from jaxmm.models._fit import Fit
 F = TypeVar("F", bound=Fit)
 
 LEVELS = ("nominal", "ordinal", "numerical", "spline", "monotone_spline")
+WITH_MULTIPLE = (*LEVELS, "multiple_ordinal")  # for a model that gives a category a point
 
 
 class Layout(NamedTuple):
@@ -89,7 +90,7 @@ def _dtype(found: Sequence[Any]) -> np.dtype:
     return float_dtype(np.float32 if short else np.float64)
 
 
-def _levels(levels: Any, names: Sequence[Any]) -> tuple[str, ...]:
+def _levels(levels: Any, names: Sequence[Any], allowed: Sequence[str]) -> tuple[str, ...]:
     if hasattr(levels, "items") and not (hasattr(levels, "index") and is_default(np.asarray(levels.index))):
         levels = dict(levels.items())
         if set(levels) != set(names):
@@ -98,7 +99,7 @@ def _levels(levels: Any, names: Sequence[Any]) -> tuple[str, ...]:
     chosen = [levels] * len(names) if isinstance(levels, str) else list(levels)
     if len(chosen) != len(names):
         raise ValueError(f"levels has {len(chosen)} entries; give one name, or one for each of {len(names)} variables")
-    return tuple(one_of(level, "a level", LEVELS) for level in chosen)
+    return tuple(one_of(level, "a level", allowed) for level in chosen)
 
 
 def _code_traced(column: Array) -> tuple[Array, Array]:
@@ -153,7 +154,13 @@ def _as_start(init: Any, sizes: Sequence[int], dtype: np.dtype) -> Array | None:
 
 
 def code(
-    tables: Mapping[str, Any], levels: Sequence[Any], knots: Any, degree: Any, weights: Any, init: Any
+    tables: Mapping[str, Any],
+    levels: Sequence[Any],
+    knots: Any,
+    degree: Any,
+    weights: Any,
+    init: Any,
+    allowed: Sequence[str] = LEVELS,
 ) -> Prepared:
     """Code one or more named tables side by side, each with its own ``levels``."""
     axes = Axes()
@@ -165,7 +172,7 @@ def code(
         owners = [f"{argument}[{name!r}]" if isinstance(table, Mapping) else argument for name in own_names]
         names += own_names
         found += [_aligned(column, owner, axes) for column, owner in zip(own, owners, strict=True)]
-        chosen += _levels(given, own_names)
+        chosen += _levels(given, own_names, allowed)
     if len({len(column) for column in found}) != 1 or len(found) < 2:
         raise ValueError(f"{' and '.join(tables)} must have at least two variables, with the same number of rows")
     dtype = _dtype(found)

@@ -17,7 +17,7 @@ from jaxmm.core.algorithm import Algorithm
 from jaxmm.core.options import Options
 from jaxmm.core.solution import Solution
 from jaxmm.core.starts import normal_like, run_from_starts
-from jaxmm.models._scaling.tables import LEVELS, Coded, Layout
+from jaxmm.models._scaling.tables import WITH_MULTIPLE, Coded, Layout
 from jaxmm.projections._pooling import increasing_fit
 from jaxmm.projections._splines import b_splines, monotone_fit, ramps
 
@@ -64,7 +64,7 @@ class Variables:
         basis = None if self.basis is None else self.basis[j]
 
         def fit(level: str) -> Array:
-            if level in ("nominal", "ordinal"):
+            if level in ("nominal", "ordinal", "multiple_ordinal"):
                 return target if level == "nominal" else increasing_fit(target, shares)
             if basis is None or level == "numerical":
                 return linear * jnp.maximum(shares @ (linear * target), 0)
@@ -72,7 +72,7 @@ class Variables:
                 return basis @ (regression_matrix(basis, shares) @ target)
             return monotone_fit(target, shares, basis[:, 1:])
 
-        used = [level for level in LEVELS if level in self.layout.levels]
+        used = [level for level in WITH_MULTIPLE if level in self.layout.levels]
         kinds = jnp.array([used.index(level) for level in self.layout.levels])
         return control.switch(kinds[j], [lambda level=level: fit(level) for level in used]) * (shares > 0)
 

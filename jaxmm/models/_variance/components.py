@@ -54,7 +54,7 @@ def variance_components(
     key: Array | None = None,
     **options: Unpack[SolveOptions],
 ) -> VarianceFit:
-    """Fit ``y ~ N(design @ coef, Σ_s variances[s] covariances[s] + variances[-1] I)``.
+    """Maximize the likelihood of ``y ~ N(design @ coef, Σ_s variances[s] covariances[s] + variances[-1] I)``.
 
     Generalized least squares for the coefficients alternates with a majorization step for the variances, which may end
     at 0.
@@ -69,6 +69,19 @@ def variance_components(
         starts: Return the best of this many runs: from the usual start, and from random ones.
         key: The random key for ``starts``.
         **options: Keywords of ``jaxmm.solve``.
+
+    Returns:
+        A ``VarianceFit``.
+
+    References:
+        Zhou, Hu, Zhou and Lange (2019).
+
+    Examples:
+        >>> import jaxmm, numpy as np
+        >>> same_group = np.kron(np.eye(3), np.ones((2, 2)))
+        >>> fit = jaxmm.models.variance_components(np.ones((6, 1)), [0, 2, 4, 6, 8, 10], [same_group], reml=True)
+        >>> print(fit.variances.round(3))
+        [15.  2.]
     """
     y = as_array(y, "y", ndim=1)
     stack = as_array(covariances, "covariances", ndim=3, dtype=y.dtype)

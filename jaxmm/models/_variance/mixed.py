@@ -83,7 +83,7 @@ def mixed_model(
     key: Array | None = None,
     **options: Unpack[SolveOptions],
 ) -> MixedFit:
-    """Fit ``y = design @ coef + random_design @ effects[group] + error``, with normal effects and errors.
+    """Maximize the normal likelihood of ``y = design @ coef + random_design @ effects[group] + error``.
 
     The effects are the augmenting variables; rescaling them in each step lets their covariance end singular. Time is
     linear in the rows.
@@ -99,6 +99,18 @@ def mixed_model(
         starts: Return the best of this many runs: from the usual start, and from random ones.
         key: The random key for ``starts``.
         **options: Keywords of ``jaxmm.solve``.
+
+    Returns:
+        A ``MixedFit``.
+
+    References:
+        Laird and Ware (1982); Liu, Rubin and Wu (1998).
+
+    Examples:
+        >>> import jaxmm, numpy as np
+        >>> fit = jaxmm.models.mixed_model(np.ones((6, 1)), [0, 2, 4, 6, 8, 10], list("aabbcc"), reml=True)
+        >>> print(fit.covariance.round(3), fit.error_variance.round(3))
+        [[15.]] 2.0
     """
     y = as_array(y, "y", ndim=1)
     _require_concrete(groups)

@@ -1,0 +1,1 @@
+"""Majorizers that are derived from the operations of the objective."""

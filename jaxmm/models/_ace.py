@@ -1,0 +1,151 @@
+"""Alternating conditional expectations."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Unpack
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmm._numerics import control
+from jaxmm._numerics.checks import Checks, checked
+from jaxmm._numerics.inputs import as_array, as_design, as_partial, as_weights
+from jaxmm._numerics.intake import intake
+from jaxmm._numerics.linalg import root
+from jaxmm.core.algorithm import Algorithm, shaped_like
+from jaxmm.core.driver import run
+from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.recipes import recipe
+from jaxmm.core.solution import summary
+from jaxmm.models._fit import Fit, assemble, result
+
+Smoother = Callable[[Array, Array, Array], Array]
+
+
+@result
+class ACEFit(Fit):
+    """The result of ``ace``.
+
+    Attributes:
+        transformed: A centred column for each predictor, and last the response's, which has variance 1.
+        fitted: The sum of the predictors' columns.
+        r_squared: One less the mean square of the response's column minus ``fitted``.
+    """
+
+    transformed: Array
+    fitted: Array
+    r_squared: Array
+
+    @property
+    def loss(self) -> Array:
+        """One less ``r_squared``. The steps need not lower it."""
+        return 1 - self.r_squared
+
+    def __repr__(self) -> str:
+        return f"ACEFit({summary(dataclasses.replace(self.solution, value=self.loss), 'loss')})"
+
+
+@intake(x="rows columns", y="rows", weights="rows", init="rows _", start="transformed")
+def ace(
+    x: ArrayLike,
+    y: ArrayLike,
+    smoother: Smoother | Sequence[Smoother],
+    *,
+    y_smoother: Smoother | None = None,
+    weights: ArrayLike | None = None,
+    init: Any = None,
+    **options: Unpack[SolveOptions],
+) -> ACEFit:
+    """Seek transformations with a small ``Σ weights * (θ(y) - Σ_j φ_j(x_j))²``, each by smoothing what the rest leave.
+
+    Most smoothers minimize no loss, so this is a fixed-point map, with no promise of descent or convergence. It is not
+    accelerated by default, as extrapolation could find a weaker pair of transformations. For smoothers that are
+    projections, ``additive_regression`` has those promises.
+
+    Args:
+        x: The predictors. A row with a NaN, here or in ``y``, gets weight 0.
+        y: The response.
+        smoother: ``smoother(positions, values, weights)`` gives the smoothed values at the same positions, and must
+            ignore entries of weight 0. One for all predictors, or a list.
+        y_smoother: That of the response; by default the one ``smoother``.
+        weights: One for each row.
+        init: A fit, or its ``transformed``.
+        **options: Keywords of ``jaxmm.solve``; of the tolerances only ``xtol``.
+
+    Returns:
+        An ``ACEFit``.
+
+    References:
+        Breiman and Friedman (1985).
+
+    Examples:
+        >>> import jaxmm, jax.numpy as jnp
+        >>> def kernel(positions, values, weights):
+        ...     near = weights * jnp.exp(-((positions[:, None] - positions) ** 2) / (0.02 * positions.var()))
+        ...     return near @ values / near.sum(axis=1)
+        >>> x = jnp.linspace(-1, 1, 50)
+        >>> print(jaxmm.models.ace(x[:, None], x**2, kernel).r_squared > 0.95)
+        True
+    """
+    y = as_array(y, "y", ndim=1)
+    x = as_design(x, "x", y)
+    listed = isinstance(smoother, list | tuple)
+    smoothers: list[Any] = [*smoother, y_smoother] if listed else [smoother, y_smoother or smoother]  # type: ignore[misc]
+    if not all(map(callable, smoothers)) or (listed and len(smoothers) != x.shape[1] + 1):
+        raise ValueError(f"smoother must be a function, or a list of {x.shape[1]} together with a y_smoother")
+    first = None if init is None else as_array(init, "init", shape=(len(x), x.shape[1] + 1), dtype=y.dtype)
+    functions = tuple(map(as_partial, smoothers))
+    return _fit(x, y, as_weights(weights, y), functions, first, as_options(options, accelerate=None))
+
+
+class _Data(NamedTuple):
+    variables: Array  # a row for each, the response last
+    weights: Array
+    smoothers: tuple[Smoother, ...]  # one for each variable, or one for all predictors and one for the response
+
+    def mean(self, values: Array) -> Array:
+        return values @ self.weights / self.weights.sum()
+
+    def smoothed(self, smoother: Smoother, j: Array | int, values: Array) -> Array:
+        new = shaped_like(smoother(self.variables[j], values, self.weights), values, "a smoother")
+        new = jnp.where(self.weights > 0, new, 0)
+        return jnp.where(self.weights > 0, new - self.mean(new), 0)
+
+
+def _sweep(rows: Array, data: _Data) -> Array:
+    def backfit(j: Array | int, rows: Array, smoother: Smoother = data.smoothers[0]) -> Array:
+        return rows.at[j].set(data.smoothed(smoother, j, rows[-1] - rows[:-1].sum(axis=0) + rows[j]))
+
+    if len(data.smoothers) < len(rows):
+        rows = control.fori_loop(0, len(rows) - 1, backfit, rows)
+    else:
+        for j, smoother in enumerate(data.smoothers[:-1]):
+            rows = backfit(j, rows, smoother)
+    response = data.smoothed(data.smoothers[-1], -1, rows[:-1].sum(axis=0))
+    return rows.at[-1].set(response / jnp.sqrt(data.mean(response**2)))
+
+
+@recipe
+def _algorithm() -> Algorithm:
+    return Algorithm(None, _sweep)
+
+
+@checked
+def _fit(
+    checks: Checks, x: Array, y: Array, weights: Array | None, smoothers: Any, init: Array | None, options: Options
+) -> ACEFit:
+    y, weights = checks.observed(y, weights, "y")
+    x, weights = checks.rows(x, weights, "x")
+    table = jnp.column_stack([x, y])
+    # A row that is left out stands at the mean, where it disturbs a smoother's range or bandwidth least.
+    data = _Data(jnp.where(weights[:, None] > 0, table, weights @ table / weights.sum()).T, weights, smoothers)
+    centred = data.variables - data.mean(data.variables)[:, None]
+    spreads = root(data.mean(centred**2))
+    checks.varying(spreads, jnp.abs(table).max(axis=0), "x and y")
+    checks.finite(init, "init")
+    start = jnp.zeros_like(centred).at[-1].set(centred[-1] / spreads[-1]) if init is None else init.T
+    solution = run(checks, _algorithm(), options, start, (data,))
+    fitted = solution.x[:-1].sum(axis=0)
+    own = {"transformed": solution.x.T, "fitted": fitted, "r_squared": 1 - data.mean((solution.x[-1] - fitted) ** 2)}
+    return assemble(ACEFit, checks, solution, _algorithm(), (data,), **own)

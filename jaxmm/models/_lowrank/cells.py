@@ -1,0 +1,100 @@
+"""Single cells of a fit, and the largest ones of a row."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmm._numerics import categories, frames
+from jaxmm._numerics.checks import Checks, DataWarning, checked, warn
+from jaxmm._numerics.frames import Labels
+from jaxmm._numerics.inputs import one_of
+from jaxmm._numerics.labels import is_default
+from jaxmm._numerics.sparse.pattern import Pattern, sorted_on_device
+from jaxmm._numerics.tracing import is_traced
+from jaxmm.models._lowrank.problem import Problem
+
+_ROWS_AT_ONCE = 16  # whose fit is formed to rank their columns
+
+
+def as_lines(given: Any, labels: Labels, length: int, by: str | None, name: str) -> tuple[Any, bool]:
+    """Return the positions of rows or columns, and whether they were given by label."""
+    lines = given if is_traced(given) else np.ma.getdata(frames.read(given, name).values)
+    lines = jnp.asarray(lines) if is_traced(lines) else np.asarray(lines)
+    whole = lines.dtype.kind in "iu" or lines.size == 0
+    if by is None and whole and labels is not None and labels.dtype.kind in "iuf" and not is_default(labels):
+        warn(
+            f"{name} are taken as positions, though the fit's labels are numbers too; pass by='label' or by='position'",
+            DataWarning,
+        )
+    if one_of(by or ("position" if whole else "label"), "by", ("position", "label")) == "position":
+        if not whole:
+            raise ValueError(f"{name} has dtype {lines.dtype}; positions must be integers")
+        return (lines if is_traced(lines) else np.clip(lines, -1, length).astype(np.int32)), False
+    if labels is None or is_traced(lines):
+        raise ValueError(f"{name} must be integer positions: the fit has no labels, or the {name} are traced")
+    positions = categories.encode(lines.ravel(), labels)
+    if (positions < 0).any():
+        raise ValueError(f"{name} has '{lines.ravel()[np.argmax(positions < 0)]}', which is not among the fit's {name}")
+    return positions.reshape(lines.shape), True
+
+
+def _within(lines: Array, length: int) -> Array:
+    return (lines >= 0) & (lines < length)
+
+
+def _check_lines(checks: Checks, lines: Array, length: int, name: str) -> None:
+    checks.reject(~_within(lines, length), f"{name}{{at}} is out of range; positions run from 0 to {length - 1}")
+
+
+@checked
+def fitted_cells(checks: Checks, left: Array, right: Array, rows: Array, columns: Array) -> Array:
+    """Return the cells of ``left @ right.T``. If traced, one that is out of range is NaN."""
+    _check_lines(checks, rows, len(left), "rows")
+    _check_lines(checks, columns, len(right), "columns")
+    rows, columns = jnp.broadcast_arrays(rows, columns)
+    values = Pattern(rows, columns, None, (len(left), len(right))).sampled(left, right)
+    return jnp.where(_within(rows, len(left)) & _within(columns, len(right)), values, jnp.nan)
+
+
+def _seen_by_row(problem: Problem) -> Any:
+    """Return a function that marks a row's stored and observed columns."""
+    if not problem.is_sparse:
+        return lambda row: problem.weights[row] > 0
+    pattern = problem.weights.pattern
+    m = pattern.shape[1]
+    seen = problem.weights.entries > 0
+    if pattern.index is None:
+        pattern, order = sorted_on_device(pattern.rows, pattern.columns, shape=pattern.shape)
+        seen = seen[order]
+    starts = pattern.index.row_starts
+    columns = jnp.pad(jnp.where(seen, pattern.columns, m), (0, m))
+
+    def marks(row: Array) -> Array:
+        own = jnp.arange(m) < starts[row + 1] - starts[row]
+        window = jnp.where(own, jax.lax.dynamic_slice_in_dim(columns, starts[row], m), m)
+        return jnp.zeros(m, bool).at[window].set(True, mode="drop")
+
+    return marks
+
+
+@checked
+def largest_cells(
+    checks: Checks, left: Array, right: Array, rows: Array, skipped: Problem | None, *, k: int
+) -> tuple[Array, Array]:
+    """Return the columns and values of each row's ``k`` largest cells, but for those that ``skipped`` has seen."""
+    _check_lines(checks, rows, len(left), "rows")
+    seen = None if skipped is None else _seen_by_row(skipped)
+
+    def best(row: Array) -> tuple[Array, Array]:
+        values = right @ left[row]
+        if seen is not None:
+            values = jnp.where(seen(row), -jnp.inf, values)
+        values, columns = jax.lax.top_k(values, k)
+        found = jnp.isfinite(values) & _within(row, len(left))
+        return jnp.where(found, columns, -1), jnp.where(found, values, jnp.nan)
+
+    columns, values = jax.lax.map(best, rows.ravel(), batch_size=min(_ROWS_AT_ONCE, max(rows.size, 1)))
+    return columns.reshape(*rows.shape, k), values.reshape(*rows.shape, k)

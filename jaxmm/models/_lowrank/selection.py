@@ -1,0 +1,236 @@
+"""Choosing the rank and the ridge by cross-validation."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, Unpack
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmm._numerics import control
+from jaxmm._numerics.checks import Checks, ConvergenceWarning, checked, warn
+from jaxmm._numerics.inputs import as_array, as_count
+from jaxmm._numerics.intake import CELL_WEIGHTS, intake
+from jaxmm._numerics.sparse.stored import Stored
+from jaxmm._numerics.subspace import svd_by_products
+from jaxmm._numerics.tracing import is_traced
+from jaxmm.core.driver import check_options, run
+from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.solution import Status
+from jaxmm.models._fit import result
+from jaxmm.models._lowrank import alternating, runaway
+from jaxmm.models._lowrank.problem import Factors, augmented, squares_of_product
+from jaxmm.models._lowrank.start import off_saddles, revived, start
+from jaxmm.models._lowrank.tables import (
+    Observed,
+    Penalties,
+    Posed,
+    Table,
+    about,
+    as_effects_ridge,
+    as_table,
+    observe,
+    pose,
+    restricted,
+)
+
+_LEAST_FOLDS = 3  # two would cut the table into blocks that share no line
+_DEFAULT_PATH = np.geomspace(1, 1e-3, 13)  # times the ridge at which the fit has no component left
+_RTOL = 1e-6  # far below the differences between folds
+
+
+@result
+class CrossValidation:
+    """The result of ``cross_validate_lowrank``.
+
+    Attributes:
+        ranks: The ranks that were tried.
+        ridges: The ridges, in the order given.
+        errors: The weighted mean squared error of the held-out cells, by rank, ridge and fold.
+        status: That of each fit.
+        steps: The steps of each.
+    """
+
+    ridges: Array
+    errors: Array
+    status: Array
+    steps: Array
+    ranks: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+
+    @property
+    def mean_errors(self) -> Array:
+        """The mean over the folds, by rank and ridge."""
+        return self.errors.mean(axis=-1)
+
+    @property
+    def standard_errors(self) -> Array:
+        """The standard errors of those means, as if the folds were independent."""
+        return self.errors.std(axis=-1, ddof=1) / self.errors.shape[-1] ** 0.5
+
+    def _best(self) -> tuple[int, int]:
+        means = np.asarray(self.mean_errors)
+        if means.ndim != 2 or np.isnan(means).all():
+            raise ValueError("there is no best choice: this is a batch, or every choice has a fit that failed")
+        at_rank, at_ridge = np.unravel_index(np.nanargmin(means), means.shape)
+        return int(at_rank), int(at_ridge)
+
+    @property
+    def rank(self) -> int:
+        """The rank with the least mean error."""
+        return self.ranks[self._best()[0]]
+
+    @property
+    def ridge(self) -> float:
+        """The ridge that goes with it."""
+        return float(self.ridges[self._best()[1]])
+
+    def __repr__(self) -> str:
+        if is_traced(self.errors) or self.errors.ndim > 3 or np.isnan(self.mean_errors).all():
+            return f"CrossValidation(errors of shape {self.errors.shape})"
+        return f"CrossValidation(rank={self.rank}, ridge={self.ridge:.4g}, error={self.mean_errors[self._best()]:.6g})"
+
+
+@intake(x="rows columns", weights=CELL_WEIGHTS, sparse=("x", "weights"))
+def cross_validate_lowrank(
+    x: Any,
+    weights: Any = None,
+    *,
+    ranks: int | Sequence[int],
+    ridges: ArrayLike | None = None,
+    folds: int = 5,
+    key: Array | None = None,
+    center: bool = False,
+    row_effects: bool = False,
+    effects_ridge: ArrayLike | None = None,
+    absent_weight: ArrayLike | None = None,
+    **options: Unpack[SolveOptions],
+) -> CrossValidation:
+    """Find the rank and the ridge with which ``weighted_lowrank`` best predicts cells that it has not seen.
+
+    Rows and columns are dealt at random into ``folds`` classes, and a cell's fold is the sum of its two, modulo
+    ``folds`` (after Wold 1978). Absent cells that have a weight are held out and scored like any others. In each
+    fold the ridge falls, and a fit starts from the one before. Each rank compiles one program.
+
+    Args:
+        x: A dense or sparse table, as for ``weighted_lowrank``.
+        weights: Likewise. They also weight the errors.
+        ranks: Those to try.
+        ridges: Those to try. By default 13, from about the least that leaves no component to a thousandth of it.
+        folds: At least 3.
+        key: The random key for the folds; by default a fixed one.
+        center: As for ``weighted_lowrank``.
+        row_effects: Likewise.
+        effects_ridge: Likewise.
+        absent_weight: Likewise.
+        **options: Keywords of ``jaxmm.solve``. Without a stopping rule among them, ``rtol`` is 1e-6.
+
+    Returns:
+        A ``CrossValidation``. A fit that fails or runs off has the error NaN, and is never the best.
+
+    References:
+        S. Wold (1978), *Cross-validatory estimation of the number of components*.
+
+    Examples:
+        >>> import jaxmm
+        >>> counts = jaxmm.datasets.crash()
+        >>> choice = jaxmm.models.cross_validate_lowrank(counts, 1 / counts, ranks=[1, 2], ridges=[1, 0.1])
+        >>> choice.rank
+        2
+    """
+    table = as_table(x if isinstance(x, Stored) else as_array(x, "x", ndim=2), weights, absent_weight)
+    shape = table.x.shape
+    ranks = tuple(as_count(rank, "ranks", 1, min(shape), f" for x of shape {shape}") for rank in np.atleast_1d(ranks))
+    if not ranks:
+        raise ValueError("ranks is empty; it needs at least one entry")
+    if all(options.get(rule) is None for rule in ("atol", "rtol", "xtol", "stop")):
+        options["rtol"] = _RTOL
+    given = (
+        table,
+        None if ridges is None else as_array(ridges, "ridges", ndim=(0, 1), dtype=table.x.dtype).reshape(-1),
+        as_effects_ridge(effects_ridge, center or row_effects, table.x.dtype),
+        jax.random.key(0) if key is None else key,
+        as_options(options, accelerate="auto"),
+    )
+    folds = as_count(folds, "folds", _LEAST_FOLDS, max(shape), f" for x of shape {shape}")
+    paths = [
+        _paths(*given, rank=rank, folds=folds, center=bool(center), row_effects=bool(row_effects)) for rank in ranks
+    ]
+    stack: Any = jnp.stack if is_traced(paths) else np.stack
+    used, errors, status, steps = jax.tree.map(lambda *parts: stack(parts), *paths)
+    found = CrossValidation(used[0], errors, status, steps, ranks)
+    if not is_traced(status):
+        _warn_of_failures(found)
+    return found
+
+
+def _warn_of_failures(found: CrossValidation) -> None:
+    failed = np.argwhere(np.asarray(found.status) != Status.CONVERGED)
+    if len(failed):
+        rank, ridge, _ = first = failed[0]
+        warn(
+            f"{len(failed)} of {found.status.size} fits did not converge; the first, of rank {found.ranks[rank]} and "
+            f"ridge {found.ridges[ridge]:.4g}, ended as {Status(int(found.status[tuple(first)])).name}",
+            ConvergenceWarning,
+        )
+
+
+def _held_out_error(factors: Factors, fitted: Posed, held_out: Observed) -> Array:
+    problem = about(held_out, fitted.offset).problem
+    return squares_of_product(*augmented(factors, fitted.problem), problem) / problem.weights.sum()
+
+
+@checked
+def _paths(
+    checks: Checks,
+    table: Table,
+    ridges: Array | None,
+    effects_ridge: Array | None,
+    key: Array,
+    options: Options,
+    *,
+    rank: int,
+    folds: int,
+    center: bool,
+    row_effects: bool,
+) -> tuple[Array, ...]:
+    """Return the ridges, and by ridge and fold the errors, statuses and steps."""
+    table, ridges, effects_ridge = jax.lax.stop_gradient((table, ridges, effects_ridge))
+    data = observe(checks, table)
+    whole = pose(checks, data, Penalties(None, effects_ridge), center, row_effects).problem
+    check_options(checks, options)
+    if ridges is None:
+        ridges = svd_by_products(whole.weighted, 1)[1][0] * jnp.asarray(_DEFAULT_PATH, whole.total.dtype)
+    checks.non_negative(ridges, "ridges")
+    falling = jnp.argsort(-ridges)
+    keys = jax.random.split(key)
+    row_classes, column_classes = (jax.random.permutation(keys[k], whole.weights.shape[k]) % folds for k in (0, 1))
+    fold_of = (column_classes[:, None] + jnp.arange(folds)) % folds
+
+    def within() -> Checks:
+        """The input has been checked, and what a loop's body finds cannot leave it."""
+        inner = Checks()
+        inner.valid = checks.valid
+        return inner
+
+    def path(fold: Array) -> tuple[Array, Array, Array]:
+        held_out = restricted(data, row_classes, fold_of == fold)
+        training = restricted(data, row_classes, fold_of != fold)
+        posed = pose(within(), training, Penalties(ridges[0], effects_ridge), center, row_effects)
+        first = off_saddles(start(posed.problem, None, rank, symmetric=False, exact=False), posed.problem, None)
+
+        def fit(factors: Factors, ridge: Array) -> tuple[Factors, tuple[Array, Array, Array]]:
+            problem = posed.problem._replace(ridge=ridge)
+            runs_off = runaway.guard(problem, posed.largest, patient=False).runs_off
+            begin = revived(factors, problem)
+            solution = run(within(), alternating.als(), options, begin, (problem,), warn=False, runs_off=runs_off)
+            usable = solution.converged | (solution.status == Status.MAX_STEPS.value)
+            error = jnp.where(usable, _held_out_error(solution.x, posed, held_out), jnp.nan)
+            return solution.x, (error, solution.status, solution.steps)
+
+        return control.scan(fit, first, ridges[falling])[1]
+
+    by_fold = jax.lax.map(path, jnp.arange(folds))
+    return ridges, *(jnp.zeros_like(part.T).at[falling].set(part.T) for part in by_fold)

@@ -1,0 +1,206 @@
+"""Scaling of several tables whose spaces are transformations of one."""
+
+import functools
+from typing import Any, Unpack
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmm._numerics.checks import Checks, checked
+from jaxmm._numerics.inputs import as_array, as_count, as_parts, one_of
+from jaxmm._numerics.intake import intake
+from jaxmm._numerics.linalg import divide, inverse_root, root, solve_regular
+from jaxmm._numerics.multilinear import outer
+from jaxmm._numerics.spectral import polar, positive_signs, svd
+from jaxmm.core.algorithm import Algorithm, unconstrained
+from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.recipes import recipe
+from jaxmm.core.starts import run_from_starts
+from jaxmm.core.symmetries import rotations
+from jaxmm.majorizers._cells import Cells, checked_cells
+from jaxmm.models._fit import Fit, assemble, result
+from jaxmm.models._mds import guttman
+from jaxmm.models._mds.geometry import classical_start, random_points
+from jaxmm.models._mds.pairs import check_start, checked_pairs, distances, objects, square
+from jaxmm.models._mds.surrogate import blurred, stress_surrogate
+
+Spaces = tuple[Array, Array]  # the common points, and a matrix for each table
+
+_TABLES = "tables rows rows | tables pairs"
+
+
+@result
+class IndividualFit(Fit):
+    """The result of ``indscal``. The points of table k are ``embedding @ transforms[k]``.
+
+    Attributes:
+        embedding: The common space, with dimensions of falling spread.
+        transforms: A symmetric matrix for each table; the mean of their squares is the identity.
+        saliences: The diagonals of those squares: how much each table counts each squared coordinate difference.
+        stress1: ``sqrt(Σ w (δ - d)² / Σ w δ²)``.
+    """
+
+    embedding: Array
+    transforms: Array
+    saliences: Array
+    stress1: Array
+
+
+@intake(dissimilarities=_TABLES, weights=_TABLES, start={"embedding": "rows _", "transforms": "_ _ _"})
+def indscal(
+    dissimilarities: ArrayLike,
+    weights: ArrayLike | None = None,
+    *,
+    ndim: int = 2,
+    transforms: str = "diagonal",
+    init: Any = None,
+    starts: int | None = None,
+    key: Array | None = None,
+    **options: Unpack[SolveOptions],
+) -> IndividualFit:
+    """Minimize the stress ``Σ_k Σ weights[k] * (dissimilarities[k] - d(Z C_k))²`` of several tables.
+
+    A rank-one bound on the weights gives all tables one metric, in which a step is a Guttman transform of each and
+    a regression for Z and for the C.
+
+    Args:
+        dissimilarities: A list or stack of tables, all square or all condensed. NaN marks a missing pair.
+        weights: Shaped like them.
+        ndim: The dimension of the space.
+        transforms: ``"diagonal"`` is INDSCAL: each table stretches the common axes, which are then unique.
+            ``"general"`` is IDIOSCAL: each has axes of its own.
+        init: A fit, or a pair ``(embedding, transforms)``. By default the classical solution of the mean table.
+        starts: Return the best of this many runs: from the usual start, and from random ones.
+        key: The random key for ``starts``.
+        **options: Keywords of ``jaxmm.solve``.
+
+    Returns:
+        An ``IndividualFit``.
+
+    References:
+        Carroll and Chang (1970); De Leeuw and Heiser (1980), *Multidimensional scaling with restrictions*.
+
+    Examples:
+        >>> import jaxmm
+        >>> print(jaxmm.models.indscal([[1, 3, 2], [2, 6, 4]], ndim=1).saliences.round(3).ravel())
+        [0.4 1.6]
+    """
+    stack = as_array(dissimilarities, "dissimilarities", ndim=(2, 3))
+    if stack.ndim == 3 and stack.shape[1] != stack.shape[2]:
+        raise ValueError(f"dissimilarities has shape {stack.shape}; it must stack square tables along its first axis")
+    n = objects(stack[0], "each table of dissimilarities")
+    weights = None if weights is None else as_array(weights, "weights", shape=stack.shape, dtype=stack.dtype, masked=0)
+    ndim = as_count(ndim, "ndim", 1, n - 1, f" for {n} objects")
+    shapes = {"embedding": (n, ndim), "transforms": (len(stack), ndim, ndim)}
+    diagonal = one_of(transforms, "transforms", ("diagonal", "general")) == "diagonal"
+    settings = as_options(options, accelerate="auto", starts=starts, key=key)
+    return _fit(stack, weights, as_parts(init, "init", shapes, stack.dtype), settings, ndim=ndim, diagonal=diagonal)
+
+
+def _distances(x: Spaces, blur: Array) -> Array:
+    return jax.vmap(lambda points: distances(points, points, blur).ravel())(x[0] @ x[1])
+
+
+def _stress(x: Spaces, table: Cells, where: guttman.Frame, blur: Array) -> Array:
+    return table.loss(_distances(x, blur)) / 2
+
+
+def _surrogate(x: Spaces, y: Spaces, table: Cells, where: guttman.Frame, blur: Array) -> Array:
+    assert table.bound is not None
+    ceiling = outer(table.bound)
+    old = _distances(y, blur)
+    target = table.target(old)
+
+    def links(spaces: Spaces) -> Array:
+        points = spaces[0] @ spaces[1]
+        return blurred(points[:, :, None] - points[:, None], blur).reshape(*old.shape, -1)
+
+    constant = table.loss(old) - jnp.sum(ceiling * (target - old) ** 2)
+    return (constant + stress_surrogate(x, y, links, target, ceiling)) / 2
+
+
+def _update(x: Spaces, table: Cells, where: guttman.Frame, blur: Array, *, diagonal: bool) -> Spaces:
+    assert table.bound is not None and where.inverse is not None
+    n, ndim = x[0].shape
+    by_table = table.bound[0][:, None, None]
+    by_pair = table.bound[1].reshape(n, n)
+    kept = jnp.eye(ndim, dtype=bool) | (not diagonal)
+    transforms = x[1] * kept
+    points = x[0] @ transforms
+    old = _distances((x[0], transforms), blur)
+    ratios = by_pair * (table.target(old) / old).reshape(-1, n, n)
+    pulls = ratios.sum(axis=2, keepdims=True) * points - ratios @ points
+    spread = jnp.sum(by_table * transforms @ transforms.mT, axis=0)
+    common = where.inverse @ solve_regular(spread, jnp.sum(by_table * transforms @ pulls.mT, axis=0)).T
+    gram = common.T @ (by_pair.sum(axis=1, keepdims=True) * common - by_pair @ common)
+    return common, solve_regular(gram * kept, jnp.eye(ndim, dtype=gram.dtype)) @ (common.T @ pulls * kept)
+
+
+def _symmetries(x: Spaces, *_: Any, diagonal: bool) -> Spaces:
+    """The common space can trade a transformation with all tables, and a table's own axes can rotate."""
+    count, ndim = x[1].shape[:2]
+    identity = jnp.eye(ndim, dtype=x[0].dtype)
+    trades = identity * identity[:, None] if diagonal else jnp.kron(identity, identity).reshape(-1, ndim, ndim)
+    common, own = x[0] @ trades, -trades[:, None] @ x[1]
+    if diagonal:
+        return common, own
+    turns = jnp.einsum("kl,gkab->kglab", jnp.eye(count, dtype=identity.dtype), x[1] @ rotations(identity)[:, None])
+    turns = turns.reshape(-1, *x[1].shape)
+    return jnp.pad(common, ((0, len(turns)), (0, 0), (0, 0))), jnp.concatenate([own, turns])
+
+
+@recipe
+def _algorithm(diagonal: bool) -> Algorithm:
+    def project(x: Spaces, *_: Any) -> Spaces:
+        return x[0], x[1] * jnp.eye(x[0].shape[1], dtype=bool)
+
+    return Algorithm(
+        _stress,
+        functools.partial(_update, diagonal=diagonal),
+        surrogate=_surrogate,
+        symmetries=functools.partial(_symmetries, diagonal=diagonal),
+        project=project if diagonal else unconstrained,
+    )
+
+
+def _identified(x: Spaces, diagonal: bool) -> Spaces:
+    spread = jnp.mean(x[1] @ x[1].mT, axis=0)
+    shrink = inverse_root(spread)
+    common = (x[0] - x[0].mean(axis=0)) @ spread @ shrink
+    order = jnp.argsort(-jnp.sum(common**2, axis=0))
+    turn = jnp.eye(len(spread), dtype=spread.dtype)[:, order] if diagonal else svd(common)[2]
+    turn *= positive_signs(common @ turn)
+    own = (shrink @ turn).T @ x[1]
+    return common @ turn, jnp.abs(own @ turn) if diagonal else own @ jax.lax.map(polar, own).mT
+
+
+@checked
+def _fit(
+    checks: Checks, stack: Array, weights: Array | None, init: Any, options: Options, *, ndim: int, diagonal: bool
+) -> IndividualFit:
+    stack, weights = jax.tree.map(jax.vmap(square), (stack, weights))
+    count, n, _ = stack.shape
+    hollow = jnp.where(jnp.eye(n, dtype=bool), jnp.nan, stack)
+    stack, weights = checks.observed_symmetric(hollow, weights, "dissimilarities")
+    checks.non_negative(stack, "dissimilarities")
+    checks.reject(~weights.any(axis=(1, 2)), "tables {which} have no observed pair; drop them")
+    mass = weights.sum(axis=0)
+    pooled = checked_pairs(checks, divide(jnp.sum(weights * stack, axis=0), mass), mass)
+    table = checked_cells(checks, stack.reshape(count, -1), weights.reshape(count, -1), "dissimilarities", "margins")
+    assert table.bound is not None
+    args = (table, guttman.frame(table.bound[1].reshape(n, n) * ~jnp.eye(n, dtype=bool)), pooled.blur)
+    checks.finite(init, "init")
+    check_start(checks, init and init[0], pooled.total > 0)
+    alike = jnp.broadcast_to(jnp.eye(ndim, dtype=stack.dtype), (count, ndim, ndim))
+    algorithm = _algorithm(diagonal)
+    assert algorithm.project is not None
+    start = algorithm.project(init or (classical_start(pooled, ndim), alike))
+    solution = run_from_starts(
+        checks, algorithm, options, start, args, lambda k: (random_points(k, pooled, ndim), alike)
+    )
+    embedding, transforms = _identified(solution.x, diagonal)
+    own = {"embedding": embedding, "transforms": transforms, "saliences": jnp.sum(transforms**2, axis=2)}
+    stress1 = root(divide(2 * solution.value, jnp.sum(weights * stack**2)))
+    return assemble(IndividualFit, checks, solution, algorithm, args, **own, stress1=stress1)

@@ -1,0 +1,131 @@
+"""Scaling on powers and logarithms of the distances."""
+
+import dataclasses
+import functools
+from typing import Any, Unpack
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmm._numerics import tree
+from jaxmm._numerics.checks import Checks, checked
+from jaxmm._numerics.inputs import require_positive
+from jaxmm._numerics.intake import PAIRS, intake
+from jaxmm._numerics.tracing import is_traced
+from jaxmm.core.algorithm import Algorithm
+from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.recipes import recipe
+from jaxmm.core.starts import run_from_starts
+from jaxmm.majorizers import local_quadratic
+from jaxmm.models._fit import Fit, assemble, result
+from jaxmm.models._mds.geometry import classical_start, random_points, rigid_motions
+from jaxmm.models._mds.guttman import laplacian
+from jaxmm.models._mds.pairs import as_inputs, check_start, checked_pairs, distances
+
+_SHORTEST_POWER = 0.3  # of eps, times the mean distance: a shorter one would make the metric singular
+_JITTER = 1e-3  # of the spread of a start: objects on one spot have no direction in which to part
+
+
+@result
+class RStressFit(Fit):
+    """The result of ``rstress``.
+
+    Attributes:
+        embedding: A row of coordinates for each object.
+    """
+
+    embedding: Array
+
+
+@intake(dissimilarities=PAIRS, weights=PAIRS, init="rows _", start="embedding")
+def rstress(
+    dissimilarities: ArrayLike,
+    weights: ArrayLike | None = None,
+    *,
+    power: float,
+    ndim: int = 2,
+    init: Any = None,
+    starts: int | None = None,
+    key: Array | None = None,
+    **options: Unpack[SolveOptions],
+) -> RStressFit:
+    """Minimize ``Σ weights * (δ^power - d^power)²``, or for ``power=0`` its limit ``Σ weights * (log δ - log d)²``.
+
+    Linearizing each power in its distance gives a weighted stress. Its Guttman transform is shortened until the
+    quadratic majorizes the loss there; see ``majorizers.local_quadratic``. A step factors a matrix over the objects.
+
+    Args:
+        dissimilarities: Square or condensed. NaN marks a missing pair.
+        weights: One for each pair, square or condensed.
+        power: 1 gives stress and 2 s-stress. Lower powers favour the small dissimilarities.
+        ndim: The dimension of the embedding.
+        init: A configuration or a fit; by default about the classical solution.
+        starts: Return the best of this many runs: from the usual start, and from random ones.
+        key: The random key for ``starts``.
+        **options: Keywords of ``jaxmm.solve``.
+
+    Returns:
+        An ``RStressFit``.
+
+    References:
+        De Leeuw, *Block Relaxation Methods in Statistics*, "Multidimensional Scaling"; Ramsay (1977).
+
+    Examples:
+        >>> import jaxmm, numpy as np
+        >>> points = jaxmm.models.rstress([3, 4, 5], power=0).embedding
+        >>> print(f"{np.linalg.norm(points[1] - points[2]):.3f}")
+        5.000
+    """
+    if is_traced(power) or jnp.ndim(power):
+        raise ValueError("power must be one Python number (make it a static argument)")
+    require_positive(power, "power", zero=True)
+    delta, weights, ndim, init = as_inputs(dissimilarities, weights, ndim, init)
+    settings = as_options(options, accelerate="auto", starts=starts, key=key)
+    return _fit(delta, weights, init, settings, ndim=ndim, power=float(power))
+
+
+def _transformed(lengths: Array, power: float) -> Array:
+    safe = jnp.where(lengths > 0, lengths, 1)
+    return jnp.where(lengths > 0, safe**power if power else jnp.log(safe), 0)
+
+
+def _loss(x: Array, targets: Array, weights: Array, blur: Array, *, power: float) -> Array:
+    return jnp.sum(weights * (targets - _transformed(distances(x, x, blur), power)) ** 2) / 2
+
+
+def _metric(x: Array, targets: Array, weights: Array, blur: Array, *, power: float) -> Array:
+    lengths = distances(x, x, blur)
+    lengths = jnp.maximum(lengths, tree.eps(x) ** _SHORTEST_POWER * lengths.mean())
+    return 2 * laplacian(weights * ((power or 1) * lengths ** (power - 1)) ** 2)
+
+
+@recipe
+def _algorithm(power: float) -> Algorithm:
+    algorithm = local_quadratic(functools.partial(_loss, power=power), metric=functools.partial(_metric, power=power))
+    return dataclasses.replace(algorithm, symmetries=lambda x, *_: rigid_motions(x))
+
+
+@checked
+def _fit(
+    checks: Checks,
+    delta: Array,
+    weights: Array | None,
+    init: Array | None,
+    options: Options,
+    *,
+    ndim: int,
+    power: float,
+) -> RStressFit:
+    pairs = checked_pairs(checks, delta, weights)
+    if power == 0:
+        message = "dissimilarities{at} is 0, which has no logarithm; merge the two objects, or mark the pair as missing"
+        checks.reject((pairs.delta == 0) & (pairs.mass > 0), message)
+    check_start(checks, init, pairs.total > 0)
+    args = (_transformed(pairs.delta, power), pairs.mass, pairs.blur)
+    if init is None:
+        init = classical_start(pairs, ndim)
+        init += _JITTER * init.std() * tree.pseudo_random(init, 0)
+    algorithm = _algorithm(power)
+    solution = run_from_starts(checks, algorithm, options, init, args, lambda key: random_points(key, pairs, ndim))
+    return assemble(RStressFit, checks, solution, algorithm, args, embedding=solution.x - solution.x.mean(axis=0))

@@ -1,0 +1,105 @@
+"""Minimum-trace factor analysis."""
+
+from typing import Any, Unpack
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmm._numerics import tree
+from jaxmm._numerics.checks import Checks, checked
+from jaxmm._numerics.inputs import as_array, as_square
+from jaxmm._numerics.intake import SQUARE, intake
+from jaxmm._numerics.linalg import root
+from jaxmm._numerics.spectral import descending_eigh, positive_signs
+from jaxmm.bounds._min_trace import dual_rank, dual_start, dual_sweep, long_enough
+from jaxmm.core.algorithm import Algorithm
+from jaxmm.core.driver import run
+from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.recipes import recipe
+from jaxmm.core.symmetries import rotations
+from jaxmm.models._factor_analysis import FactorFit
+from jaxmm.models._fit import assemble, result
+
+_VANISHED_POWER = 0.35  # of eps: a smaller eigenvalue, for the largest, is what the run has left of a zero
+
+
+@result
+class MinimumTraceFit(FactorFit):
+    """The result of ``minimum_trace_factor_analysis``. Its ``loss``, that of the dual, is the sum of the uniquenesses.
+
+    ``loadings`` is square. Its last columns are 0, and the others reproduce the table exactly.
+
+    Attributes:
+        reliability: One less the uniquenesses' share of the variance of the variables' sum. With ``non_negative``
+            this is the greatest lower bound to the reliability of that sum.
+        dual: The factor U of the dual solution.
+    """
+
+    reliability: Array
+    dual: Array
+
+
+@intake(correlations=SQUARE, init="rows _", start="dual")
+def minimum_trace_factor_analysis(
+    correlations: ArrayLike, *, non_negative: bool = True, init: Any = None, **options: Unpack[SolveOptions]
+) -> MinimumTraceFit:
+    """Minimize the trace of ``correlations - diag(uniquenesses)`` while that stays positive semi-definite.
+
+    This is ``bounds.min_trace`` of the negated table. The dual minimizes ``tr U'RU`` one row at a time, over rows of
+    length 1, or with ``non_negative`` of at least 1.
+
+    Args:
+        correlations: A complete matrix of correlations or covariances.
+        non_negative: Keep the uniquenesses from being negative.
+        init: A fit, or its ``dual``.
+        **options: Keywords of ``jaxmm.solve``.
+
+    Returns:
+        A ``MinimumTraceFit``.
+
+    References:
+        Bentler and Woodward (1980); Ten Berge, Snijders and Zegers (1981).
+
+    Examples:
+        >>> import jaxmm
+        >>> fit = jaxmm.models.minimum_trace_factor_analysis([[1, 0.72, 0.63], [0.72, 1, 0.56], [0.63, 0.56, 1]])
+        >>> print(fit.uniquenesses.round(3))
+        [0.19 0.36 0.51]
+    """
+    r = as_square(correlations, "correlations")
+    shape = (len(r), dual_rank(len(r)))
+    first = None if init is None else as_array(init, "init", shape=shape, dtype=r.dtype)
+    return _fit(r, first, as_options(options, accelerate="auto"), non_negative=bool(non_negative))
+
+
+def _links(r: Array) -> Array:
+    return jnp.diag(jnp.diagonal(r)) - r
+
+
+@recipe
+def _dual(non_negative: bool) -> Algorithm:
+    def sweep(u: Array, r: Array) -> Array:
+        return dual_sweep(u, _links(r), jnp.diagonal(r) if non_negative else None)
+
+    def project(u: Array, r: Array) -> Array:
+        return long_enough(u, u * jnp.nan, 1 if non_negative else None)
+
+    return Algorithm(lambda u, r: jnp.sum(u * (r @ u)), sweep, symmetries=lambda u, _: rotations(u), project=project)
+
+
+@checked
+def _fit(checks: Checks, r: Array, init: Array | None, options: Options, *, non_negative: bool) -> MinimumTraceFit:
+    r = checks.zeroed(checks.semidefinite(r, "correlations"))
+    checks.positive(jnp.diagonal(r), "the diagonal of correlations")
+    checks.finite(init, "init")
+    start = dual_start(r) if init is None else long_enough(init, dual_start(r), 1 if non_negative else None)
+    solution = run(checks, _dual(non_negative), options, start, (r,))
+    uniquenesses = jnp.diagonal(r) - root(jnp.sum((_links(r) @ solution.x) ** 2, axis=1))
+    heywood = uniquenesses <= 0
+    uniquenesses = jnp.where(heywood & non_negative, 0, uniquenesses)
+    values, vectors = descending_eigh(r - jnp.diag(uniquenesses))
+    kept = jnp.where(values > tree.eps(r) ** _VANISHED_POWER * values[0], values, 0)
+    own = {"loadings": vectors * positive_signs(vectors) * root(kept), "uniquenesses": uniquenesses, "heywood": heywood}
+    own |= {"reliability": 1 - uniquenesses.sum() / r.sum(), "dual": solution.x}
+    return assemble(MinimumTraceFit, checks, solution, _dual(non_negative), (r,), **own)

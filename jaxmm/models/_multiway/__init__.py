@@ -1,0 +1,1 @@
+"""Factorizations of arrays, and of tables under constraints."""

@@ -1,0 +1,69 @@
+"""Non-negative factors under the Poisson deviance.
+
+Each row of a factor moves towards the non-negative minimum of its second-order expansion. For relative changes r of its
+means, none below -m, ``-log(1 + r) <= -r + r² / 2(1 - m)``, so the share 1 / (1 + m) of that move is sure to descend.
+Multiplicative steps would be cheaper, but they take thousands of steps to revive an entry that has come near 0.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmm._numerics import tree
+from jaxmm._numerics.linalg import normal_matrices
+from jaxmm.core.algorithm import Algorithm
+from jaxmm.core.recipes import recipe
+from jaxmm.majorizers._cells import Cells
+from jaxmm.models._loglinear.deviance import deviance
+from jaxmm.models._multiway.components import Factors, free_moves
+from jaxmm.models._multiway.constraints import Equations, Mode
+
+_NON_NEGATIVE = Mode("non_negative")
+_FLOOR = 0.01  # of a typical entry, added to a start that gives a count no mean
+_LIFT_POWER = 0.75  # of eps: the curvature of a component that meets no count in a row, for that of the others
+
+
+def feasible(factors: Factors, table: Cells) -> Factors:
+    starved = jnp.any((table.values > 0) & (factors[0] @ factors[1].T <= 0))
+    floor = _FLOOR * jnp.sqrt(jax.lax.stop_gradient(table.values).mean())
+    return tuple(jnp.where(starved, factor + floor, factor) for factor in factors)
+
+
+def _deviance(factors: Factors, table: Cells) -> Array:
+    means = factors[0] @ factors[1].T
+    return jnp.sum(table.weighted(deviance(table.values, means, jnp.log(jnp.where(table.values > 0, means, 1)))))
+
+
+def _improved(factors: Factors, table: Cells, mode: int, sweeps: int) -> Array:
+    own, other = factors[mode], factors[1 - mode]
+
+    def product(rows: Array) -> Array:
+        return rows @ other.T if mode == 0 else other @ rows.T
+
+    inverse_means = jnp.where(table.values > 0, 1 / jnp.where(table.values > 0, product(own), 1), 0)
+    ratios = table.values * inverse_means
+    normal = normal_matrices(other, table.weighted(ratios * inverse_means), axis=1 - mode)
+    pulls = table.weighted(2 * ratios - 1)
+    sides = (pulls @ other).T if mode == 0 else other.T @ pulls
+    trace = jax.lax.stop_gradient(jnp.trace(normal))
+    lift = tree.eps(own) ** _LIFT_POWER * jnp.where(trace > 0, trace, jnp.where(trace.any(), trace.max(), 1))
+    equations = Equations(normal + jnp.eye(len(normal), dtype=own.dtype)[..., None] * lift, sides + lift * own.T)
+    move = _NON_NEGATIVE.improve(own, equations, jnp.asarray(False), sweeps) - own
+    deepest = jnp.max(-product(move) * inverse_means, axis=1 - mode, initial=0)
+    return own + move / (1 + deepest[:, None])
+
+
+@recipe
+def algorithm(sweeps: int) -> Algorithm:
+    def update(factors: Factors, table: Cells) -> Factors:
+        scores = _improved(factors, table, 0, sweeps)
+        return scores, _improved((scores, factors[1]), table, 1, sweeps)
+
+    def symmetries(factors: Factors, *_: Any) -> Factors:
+        return free_moves(factors, [_NON_NEGATIVE] * 2)
+
+    return Algorithm(
+        _deviance, update, symmetries=symmetries, project=lambda x, _: tuple(map(_NON_NEGATIVE.project, x))
+    )

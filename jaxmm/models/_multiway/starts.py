@@ -1,0 +1,111 @@
+"""Starting values for the factorizations."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmm._numerics import control, tree
+from jaxmm._numerics.inputs import as_parts
+from jaxmm._numerics.linalg import divide
+from jaxmm._numerics.multilinear import sum_of_products, unfold
+from jaxmm._numerics.spectral import positive_signs
+from jaxmm._numerics.subspace import sketched_svd
+from jaxmm.core.algorithm import Algorithm
+from jaxmm.core.starts import normal_like
+from jaxmm.majorizers._cells import Cells
+from jaxmm.models._multiway.components import Factors, arguments, counts_by_slice, sizes
+from jaxmm.models._multiway.constraints import Constraint, Mode
+
+_FLOOR = 0.1  # of a column's mean: a start with no zeros favours no pattern of them
+_SETTLING_SWEEPS = 10
+
+
+def as_factors(init: Any, shape: Sequence[int], ranks: Sequence[int], dtype: Any) -> Factors | None:
+    shapes = {f"factor {k}": size for k, size in enumerate(zip(shape, ranks, strict=True))}
+    return as_parts(init, "init", shapes, dtype)
+
+
+def filled(table: Cells) -> Array:
+    """Put the weighted mean in the missing cells."""
+    if table.weights is None:
+        return table.values
+    return jnp.where(table.weights > 0, table.values, divide(table.weighted(table.values).sum(), table.weights.sum()))
+
+
+def leading_vectors(x: Array, axis: int, count: int) -> Array:
+    """Return about the first singular vectors of the slices, and irregular ones if there are too few."""
+    matrix = unfold(x, axis)
+    known = min(count, *matrix.shape)
+    is_tall = matrix.shape[0] >= matrix.shape[1]
+    vectors = sketched_svd(matrix, known)[0] if is_tall else sketched_svd(matrix.T, known)[2]
+    vectors = jnp.pad(vectors[:, :known], ((0, 0), (0, count - known)))
+    vectors = jnp.where(vectors.any(axis=0), vectors, tree.pseudo_random(vectors, axis) / len(vectors) ** 0.5)
+    return vectors * positive_signs(vectors)
+
+
+def _admissible(factor: Array, constraint: Constraint) -> Array:
+    """Project each column or its negative, whichever keeps more; a non-negative one is also lifted off 0."""
+    if constraint is None or constraint == "orthonormal":
+        return Mode(constraint).project(factor)
+    if constraint in ("non_negative", "unimodal", "closure", "unimodal_closure"):
+        lifted = jnp.abs(factor) + _FLOOR * jnp.abs(factor).mean(axis=0)
+        return Mode(constraint).project(
+            divide(lifted, lifted.sum(axis=1, keepdims=True)) if "closure" in constraint else lifted
+        )
+    ahead, back = jax.lax.map(Mode(constraint).project, jnp.stack([factor, -factor]))
+    return jnp.where(jnp.sum(ahead * factor, axis=0) >= -jnp.sum(back * factor, axis=0), ahead, back)
+
+
+def _sized(factors: Factors, table: Cells, constraints: Sequence[Constraint]) -> Factors:
+    """Give the fit the size of the data, in equal shares among the modes whose sets are known to be cones."""
+    cones = [not callable(own) and own not in ("orthonormal", "closure", "unimodal_closure") for own in constraints]
+    fitted = sum_of_products(factors)
+    ratio = jnp.sqrt(divide(table.loss(0 * fitted), jnp.sum(table.weighted(fitted**2))))
+    share = jnp.where(ratio > 0, ratio, 1) ** (1 / max(sum(cones), 1))
+    return tuple(factor * share if is_cone else factor for factor, is_cone in zip(factors, cones, strict=True))
+
+
+def _from(raw: Factors, table: Cells, constraints: Sequence[Constraint]) -> Factors:
+    seen = [factor * (counts_by_slice(table, k) > 0)[:, None] for k, factor in enumerate(raw)]
+    return _sized(tuple(map(_admissible, seen, constraints)), table, constraints)
+
+
+def first(table: Cells, init: Factors | None, rank: int, constraints: Sequence[Constraint]) -> Factors:
+    table, init = jax.lax.stop_gradient((table, init))
+    if init is None:
+        raw = tuple(leading_vectors(filled(table), axis, rank) for axis in range(table.values.ndim))
+        return _from(raw, table, constraints)
+    return _balanced(
+        tuple(Mode(own).project(factor) for own, factor in zip(constraints, init, strict=True)), constraints
+    )
+
+
+def settled(factors: Factors, table: Cells, algorithm: Algorithm) -> Factors:
+    """Take some sweeps on the filled array. From a rough start, exact sweeps often let the fit of the gaps run off."""
+    args = arguments(Cells(filled(jax.lax.stop_gradient(table)), None, None))
+    return control.fori_loop(0, _SETTLING_SWEEPS, lambda _, z: algorithm.update(z, *args), factors)
+
+
+def _balanced(factors: Factors, constraints: Sequence[Constraint]) -> Factors:
+    """Share each component's scale among the modes, so that the run's measure of a step sees them all."""
+    cones = [k for k, own in enumerate(constraints) if own in (None, "non_negative", "unimodal")]
+    if not cones:
+        return factors
+    length = sizes(tuple(factors[k] for k in cones)) ** (1 / len(cones))
+    return tuple(
+        factor * jnp.where(length > 0, divide(length, sizes((factor,))), 1) if k in cones else factor
+        for k, factor in enumerate(factors)
+    )
+
+
+def random(like: Factors, table: Cells, constraints: Sequence[Constraint]) -> Any:
+    """Return the function that draws a start for a key."""
+    return functools.partial(_draw, like, jax.lax.stop_gradient(table), constraints)
+
+
+def _draw(like: Factors, table: Cells, constraints: Sequence[Constraint], key: Array) -> Factors:
+    return _from(normal_like(key, like), table, constraints)

@@ -1,0 +1,195 @@
+"""The Tucker model."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any, Unpack
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmm._numerics import tree
+from jaxmm._numerics.checks import Checks, checked
+from jaxmm._numerics.inputs import as_array, as_count, one_of
+from jaxmm._numerics.intake import ANY_AXES, intake
+from jaxmm._numerics.linalg import divide
+from jaxmm._numerics.multilinear import times, unfold
+from jaxmm._numerics.spectral import polar, positive_signs, svd
+from jaxmm.bounds._rank_one import METHODS
+from jaxmm.core.algorithm import Algorithm, unconstrained
+from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.recipes import recipe
+from jaxmm.core.starts import normal_like, run_from_starts
+from jaxmm.core.symmetries import rotations
+from jaxmm.majorizers._cells import Cells, as_cell_weights, checked_cells, weighted_cells
+from jaxmm.models._fit import Fit, assemble, result
+from jaxmm.models._multiway.components import Factors, caution_short_slices
+from jaxmm.models._multiway.gaps import Guard
+from jaxmm.models._multiway.starts import as_factors, filled, leading_vectors
+
+Tucker = tuple[Array, Factors]  # the core, in units of the data's size, and the factors
+
+_TRACE_POWER = 0.4  # of eps: a direction that explains less is rounding, and stays where it was
+
+
+@result
+class TuckerFit(Fit):
+    """The result of ``tucker``.
+
+    Attributes:
+        core: An array of shape ``ranks``. Along each axis its slices are orthogonal, and of falling size.
+        factors: A matrix with orthonormal columns for each mode, each column with its largest entry positive.
+        fitted: The core multiplied by the factors, missing cells included.
+    """
+
+    core: Array
+    factors: tuple[Array, ...]
+    fitted: Array
+
+
+@intake(x=ANY_AXES, weights=ANY_AXES, start=("core", "factors"))
+def tucker(
+    x: ArrayLike,
+    weights: ArrayLike | None = None,
+    *,
+    ranks: Sequence[int],
+    bound: str = "margins",
+    inner_steps: int = 1,
+    init: Any = None,
+    starts: int | None = None,
+    key: Array | None = None,
+    **options: Unpack[SolveOptions],
+) -> TuckerFit:
+    """Minimize ``Σ weights * (x[i, j, k, ...] - Σ core[p, q, r, ...] a[i, p] b[j, q] c[k, r] ...)²``.
+
+    This is ``majorizers.weighted_cells`` around a sweep of higher-order orthogonal iteration.
+
+    Args:
+        x: An array with two or more axes. NaN or a mask marks a missing cell.
+        weights: Non-negative weights, shaped like ``x`` or with axes of length 1; 0 marks a missing cell.
+        ranks: The number of components in each mode.
+        bound: The method of ``bounds.rank_one`` that bounds the weights.
+        inner_steps: The sweeps towards each target of the majorization.
+        init: A fit, a pair ``(core, factors)``, or the factors. By default the leading singular vectors of each mode.
+        starts: Return the best of this many runs: from the usual start, and from random ones.
+        key: The random key for ``starts``.
+        **options: Keywords of ``jaxmm.solve``.
+
+    Returns:
+        A ``TuckerFit``.
+
+    References:
+        Tucker (1966); Kroonenberg and De Leeuw (1980).
+
+    Examples:
+        >>> import jaxmm, numpy as np
+        >>> fit = jaxmm.models.tucker(np.arange(24).reshape(2, 3, 4), ranks=(2, 2, 2))
+        >>> print(fit.core.shape, fit.fitted[1, 2].round(3))
+        (2, 2, 2) [20. 21. 22. 23.]
+    """
+    x = as_array(x, "x")
+    if x.ndim < 2 or not hasattr(ranks, "__len__") or len(ranks) != x.ndim:
+        raise ValueError(f"x has shape {x.shape} and ranks is {ranks!r}; give a rank for each of two or more axes")
+    ranks = tuple(
+        as_count(rank, f"ranks[{k}]", 1, x.shape[k], f" for x of shape {x.shape}") for k, rank in enumerate(ranks)
+    )
+    if max(ranks) ** 2 > math.prod(ranks):
+        raise ValueError(f"ranks is {ranks}; no rank can exceed the product of the others")
+    core = None
+    if isinstance(init, list | tuple) and len(init) == 2 and isinstance(init[1], list | tuple):
+        core = as_array(init[0], "init's core", shape=ranks, dtype=x.dtype)
+        init = init[1]
+    first = (core, as_factors(init, x.shape, ranks, x.dtype))
+    static: dict[str, Any] = {"bound": one_of(bound, "bound", METHODS), "sweeps": as_count(inner_steps, "inner_steps")}
+    settings = as_options(options, accelerate="auto", starts=starts, key=key)
+    return _fit(x, as_cell_weights(weights, x), first, settings, ranks=ranks, **static)
+
+
+def _multiplied(x: Array, matrices: Sequence[Array], axes: Sequence[int]) -> Array:
+    for axis in axes:
+        x = times(x, matrices[axis], axis)
+    return x
+
+
+def _expanded(x: Tucker, size: Array) -> Array:
+    return _multiplied(size * x[0], x[1], range(len(x[1]))[::-1])
+
+
+def _sweep(x: Tucker, target: Array, size: Array) -> Tucker:
+    """Each basis becomes the leading singular vectors of the target within the others, turned towards the old one."""
+    bases = [polar(factor).T for factor in x[1]]
+    for axis, old in enumerate(bases):
+        within = unfold(_multiplied(target, bases, range(axis + 1, len(bases))[::-1]), axis)
+        padded = jnp.hstack([within, tree.eps(target) ** _TRACE_POWER * size * old.T])
+        vectors = (svd(padded)[0] if len(padded) >= padded.shape[1] else svd(padded.T)[2])[:, : len(old)]
+        bases[axis] = polar(old @ vectors) @ vectors.T
+        target = times(target, bases[axis], axis)
+    return target / size, tuple(basis.T for basis in bases)
+
+
+def _rescaled(x: Tucker, scales: Sequence[Array]) -> Tucker:
+    return x[0], tuple(scale[:, None] * factor for scale, factor in zip(scales, x[1], strict=True))
+
+
+def _turns(x: Tucker, *_: Any) -> Tucker:
+    """A factor can rotate, if the core rotates with it."""
+    moves = []
+    for axis, factor in enumerate(x[1]):
+        generators = rotations(jnp.eye(factor.shape[1], dtype=factor.dtype))
+        factors = [jnp.zeros((len(generators), *other.shape), factor.dtype) for other in x[1]]
+        factors[axis] = factor @ generators
+        moves.append((jax.vmap(lambda turn, axis=axis: times(x[0], turn.T, axis))(generators), tuple(factors)))
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *moves)
+
+
+@recipe
+def _algorithm(sweeps: int) -> Algorithm:
+    algorithm = weighted_cells(_expanded, _sweep, rescale=_rescaled, inner_steps=sweeps)
+    return dataclasses.replace(algorithm, symmetries=_turns, project=unconstrained)
+
+
+def _principal(x: Tucker, size: Array) -> tuple[Array, Factors]:
+    """Return the core and factors of the fit's higher-order singular value decomposition."""
+    axes = range(len(x[1]))
+    bases = [polar(factor) for factor in x[1]]
+    core = _multiplied(size * x[0], [basis.T @ factor for basis, factor in zip(bases, x[1], strict=True)], axes)
+    turns = [svd(unfold(core, axis).T)[2] for axis in axes]
+    turns = [turn * positive_signs(basis @ turn) for basis, turn in zip(bases, turns, strict=True)]
+    return _multiplied(core, [turn.T for turn in turns], axes), tuple(map(jnp.matmul, bases, turns))
+
+
+def _from_factors(factors: Factors, table: Cells, size: Array) -> Tucker:
+    bases = tuple(map(polar, factors))
+    return divide(_multiplied(filled(table), [basis.T for basis in bases], range(len(bases))), size), bases
+
+
+@checked
+def _fit(
+    checks: Checks, x: Array, weights: Array | None, init: Any, options: Options, *, ranks: Any, bound: str, sweeps: int
+) -> TuckerFit:
+    table = checked_cells(checks, x, weights, "x", bound)
+    checks.finite(init, "init")
+    caution_short_slices(checks, table, ranks)
+    still = jax.lax.stop_gradient(table)
+    size = tree.norm(still.values)
+    size = jnp.where(size > 0, size, 1)
+    core, factors = init
+    factors = factors or tuple(leading_vectors(filled(still), axis, ranks[axis]) for axis in range(x.ndim))
+    start = _from_factors(factors, still, size) if core is None else (core / size, factors)
+    guard = Guard.of(still)
+    algorithm = _algorithm(sweeps)
+    solution = run_from_starts(
+        checks,
+        algorithm,
+        options,
+        start,
+        (table, size),
+        lambda key: _from_factors(normal_like(key, start[1]), still, size),
+        runs_off=guard and (lambda z: guard.runs_off(_expanded(z, size))),
+    )
+    core, factors = _principal(solution.x, size)
+    fitted = _expanded(solution.x, size)
+    solution = guard.explain(checks, solution, fitted) if guard else solution
+    return assemble(TuckerFit, checks, solution, algorithm, (table, size), core=core, factors=factors, fitted=fitted)

@@ -1,0 +1,186 @@
+"""Partial least squares."""
+
+import dataclasses
+from typing import Any, NamedTuple, Unpack
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmm._numerics import control, tree
+from jaxmm._numerics.checks import Checks, checked
+from jaxmm._numerics.inputs import as_array, as_count, as_design, as_weights
+from jaxmm._numerics.intake import intake
+from jaxmm._numerics.linalg import divide, root
+from jaxmm._numerics.spectral import positive_signs
+from jaxmm.core.algorithm import Algorithm
+from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.recipes import recipe
+from jaxmm.core.stages import run_in_stages
+from jaxmm.majorizers import tangential
+from jaxmm.models._fit import RegressionFit, assemble, result
+from jaxmm.models._linear import new_rows
+from jaxmm.models._statistics import Statistics, with_statistics
+
+_EXHAUSTED_ULPS = 64  # a cross-product that is smaller, for the sizes of the two tables, is rounding
+_EXHAUSTED = "components {which} are 0: the earlier ones leave no covariance between design and y; ask for fewer"
+
+
+@result
+class PLSFit(RegressionFit):
+    """The result of ``pls``. Its ``loss`` is minus the sum of the squared cross-products of scores and responses.
+
+    ``coef`` has a row for each predictor, and a column for each response if ``y`` was a table.
+
+    Attributes:
+        intercept: What is added to ``design @ coef``.
+        scores: Centred, orthogonal columns.
+        loadings: The regressions of the predictors on the scores.
+        y_loadings: Those of the responses.
+        directions: The unit vectors that give each score from what the earlier ones leave of the design; the weights of
+            the PLS literature. Each has its largest entry positive.
+    """
+
+    intercept: Array
+    scores: Array
+    loadings: Array
+    y_loadings: Array
+    directions: Array
+
+    def transform(self, new: Any) -> Array:
+        """Return the scores of new rows of the design."""
+        if self.status.ndim:
+            return jax.vmap(lambda member: member.transform(new))(self)
+        return _centred_product(_as_rows(self, new), self._kept["centre"], self._kept["rotations"], 0.0)
+
+
+@intake(design="rows columns", y="rows | rows _", weights="rows", init="columns _", start="directions")
+def pls(
+    design: ArrayLike,
+    y: ArrayLike,
+    *,
+    components: int,
+    weights: ArrayLike | None = None,
+    init: Any = None,
+    **options: Unpack[SolveOptions],
+) -> PLSFit:
+    """Regress ``y`` on scores of the design that have the largest covariance with it, by NIPALS.
+
+    Each score is ``X w`` for the unit vector that maximizes ``|Y'X w|²``, and X is then replaced by its residuals on
+    that score. NIPALS finds ``w`` by the power method, which majorizes by a tangent. One response needs one step.
+
+    Args:
+        design: The predictors. They are centred but not scaled, so give them comparable units.
+        y: One response, or a table of several. A row with a NaN here is left out, but gets a fitted value.
+        components: The number of scores.
+        weights: One for each row.
+        init: A fit, or its ``directions``.
+        **options: Keywords of ``jaxmm.solve``, for the run of each component.
+
+    Returns:
+        A ``PLSFit``. Its steps, status and rate are those of the slowest component.
+
+    References:
+        H. Wold (1966); S. Wold, Sjöström and Eriksson (2001).
+
+    Examples:
+        >>> import jaxmm
+        >>> fit = jaxmm.models.pls([[0, 0], [1, 0], [0, 1], [1, 1]], [1, 3, 4, 6], components=1)
+        >>> print(fit.coef.round(3), fit.predict([2, 2]).round(3))
+        [2. 3.] 11.0
+    """
+    y = as_array(y, "y", ndim=(1, 2))
+    design = as_design(design, "design", y)
+    n, p = design.shape
+    count = as_count(components, "components", 1, min(n - 1, p), f" for a design of shape {design.shape}")
+    first = None if init is None else as_array(init, "init", shape=(p, count), dtype=y.dtype)
+    settings = as_options(options, accelerate="auto" if y.size > n else None)
+    return _fit(design, y, as_weights(weights, design[:, 0]), first, settings, count=count)
+
+
+def _covariances(directions: Array, crosses: Array) -> Array:
+    """The arguments have a leading axis over the components, which do not interact once ``crosses`` is known."""
+    return jnp.sum(directions[..., None] * crosses, axis=1)
+
+
+def _unit(directions: Array, *_: Array) -> Array:
+    return divide(directions, root(jnp.sum(directions**2, axis=1, keepdims=True)))
+
+
+def _nipals(directions: Array, crosses: Array) -> Array:
+    return _unit(jnp.sum(crosses * _covariances(directions, crosses)[:, None], axis=2))
+
+
+def _as_rows(fit: Any, new: Any) -> Array:
+    given = {"new": new}
+    new_rows(given, {}, fit.column_labels, len(fit.coef))
+    return as_array(given["new"], "new", dtype=fit.coef.dtype)
+
+
+@checked
+def _centred_product(checks: Checks, rows: Array, centre: Array, matrix: Array, level: Any) -> Array:
+    checks.observed(rows, None, "new")
+    return checks.blank((rows - centre) @ matrix + level)
+
+
+def _predict(fit: PLSFit, new: Any) -> Array:
+    return _centred_product(_as_rows(fit, new), fit._kept["centre"], fit.coef, fit._kept["level"])
+
+
+@recipe
+def _power_method() -> Algorithm:
+    algorithm = tangential(lambda directions, crosses: -jnp.sum(_covariances(directions, crosses) ** 2), _nipals)
+    return with_statistics(dataclasses.replace(algorithm, project=_unit), Statistics(predict=_predict))
+
+
+class _Left(NamedTuple):
+    """What the earlier components leave of the weighted tables."""
+
+    x: Array
+    y: Array
+
+
+@checked
+def _fit(
+    checks: Checks, design: Array, y: Array, weights: Array | None, init: Array | None, options: Options, *, count: int
+) -> PLSFit:
+    checks.finite(init, "init")
+    responses, weights = checks.rows(y.reshape(len(y), -1), weights, "y")
+    used = checks.regression(design, jnp.zeros_like(weights), weights)[0]
+    centre, level = (weights @ table / weights.sum() for table in (used, responses))
+    tables = _Left(root(weights)[:, None] * (used - centre), root(weights)[:, None] * (responses - level))
+    rounding = _EXHAUSTED_ULPS * tree.eps(y) * tree.norm(tables.x) * tree.norm(tables.y)
+
+    def pose(left: _Left, given: Array | None) -> tuple[Array, tuple[Array]]:
+        cross = left.x.T @ left.y
+        cross = jnp.where(tree.norm(cross) > rounding, cross, 0)
+        # A mix of all responses is not orthogonal to the best direction, as the largest one alone may be.
+        start = _nipals((cross @ (2 + tree.pseudo_random(cross[0], 0)))[None], cross[None])
+        return start if given is None else jnp.where(jnp.any(given @ cross != 0), _unit(given[None]), start), (
+            cross[None],
+        )
+
+    def deflate(left: _Left, direction: Array) -> tuple[_Left, _Left]:
+        score = left.x @ direction[0]
+        loadings = _Left(*(divide(score @ table, score @ score) for table in left))
+        return jax.tree.map(lambda table, own: table - jnp.outer(score, own), left, loadings), loadings
+
+    given = None if init is None else checks.zeroed(init).T
+    solution, args, (loadings, y_loadings) = run_in_stages(
+        checks, _power_method(), options, pose, deflate, tables, given, count
+    )
+    checks.caution(~solution.x.any(axis=1), _EXHAUSTED)
+    signs = positive_signs(solution.x.T)
+    directions, loadings, y_loadings = (rows.T * signs for rows in (solution.x, loadings, y_loadings))
+
+    def rotate(k: Array, rotations: Array) -> Array:
+        return rotations.at[:, k].set(directions[:, k] - rotations @ (directions[:, k] @ loadings))
+
+    rotations = control.fori_loop(0, count, rotate, jnp.zeros_like(directions))
+    coef = (rotations @ y_loadings.T).reshape(-1, *y.shape[1:])
+    level = level.reshape(y.shape[1:])
+    kept = {"centre": centre, "level": level, "rotations": rotations}
+    own = {"coef": coef, "intercept": level - centre @ coef, "fitted": (design - centre) @ coef + level}
+    own |= {"scores": (design - centre) @ rotations, "loadings": loadings, "y_loadings": y_loadings}
+    return assemble(PLSFit, checks, solution, _power_method(), args, kept, **own, directions=directions)
