@@ -1,4 +1,4 @@
-"""The README's picture: ``python -m experiments.gallery docs/overview.png``."""
+"""The README's picture: ``python -m experiments.gallery docs/pictures/overview.png``."""
 
 import jaxmm
 from experiments.figures import begin, save

@@ -10,6 +10,7 @@ from functools import partial
 
 import jax
 import numpy as np
+from jax.experimental.sparse import BCOO
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxmm
@@ -21,6 +22,12 @@ def largest_gather(program):
     results = re.findall(r"= (.*?) all-gather(?:-start)?\(", program.as_text())
     shapes = [shape for result in results for shape in re.findall(r"\[([\d,]+)\]", result)]
     return max((math.prod(map(int, shape.split(","))) for shape in shapes), default=0)
+
+
+def sparse_lowrank(values, indices, shape):
+    """The cells are sorted by row, so each device holds those of a range of rows."""
+    table = BCOO((values, indices), shape=shape, indices_sorted=True)
+    return jaxmm.models.weighted_lowrank(table, rank=2, ridge=1.0, center=True, row_effects=True, absent_weight=0.1)
 
 
 def main():
@@ -44,12 +51,15 @@ def main():
 
     rng, n = np.random.default_rng(0), given.rows
     points = rng.standard_normal((n, 3)) * [3, 2, 1]
+    cells = np.stack(np.divmod(np.sort(rng.choice(n * 200, n * 60, replace=False)), 200), axis=1)
+    ratings = np.sum(points[cells[:, 0]] * rng.standard_normal((200, 3))[cells[:, 1]], axis=1)
     problems = {
         "weighted_lowrank": (
             partial(jaxmm.models.weighted_lowrank, rank=2),
             points @ rng.standard_normal((3, 200)),
             rng.random((n, 200)),
         ),
+        "sparse weighted_lowrank": (partial(sparse_lowrank, shape=(n, 200)), ratings, cells),
         "smacof": (jaxmm.models.smacof, np.linalg.norm(points[:, None] - points, axis=-1)),
     }
     for name, (model, *tables) in problems.items():

@@ -1,18 +1,23 @@
-"""Print every table of docs/performance.md: ``python -m experiments.benchmarks``."""
+"""Print the tables of docs/performance.md: ``python -m experiments.benchmarks``."""
 
+from experiments import automatic, inner_steps
 from experiments.benchmarks import (
     batches,
-    first_calls,
+    factorizations,
     full_weights,
-    fusion,
     lowrank,
     mds,
-    overheads,
     scaling,
+    sparse,
+    sparse_sizes,
     statistical,
 )
 from experiments.benchmarks.harness import report
 
-report(*(b for module in (lowrank, batches, full_weights, mds, statistical) for b in module.BENCHMARKS))
-for module in (scaling, fusion, first_calls, overheads):
-    report(*module.BENCHMARKS, header=module.HEADER)
+for module in (lowrank, factorizations, batches, full_weights, mds, statistical, sparse):
+    report(*module.BENCHMARKS)
+report(*sparse_sizes.BENCHMARKS, header=sparse_sizes.HEADER)
+report(*scaling.BENCHMARKS, header=scaling.HEADER)
+inner_steps.main()
+automatic.table()
+automatic.large()

@@ -67,11 +67,16 @@ def compare(
     peers: dict[str, Callable[[], Any] | tuple[Any, float]],
     loss: Callable[[Any], float] = lambda fit: fit.loss,
     peer_loss: Callable[[Any], float] = float,
+    planned: bool = True,
 ) -> Iterable[str]:
-    """Yield a table row for each peer, a function or its result and time. ``fn(*args)`` is called untraced."""
+    """Yield a table row for each peer, a function or its result and time. ``fn(*args)`` is called untraced.
+
+    Memory is shown if it is all ``planned`` by XLA.
+    """
     jax.clear_caches()
     result, first, seconds = warm(lambda: fn(*args))
-    ours, peak = float(loss(result)), memory(compiled(fn, *args))
+    ours = float(loss(result))
+    peak = f"{memory(compiled(fn, *args)) / 1e6:,.1f} MB" if planned else ""
     for name, peer in peers.items():
         theirs, peer_seconds = peer_time(peer) if callable(peer) else peer
         ratio = peer_seconds / seconds
@@ -84,7 +89,7 @@ def compare(
             duration(seconds),
         )
         shown = f"{ratio:,.0f}×" if ratio >= 100 else f"{ratio:.3g}×"
-        yield f"| {' | '.join(cells)} | {shown} | {first:.1f} s | {peak / 1e6:,.1f} MB |"
+        yield f"| {' | '.join(cells)} | {shown} | {first:.1f} s | {peak} |"
 
 
 def report(*benchmarks: Callable[[], Iterable[str]], header: str = HEADER) -> None:
