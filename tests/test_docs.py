@@ -1,24 +1,35 @@
-import re
-import subprocess
-import sys
-from pathlib import Path
+"""The manual says what the code does."""
 
+import inspect
+import re
+
+import jax
 import pytest
 
-from docs.build_reference import TARGET, public_objects, reference
+from docs.tools.examples import DOCS, PAGES, printed, shown
+from jaxmm import majorizers, models
+from tests.public import NAMESPACES, public_objects
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def python_blocks(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), flags=re.M | re.S)
+NUMBER = re.compile(r"[-+]?\d[\d,]*(?:\.\d*)?(?:e[-+]?\d+)?")
+STEPS = re.compile(r"steps=\d+")  # rounding, and so the processor, can change these by a few
 
 
-def test_every_public_name_has_a_docstring_and_is_in_the_reference():
+def test_every_public_name_has_a_docstring():
     # A dataclass without a docstring is given its signature as one.
     assert [name for name, value in public_objects() if re.match(r"\w+\(|$", value.__doc__ or "")] == []
-    assert TARGET.read_text(encoding="utf-8") == reference(), "run python docs/build_reference.py"
+
+
+def test_every_namespace_is_in_the_reference():
+    listed = "".join(page.read_text(encoding="utf-8") for page in (DOCS / "reference").iterdir())
+    assert sorted(re.findall(r"^::: (\S+)", listed, re.M)) == sorted("jaxmm" + suffix for suffix in NAMESPACES)
+
+
+@pytest.mark.parametrize("module", [models, majorizers])
+def test_every_model_and_majorizer_describes_itself_in_full(module):
+    for function in filter(inspect.isfunction, (getattr(module, name) for name in module.__all__)):
+        arguments = [rf"^    \**{name}: " for name in inspect.signature(function).parameters]
+        for part in ("^Args:", *arguments, "^Returns:", "^References:", "^Examples:\n    >>> "):
+            assert re.search(part, inspect.getdoc(function), re.M), f"{function.__name__} lacks {part}"
 
 
 def test_links_lead_somewhere():
@@ -27,14 +38,16 @@ def test_links_lead_somewhere():
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
 
 
+def words_and_numbers(output):
+    output = STEPS.sub("", output)
+    return "".join(NUMBER.sub("#", output).split()), [float(text.replace(",", "")) for text in NUMBER.findall(output)]
+
+
 @pytest.mark.thorough
-@pytest.mark.parametrize("page", list(filter(python_blocks, PAGES)), ids=lambda page: page.name)
-def test_code_blocks_run(page, tmp_path):
-    script = tmp_path / "page.py"
-    script.write_text(
-        f"import sys; sys.path.insert(0, {str(ROOT)!r})\n" + "\n".join(python_blocks(page)), encoding="utf-8"
-    )
-    done = subprocess.run(
-        [sys.executable, "-W", "error", script], cwd=tmp_path, capture_output=True, text=True, timeout=900
-    )
-    assert done.returncode == 0, done.stderr[-3000:]
+@pytest.mark.parametrize("page", list(filter(shown, PAGES)), ids=lambda page: page.name)
+def test_the_outputs_shown_are_those_that_the_code_gives(page, tmp_path, monkeypatch):
+    update = jax.config.update
+    monkeypatch.setattr(jax.config, "update", lambda name, value: "cache_dir" in name or update(name, value))
+    for given, expected in zip(printed(page, tmp_path), shown(page), strict=True):
+        words, numbers = words_and_numbers(expected)
+        assert words_and_numbers(given) == (words, pytest.approx(numbers, rel=1e-3, abs=1e-6)), given
