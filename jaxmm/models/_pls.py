@@ -157,9 +157,9 @@ def _fit(
         cross = jnp.where(tree.norm(cross) > rounding, cross, 0)
         # A mix of all responses is not orthogonal to the best direction, as the largest one alone may be.
         start = _nipals((cross @ (2 + tree.pseudo_random(cross[0], 0)))[None], cross[None])
-        return start if given is None else jnp.where(jnp.any(given @ cross != 0), _unit(given[None]), start), (
-            cross[None],
-        )
+        if given is not None:
+            start = jnp.where(jnp.any(given @ cross != 0), _unit(given[None]), start)
+        return start, (cross[None],)
 
     def deflate(left: _Left, direction: Array) -> tuple[_Left, _Left]:
         score = left.x @ direction[0]

@@ -49,12 +49,9 @@ def _beside(node: Any, name: str, number: float) -> Any:
 
 def _seen_through(item: Any) -> Any:
     """Go back past what only adds or drops axes of length 1."""
-    while (
-        isinstance(item, Node)
-        and item.name in _VIEWS
-        and item.params.get("dimensions" * (item.name == "reshape")) is None
-    ):
-        if item.inputs[0].value.size != item.value.size:
+    while isinstance(item, Node) and item.name in _VIEWS:
+        transposes = item.name == "reshape" and item.params.get("dimensions") is not None
+        if transposes or item.inputs[0].value.size != item.value.size:
             break
         item = item.inputs[0]
     return item

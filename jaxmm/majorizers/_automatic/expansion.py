@@ -100,7 +100,6 @@ class Expansion:
         self._forms = list(dict.fromkeys([*(node for term in self._nonlinear for node in term.inputs), *watched]))
         self._adjoints = self._derivatives_of(result)
         self.changes = jax.linearize(lambda z: evaluate(self._forms, {self._variable: z}), point)[1]
-        self.has_products = any(term.kind == "product" for term in self._terms)
 
     @property
     def values(self) -> list[Array]:

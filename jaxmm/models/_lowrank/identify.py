@@ -34,9 +34,10 @@ def survey(checks: Checks, problem: Problem, rank: int, symmetric: bool) -> Patt
     row_needed = rank + (problem.row_unit is not None)
     short_rows = by_row < row_needed
     short_columns = by_column < needed
-    for name, counts, unknowns in [("rows", by_row, row_needed), ("columns", by_column, needed)][
-        : 1 if symmetric else 2
-    ]:
+    sides = [("rows", by_row, row_needed)]
+    if not symmetric:
+        sides.append(("columns", by_column, needed))
+    for name, counts, unknowns in sides:
         least = jnp.where(is_off(problem.ridge), unknowns, 1)  # a ridge determines the fit of any line with a cell
         remedy = "observed cells, so their fit is not determined; it is the one of minimum norm"
         checks.caution(counts < least, f"{name} {{which}} have fewer than {{least}} {remedy}", least=least)
