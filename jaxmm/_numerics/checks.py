@@ -79,6 +79,12 @@ class Checks:
         self.failed: Array = jnp.asarray(False)  # the input was valid, but there is no solution to differentiate
         self.inputs = inputs
 
+    def for_loop_body(self, inputs: tree.PyTree = ()) -> "Checks":
+        """Return checks that know whether the input was valid. What a loop's body finds cannot leave it."""
+        inner = Checks(inputs)
+        inner.valid = self.valid
+        return inner
+
     def _add(self, mask: Array, message: str, category: type[Exception], details: dict[str, Any]) -> Array:
         shape = jnp.shape(mask)
         row = None

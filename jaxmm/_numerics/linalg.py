@@ -31,6 +31,11 @@ def root(x: Array) -> Array:
     return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, x)))
 
 
+def without_zeros(scales: Array) -> Array:
+    """Give the non-negative ``scales`` that are 0 the largest one, or 1 if all are 0."""
+    return jnp.where(scales > 0, scales, jnp.where(scales.any(), scales.max(), 1))
+
+
 def adjoint(matrix: Array) -> Array:
     return matrix.conj().mT
 
@@ -106,7 +111,7 @@ def solve_any(matrix: Array, rhs: Array) -> Array:
     if len(matrix) == 1:
         return divide(rhs, matrix[0, 0])
     diagonal = jax.lax.stop_gradient(jnp.abs(jnp.diagonal(matrix)))
-    scale = jax.lax.rsqrt(jnp.where(diagonal > 0, diagonal, jnp.where(diagonal.any(), diagonal.max(), 1)))
+    scale = jax.lax.rsqrt(without_zeros(diagonal))
     return (lapack.pinv(matrix * jnp.outer(scale, scale)) * jnp.outer(scale, scale)) @ rhs
 
 

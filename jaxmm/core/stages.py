@@ -39,10 +39,8 @@ def run_in_stages(
     check_options(checks, options)
 
     def stage(state: T, row: Any) -> tuple[T, Any]:
-        own = Checks(checks.inputs)
-        own.valid = checks.valid
         start, args = pose(state, row[1])
-        solution = run(own, algorithm, options, start, args, warn=False)
+        solution = run(checks.for_loop_body(checks.inputs), algorithm, options, start, args, warn=False)
         state, record = advance(state, solution.x)
         return state, (solution, args, record)
 

@@ -26,6 +26,13 @@ def rotations(points: Array) -> Array:
     return points.T[first, :, None] * axes[second, None] - points.T[second, :, None] * axes[first, None]
 
 
+def mixings(points: Array, diagonal: bool) -> Array:
+    """Return a basis of the matrices that mix the columns of ``points``, or if ``diagonal`` only rescale them."""
+    count = points.shape[1]
+    axes = jnp.eye(count, dtype=points.dtype)
+    return axes * axes[:, None] if diagonal else jnp.kron(axes, axes).reshape(-1, count, count)
+
+
 def rotating_first(x: tuple[Array, ...]) -> tuple[Array, ...]:
     """Return the directions in which the last axis of ``x[0]`` rotates and the rest of ``x`` stays."""
     turns = rotations(x[0].reshape(-1, x[0].shape[-1]))

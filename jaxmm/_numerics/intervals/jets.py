@@ -12,10 +12,9 @@ from jaxmm._numerics.intervals import arithmetic as ia
 from jaxmm._numerics.intervals.arithmetic import Interval
 from jaxmm._numerics.intervals.enclosure import enclosed
 from jaxmm._numerics.intervals.graph import Node, ancestors
-from jaxmm._numerics.intervals.rules import bounds_of, leaves_domain
+from jaxmm._numerics.intervals.rules import ADDITIVE, SPECIAL_ULPS, bounds_of, leaves_domain
 
 _TANH_BEND = math.atanh(3**-0.5)  # where the second derivative of tanh is least
-_SPECIAL_ULPS = 512
 _FAR_TAIL = -30  # below this the second derivative of log Φ is lost in cancellation, and is within 0.002 of -1
 
 
@@ -32,11 +31,11 @@ def derivative(fn: Callable[[Array], Array]) -> Callable[[Array], Array]:
 
 
 def _logistic_density(x: Interval) -> Interval:
-    return ia.negative(ia.valley(lambda t: -jax.nn.sigmoid(t) * jax.nn.sigmoid(-t), x, ulps=_SPECIAL_ULPS))
+    return ia.negative(ia.valley(lambda t: -jax.nn.sigmoid(t) * jax.nn.sigmoid(-t), x, ulps=SPECIAL_ULPS))
 
 
 def _softplus(x: Interval) -> tuple[Interval, Interval]:
-    return ia.padded(jax.nn.sigmoid(x.low), jax.nn.sigmoid(x.high), _SPECIAL_ULPS), _logistic_density(x)
+    return ia.padded(jax.nn.sigmoid(x.low), jax.nn.sigmoid(x.high), SPECIAL_ULPS), _logistic_density(x)
 
 
 def _tanh(x: Interval) -> tuple[Interval, Interval]:
@@ -45,7 +44,7 @@ def _tanh(x: Interval) -> tuple[Interval, Interval]:
 
     turns = [jnp.clip(at, x.low, x.high).astype(x.low.dtype) for at in (-_TANH_BEND, _TANH_BEND)]
     density = _logistic_density(Interval(2 * x.low, 2 * x.high))
-    return Interval(4 * density.low, 4 * density.high), ia.spanned(*map(bend, (*x, *turns)), ulps=_SPECIAL_ULPS)
+    return Interval(4 * density.low, 4 * density.high), ia.spanned(*map(bend, (*x, *turns)), ulps=SPECIAL_ULPS)
 
 
 def _logistic(x: Interval) -> tuple[Interval, Interval]:
@@ -100,7 +99,7 @@ def _negative(jet: Jet) -> Jet:
 def _jet(node: Node, *inputs: Jet) -> Jet:
     values = [jet.value for jet in inputs]
     value = bounds_of(node, *values)
-    if node.name in ("add", "add_any", "sub", "neg", "select_n", "convert_element_type", "copy", "name"):
+    if node.name in ADDITIVE:
         fixed = node.name == "select_n"
         return Jet(value, *(bounds_of(node, *values[:fixed], *(jet[k] for jet in inputs[fixed:])) for k in (1, 2)))
     if node.name in ("mul", "div"):

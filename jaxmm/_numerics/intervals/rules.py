@@ -16,13 +16,14 @@ from jaxmm._numerics.intervals.graph import Node
 Rule = Callable[..., Interval]  # of the node and an interval for each of its inputs
 
 _FUNCTION_ULPS = 16  # XLA's elementary functions are not correctly rounded
-_SPECIAL_ULPS = 512  # nor, by far, its gamma and error functions
+SPECIAL_ULPS = 512  # nor, by far, its gamma and error functions
 _GAMMA_BOTTOM = 1.4616321449683623
 _INF = math.inf
 
 # These only move entries about, by positions that must not vary.
 MOVES = """broadcast_in_dim concatenate copy dynamic_slice dynamic_update_slice gather pad reshape rev scatter slice
 split squeeze stack stop_gradient tile transpose unstack sharding_constraint reshard pvary name""".split()  # noqa: SIM905
+ADDITIVE = ("add", "add_any", "sub", "neg", "select_n", "convert_element_type", "copy", "name")
 SUMS = ("reduce_sum", "cumsum", "scatter-add", "scatter_add")
 PRODUCTS = ("dot_general", "conv_general_dilated")
 STEPS = ("ceil", "floor", "round", "sign")
@@ -69,7 +70,7 @@ MONOTONE = {
     "expm1": Monotone(values=(-1, _INF)),
     "log": Monotone(_POSITIVE),
     "log2": Monotone(_POSITIVE),
-    "log1p": Monotone((-1, _INF), ulps=_SPECIAL_ULPS),
+    "log1p": Monotone((-1, _INF), ulps=SPECIAL_ULPS),
     "sqrt": Monotone(_POSITIVE),
     "rsqrt": Monotone(_POSITIVE),
     "cbrt": Monotone(),
@@ -77,16 +78,16 @@ MONOTONE = {
     "tanh": Monotone(values=_UNIT),
     "asinh": Monotone(),
     "acosh": Monotone((1, _INF)),
-    "atanh": Monotone(_UNIT, ulps=_SPECIAL_ULPS),
+    "atanh": Monotone(_UNIT, ulps=SPECIAL_ULPS),
     "asin": Monotone(_UNIT),
     "acos": Monotone(_UNIT),
     "atan": Monotone(),
     "logistic": Monotone(values=(0, 1), amplifies=1),
-    "softplus": Monotone(ulps=_SPECIAL_ULPS, amplifies=1),
+    "softplus": Monotone(ulps=SPECIAL_ULPS, amplifies=1),
     "erf": Monotone(),
-    "erfc": Monotone(values=(0, 2), ulps=_SPECIAL_ULPS, amplifies=2),
-    "erf_inv": Monotone(_UNIT, ulps=_SPECIAL_ULPS),
-    "log_ndtr": Monotone(values=(-_INF, 0), ulps=_SPECIAL_ULPS),
+    "erfc": Monotone(values=(0, 2), ulps=SPECIAL_ULPS, amplifies=2),
+    "erf_inv": Monotone(_UNIT, ulps=SPECIAL_ULPS),
+    "log_ndtr": Monotone(values=(-_INF, 0), ulps=SPECIAL_ULPS),
 }
 
 
@@ -160,7 +161,7 @@ def _tangent(node: Node, x: Interval) -> Interval:
 
 
 def _log_gamma(node: Node, x: Interval) -> Interval:
-    return ia.unbounded_where(x.low < 0, ia.padded(*ia.valley(node.apply, x, _GAMMA_BOTTOM), _SPECIAL_ULPS, 1))
+    return ia.unbounded_where(x.low < 0, ia.padded(*ia.valley(node.apply, x, _GAMMA_BOTTOM), SPECIAL_ULPS, 1))
 
 
 def _polygamma(node: Node, *inputs: Interval) -> Interval:
@@ -169,7 +170,7 @@ def _polygamma(node: Node, *inputs: Interval) -> Interval:
     if order and not order[0].is_point:
         raise NotImplementedError("the order of polygamma depends on the variables, so it has no bounds")
     values = [node.apply(*(n.low for n in order), end) for end in x]
-    return ia.unbounded_where(x.low <= 0, ia.padded(*ia.spanned(*values), _SPECIAL_ULPS, None if order else 1))
+    return ia.unbounded_where(x.low <= 0, ia.padded(*ia.spanned(*values), SPECIAL_ULPS, None if order else 1))
 
 
 def _comparison(node: Node, a: Interval, b: Interval) -> Interval:
@@ -203,7 +204,7 @@ def _convert(node: Node, x: Interval) -> Interval:
 
 
 def _smooth_maximum(node: Node, *inputs: Interval) -> Interval:
-    return ia.padded(*_ordered(node, *inputs), _SPECIAL_ULPS + inputs[0].low.size // max(node.value.size, 1), 1)
+    return ia.padded(*_ordered(node, *inputs), SPECIAL_ULPS + inputs[0].low.size // max(node.value.size, 1), 1)
 
 
 def _sort(node: Node, *inputs: Interval) -> Interval:
@@ -232,7 +233,7 @@ RULES: dict[str, Rule] = {
     "sin": functools.partial(_wave, math.pi / 2),
     "cos": functools.partial(_wave, 0.0),
     "tan": _tangent,
-    "cosh": lambda node, x: ia.valley(node.apply, x, ulps=_SPECIAL_ULPS),
+    "cosh": lambda node, x: ia.valley(node.apply, x, ulps=SPECIAL_ULPS),
     "lgamma": _log_gamma,
     "digamma": _polygamma,
     "polygamma": _polygamma,

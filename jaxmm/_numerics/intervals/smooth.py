@@ -9,22 +9,31 @@ from jax import Array
 
 from jaxmm._numerics.intervals.graph import Node, ancestors, operation
 from jaxmm._numerics.intervals.idioms import Idioms
-from jaxmm._numerics.intervals.rules import MONOTONE, MOVES, PRODUCTS, REGISTERED, RULES, STEPS, SUMS, bounds_of
+from jaxmm._numerics.intervals.rules import (
+    ADDITIVE,
+    MONOTONE,
+    MOVES,
+    PRODUCTS,
+    REGISTERED,
+    RULES,
+    STEPS,
+    SUMS,
+    bounds_of,
+)
 
-_ADDITIVE = ("add", "add_any", "sub", "neg", "select_n", "convert_element_type", "copy", "name")
 _CURVED = (*MONOTONE, *"abs square integer_pow pow sin cos tan cosh lgamma digamma polygamma max min".split())  # noqa: SIM905
 
 
 def is_entrywise(node: Node) -> bool:
     registered = node.name in REGISTERED and len(node.inputs) == 1 and node.inputs[0].shape == node.shape
-    return registered or node.name in (*_ADDITIVE, *_CURVED, "mul", "div")
+    return registered or node.name in (*ADDITIVE, *_CURVED, "mul", "div")
 
 
 def is_linear(node: Node) -> bool:
     """Linear in its parents together, but for a constant."""
     if node.name in ("mul", *PRODUCTS):
         return len(node.parents) == 1
-    return node.name in (*_ADDITIVE, *MOVES, *SUMS) or (node.name == "div" and not isinstance(node.inputs[1], Node))
+    return node.name in (*ADDITIVE, *MOVES, *SUMS) or (node.name == "div" and not isinstance(node.inputs[1], Node))
 
 
 class Smooth(Idioms):

@@ -116,6 +116,14 @@ def reject_cells(checks: Checks, pattern: Pattern, offends: Array, message: str,
     checks.reject(offends.any(), message, **{name: row_of(cells[:, None], first)[0] for name, cells in details.items()})
 
 
+def reject_negative(
+    checks: Checks, pattern: Pattern, values: Array, name: str, note: str = "", ignore: Array | bool = False
+) -> None:
+    """Like ``Checks.non_negative``, for a value in each cell."""
+    message = f"{name}[{{row}}, {{col}}] is {{value}}; {name} must be non-negative and finite{note}"
+    reject_cells(checks, pattern, ~((values >= 0) & (values < jnp.inf) | ignore), message, value=values)
+
+
 def reject_duplicates(checks: Checks, table: Stored, name: str) -> None:
     pattern = table.pattern
     rows, columns = pattern.rows, pattern.columns
@@ -151,8 +159,7 @@ def observed_cells(checks: Checks, table: Stored, weights: Stored | Array | None
     values = table.arranged(table.values)
     weights = _weights_of_cells(checks, table, weights, name)
     missing = jnp.isnan(values) | ~pattern.is_cell
-    message = "weights[{row}, {col}] is {value}; weights must be non-negative and finite (0 marks a missing cell)"
-    reject_cells(checks, pattern, ~((weights >= 0) & (weights < jnp.inf) | missing), message, value=weights)
+    reject_negative(checks, pattern, weights, "weights", " (0 marks a missing cell)", ignore=missing)
     present = ~missing & (weights > 0)
     message = (
         f"{name}[{{row}}, {{col}}] is {{value}}; it must be finite in {values.dtype}, or missing (NaN or weight 0)"

@@ -10,7 +10,7 @@ from jax import Array
 from jaxmm._numerics import control, lapack, tree
 from jaxmm._numerics.inputs import one_of
 from jaxmm._numerics.leaves import displacement, ravel
-from jaxmm._numerics.linalg import divide
+from jaxmm._numerics.linalg import divide, without_zeros
 from jaxmm._numerics.minimize import frozen, step_left
 from jaxmm._numerics.tree import PyTree
 from jaxmm.core.algorithm import Algorithm, Objective, unconstrained
@@ -73,7 +73,7 @@ def _inverse(expansion: Expansion, curvatures: list[Array], point: Array, gradie
     damping = jnp.abs(gradient) / (_REACH * jnp.maximum(jnp.abs(point), 1))
     if not full:
         diagonal = expansion.diagonal(curvatures)
-        scale = jax.lax.rsqrt(jnp.where(diagonal > 0, diagonal, jnp.where(diagonal.any(), diagonal.max(), 1)))
+        scale = jax.lax.rsqrt(without_zeros(diagonal))
 
         def grow(_: Array, v: Array) -> Array:
             return scale * product(scale * divide(v, tree.norm(v)))

@@ -16,7 +16,7 @@ from jaxmm._numerics.intake import intake
 from jaxmm._numerics.linalg import divide
 from jaxmm._numerics.sparse.long_table import SparseTable, in_columns
 from jaxmm._numerics.sparse.matrix import Sparse
-from jaxmm._numerics.sparse.stored import Stored, as_stored, read, reject_cells, reject_duplicates
+from jaxmm._numerics.sparse.stored import Stored, as_stored, read, reject_duplicates, reject_negative
 from jaxmm.core.algorithm import Algorithm
 from jaxmm.core.driver import run
 from jaxmm.core.options import Options, SolveOptions, as_options
@@ -143,8 +143,7 @@ def _sparse_em() -> Algorithm:
 def _entries(checks: Checks, design: Stored, name: str) -> Array:
     reject_duplicates(checks, design, name)
     entries = jnp.where(design.pattern.is_cell, design.arranged(design.values), 0)
-    message = f"{name}[{{row}}, {{col}}] is {{value}}; {name} must be non-negative and finite"
-    reject_cells(checks, design.pattern, ~((entries >= 0) & (entries < jnp.inf)), message, value=entries)
+    reject_negative(checks, design.pattern, entries, name)
     return entries
 
 

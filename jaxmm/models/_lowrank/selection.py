@@ -209,23 +209,18 @@ def _paths(
     row_classes, column_classes = (jax.random.permutation(keys[k], whole.weights.shape[k]) % folds for k in (0, 1))
     fold_of = (column_classes[:, None] + jnp.arange(folds)) % folds
 
-    def within() -> Checks:
-        """The input has been checked, and what a loop's body finds cannot leave it."""
-        inner = Checks()
-        inner.valid = checks.valid
-        return inner
-
     def path(fold: Array) -> tuple[Array, Array, Array]:
         held_out = restricted(data, row_classes, fold_of == fold)
         training = restricted(data, row_classes, fold_of != fold)
-        posed = pose(within(), training, Penalties(ridges[0], effects_ridge), center, row_effects)
+        posed = pose(checks.for_loop_body(), training, Penalties(ridges[0], effects_ridge), center, row_effects)
         first = off_saddles(start(posed.problem, None, rank, symmetric=False, exact=False), posed.problem, None)
 
         def fit(factors: Factors, ridge: Array) -> tuple[Factors, tuple[Array, Array, Array]]:
             problem = posed.problem._replace(ridge=ridge)
             runs_off = runaway.guard(problem, posed.largest, patient=False).runs_off
             begin = revived(factors, problem)
-            solution = run(within(), alternating.als(), options, begin, (problem,), warn=False, runs_off=runs_off)
+            inner = checks.for_loop_body()
+            solution = run(inner, alternating.als(), options, begin, (problem,), warn=False, runs_off=runs_off)
             usable = solution.converged | (solution.status == Status.MAX_STEPS.value)
             error = jnp.where(usable, _held_out_error(solution.x, posed, held_out), jnp.nan)
             return solution.x, (error, solution.status, solution.steps)

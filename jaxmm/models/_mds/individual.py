@@ -18,7 +18,7 @@ from jaxmm.core.algorithm import Algorithm, unconstrained
 from jaxmm.core.options import Options, SolveOptions, as_options
 from jaxmm.core.recipes import recipe
 from jaxmm.core.starts import run_from_starts
-from jaxmm.core.symmetries import rotations
+from jaxmm.core.symmetries import mixings, rotations
 from jaxmm.majorizers._cells import Cells, checked_cells
 from jaxmm.models._fit import Fit, assemble, result
 from jaxmm.models._mds import guttman
@@ -142,7 +142,7 @@ def _symmetries(x: Spaces, *_: Any, diagonal: bool) -> Spaces:
     """The common space can trade a transformation with all tables, and a table's own axes can rotate."""
     count, ndim = x[1].shape[:2]
     identity = jnp.eye(ndim, dtype=x[0].dtype)
-    trades = identity * identity[:, None] if diagonal else jnp.kron(identity, identity).reshape(-1, ndim, ndim)
+    trades = mixings(x[0], diagonal)
     common, own = x[0] @ trades, -trades[:, None] @ x[1]
     if diagonal:
         return common, own

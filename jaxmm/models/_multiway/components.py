@@ -16,6 +16,7 @@ from jaxmm._numerics.multilinear import contract_half, contract_rest, halves, ot
 from jaxmm._numerics.spectral import descending_eigh, positive_signs
 from jaxmm.core.algorithm import Algorithm
 from jaxmm.core.recipes import recipe
+from jaxmm.core.symmetries import mixings
 from jaxmm.majorizers._cells import Cells
 from jaxmm.models._multiway.constraints import Constraint, Equations, Mode
 
@@ -75,15 +76,12 @@ def _still_modes(factors: Factors, count: int) -> list[Array]:
 def free_moves(factors: Factors, modes: Sequence[Mode]) -> Factors:
     """Return the moves that keep the fit and the constraints: rescalings, and for a matrix any mixing of components."""
     rank = factors[0].shape[1]
-    identity = jnp.eye(rank, dtype=factors[0].dtype)
-    mixings = (
-        jnp.kron(identity, identity).reshape(-1, rank, rank) if len(factors) == 2 else identity * identity[:, None]
-    )
+    trades = mixings(factors[0], diagonal=len(factors) > 2)
     by_mode = []
     for axis in range(1, len(factors)):
-        moves = _still_modes(factors, len(mixings))
-        moves[0] = factors[0] @ mixings
-        moves[axis] = -factors[axis] @ mixings.mT
+        moves = _still_modes(factors, len(trades))
+        moves[0] = factors[0] @ trades
+        moves[axis] = -factors[axis] @ trades.mT
         by_mode.append(moves)
     candidates = [jnp.concatenate(parts) for parts in zip(*by_mode, strict=True)]
     resisted = jnp.hstack(

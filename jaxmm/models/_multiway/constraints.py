@@ -11,7 +11,7 @@ from jax import Array
 from jaxmm import projections
 from jaxmm._numerics import control, tree
 from jaxmm._numerics.inputs import one_of
-from jaxmm._numerics.linalg import divide, improve_rows
+from jaxmm._numerics.linalg import divide, improve_rows, without_zeros
 from jaxmm._numerics.minimize import convex_argmin
 from jaxmm._numerics.spectral import polar
 from jaxmm.core.algorithm import shaped_like
@@ -107,7 +107,7 @@ def _closed(constraint: Constraint, factor: Array, equations: Equations) -> Arra
     normal = equations.normal - equations.normal.mean(axis=0)
     normal -= normal.mean(axis=1, keepdims=True)
     bound = jax.lax.stop_gradient(jnp.sqrt(jnp.sum(normal**2, axis=(0, 1))))
-    bound = jnp.broadcast_to(jnp.where(bound > 0, bound, jnp.where(bound.any(), bound.max(), 1)), len(factor))
+    bound = jnp.broadcast_to(without_zeros(bound), len(factor))
     pull = equations.pull(factor)
     target = factor + ((pull - pull.mean(axis=0)) / bound).T
     return _on_simplex(target) if constraint == "closure" else _on_unimodal_simplex(factor, target, bound)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmm._numerics import tree
-from jaxmm._numerics.linalg import normal_matrices
+from jaxmm._numerics.linalg import normal_matrices, without_zeros
 from jaxmm.core.algorithm import Algorithm
 from jaxmm.core.recipes import recipe
 from jaxmm.majorizers._cells import Cells
@@ -48,7 +48,7 @@ def _improved(factors: Factors, table: Cells, mode: int, sweeps: int) -> Array:
     pulls = table.weighted(2 * ratios - 1)
     sides = (pulls @ other).T if mode == 0 else other.T @ pulls
     trace = jax.lax.stop_gradient(jnp.trace(normal))
-    lift = tree.eps(own) ** _LIFT_POWER * jnp.where(trace > 0, trace, jnp.where(trace.any(), trace.max(), 1))
+    lift = tree.eps(own) ** _LIFT_POWER * without_zeros(trace)
     equations = Equations(normal + jnp.eye(len(normal), dtype=own.dtype)[..., None] * lift, sides + lift * own.T)
     move = _NON_NEGATIVE.improve(own, equations, jnp.asarray(False), sweeps) - own
     deepest = jnp.max(-product(move) * inverse_means, axis=1 - mode, initial=0)
