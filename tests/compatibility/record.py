@@ -1,6 +1,6 @@
 """Record what a release promises: its public signatures, and pickles of its results.
 
-Copy this file into a checkout of the release, and run ``python -m tests.compatibility.record OUT.zip`` there.
+Copy this folder into a checkout of the release, and run ``python -m tests.compatibility.record OUT.zip`` there.
 """
 
 import dataclasses
@@ -9,6 +9,7 @@ import inspect
 import json
 import pickle
 import sys
+import warnings
 import zipfile
 
 import jax
@@ -17,6 +18,7 @@ import numpy as np
 import jaxmm
 from jaxmm import estimators
 from tests.cases import CASES, CRASH, WEIGHTS
+from tests.compatibility.variants import OTHERS, STORED, VARIANTS
 from tests.problems import DAYS, MIXTURE, MIXTURE_START
 from tests.public import public_objects
 
@@ -31,9 +33,15 @@ def parameters(value):
     return [[p.name, p.kind.name, None if p.default is p.empty else repr(p.default)] for p in found]
 
 
+def _is_named(value):
+    """Does a pickle name it by its module?"""
+    return (inspect.isfunction(value) or inspect.isclass(value)) and "." not in value.__qualname__
+
+
 def interface():
     return {
         "signatures": {name: parameters(value) for name, value in public_objects()},
+        "homes": {name: [value.__module__, value.__name__] for name, value in public_objects() if _is_named(value)},
         "statuses": {status.name: int(status) for status in jaxmm.Status},
     }
 
@@ -51,6 +59,8 @@ def public_arrays(result):
 def results():
     for name, case in CASES.items():
         yield f"fit/{name}", case.fit(case.data)
+    yield from ((f"fit/{name}", make()) for name, make in VARIANTS.items())
+    yield from ((f"solution/{name}", make()) for name, make in OTHERS.items())
     yield "fit/weighted_lowrank-symmetric", jaxmm.models.weighted_lowrank(WEIGHTS, rank=2, symmetric=True)
     centred = jaxmm.models.weighted_lowrank(CRASH, rank=1, method="majorization", center=True, ridge=1.0)
     yield "fit/weighted_lowrank-centred", centred
@@ -61,10 +71,23 @@ def results():
     yield "estimator/WeightedPCA", estimators.WeightedPCA(ridge=1.0).fit(CRASH)
     yield "estimator/ConstrainedPCA", estimators.ConstrainedPCA(["increasing", None]).fit(CRASH)
     yield "estimator/MDS", estimators.MDS().fit(CRASH)
+    yield "estimator/MDS-ordinal", estimators.MDS(level="ordinal").fit(CRASH)
+    yield "estimator/WeightedPCA-sparse", estimators.WeightedPCA(ridge=1.0, absent_weight=0).fit(STORED)
+
+
+def new_rows(name, result):
+    """Return what ``transform`` is tried on."""
+    if "symmetric" in name:
+        return WEIGHTS
+    if "words" in name:
+        return np.array([[labels[0] for labels in result.categories]])
+    case = CASES.get(name.removeprefix("fit/"))
+    return CRASH if case is None else case.data
 
 
 def main(target):
     jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore")
     with zipfile.ZipFile(target, "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("interface.json", json.dumps(interface(), indent=1))
         for name, result in results():
@@ -76,10 +99,9 @@ def main(target):
             expected = {"attributes": public_arrays(result)}
             if name.startswith("fit/"):
                 expected["rate"] = float(result.rate())
+                expected["summary"] = str(result.summary())
             if hasattr(result, "transform"):
-                expected["new rows"] = CASES["nonlinear_pca"].data if "nonlinear_pca" in name else CRASH
-                if "symmetric" in name:
-                    expected["new rows"] = WEIGHTS
+                expected["new rows"] = new_rows(name, result)
                 expected["scores"] = np.asarray(result.transform(expected["new rows"]))
             archive.writestr(f"{name}.pickle", stored)
             archive.writestr(f"{name}.expected", pickle.dumps(expected))
