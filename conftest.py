@@ -3,10 +3,6 @@
 import gc
 import importlib.metadata
 import os
-from pathlib import Path
-
-_MAPPINGS = Path("/proc/self/maps")
-_MOST_MAPPINGS = 45_000  # of the usual limit of 65,530
 
 # Most of the suite's time is compilation of programs that then run once.
 _FLAGS = [
@@ -25,6 +21,8 @@ import jax  # noqa: E402
 import numpy as np  # noqa: E402
 import pytest  # noqa: E402
 
+from jaxmm._runtime import context, platforms, routes  # noqa: E402
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)  # writing those into each program takes time
 gc.set_threshold(100_000)  # tracing makes many objects, and JAX adds work of its own to each collection
@@ -39,15 +37,6 @@ def _reseed(request):
         generator.bit_generator.state = np.random.default_rng(2009).bit_generator.state
 
 
-@pytest.fixture(autouse=True)
-def _free_programs():
-    """Each compiled kernel takes memory mappings, and XLA aborts when Linux refuses a process more of them."""
-    yield
-    if _MAPPINGS.exists() and _MAPPINGS.read_bytes().count(b"\n") > _MOST_MAPPINGS:
-        jax.clear_caches()
-        gc.collect()
-
-
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Start the longest tests first, so that no process is left alone with one at the end.
@@ -58,3 +47,10 @@ def pytest_collection_modifyitems(items):
         if isinstance(item, pytest.DoctestItem) and item.name.startswith(("jaxmm.models.", "jaxmm.majorizers.")):
             item.add_marker("thorough")
     items.sort(key=lambda item: item.path.name not in ("test_devices.py", "test_docs.py", "test_estimators.py"))
+
+
+@pytest.fixture
+def parallel(monkeypatch):
+    """Take the routes that are meant for an accelerator."""
+    monkeypatch.setattr(platforms, "by_platform", lambda *args, serial, parallel: parallel(*args))
+    monkeypatch.setattr(routes, "_target", lambda: context.Target.TOGETHER)

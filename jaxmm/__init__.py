@@ -1,11 +1,14 @@
 """Majorization-minimization and block relaxation in JAX."""
 
 import importlib as _importlib
+import sys as _sys
 from types import ModuleType as _ModuleType
 
+from jaxmm import _compat as _compat
 from jaxmm import aspects, bounds, datasets, majorizers, models, projections
-from jaxmm._numerics.checks import ConvergenceWarning, DataWarning
-from jaxmm._numerics.sparse.long_table import SparseTable, sparse_table
+from jaxmm._data.checks import ConvergenceWarning, DataWarning
+from jaxmm._data.sparse.long_table import SparseTable, sparse_table
+from jaxmm._runtime.pickling import publish as _publish
 from jaxmm.analysis.checking import Counterexample, Verdict, check
 from jaxmm.analysis.diagnosis import Diagnosis, diagnose
 from jaxmm.analysis.linearization import jacobian
@@ -65,6 +68,9 @@ __all__ = [
     "stepper",
     "unconstrained",
 ]
+
+for _namespace in (_sys.modules[__name__], bounds, majorizers, models, projections):
+    _publish(_namespace)
 
 
 def __getattr__(name: str) -> _ModuleType:

@@ -9,16 +9,18 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics import lapack
-from jaxmm._numerics.inputs import as_array, as_count
-from jaxmm._numerics.linalg import solve_regular
-from jaxmm._numerics.spectral import descending_eigh
+from jaxmm._data.inputs import as_array, as_count
+from jaxmm._linalg import lapack
+from jaxmm._linalg.dense import solve_regular
+from jaxmm._linalg.spectral import descending_eigh
+from jaxmm._runtime.pickling import pickled_as
 
 __all__ = ["determinant", "eigenvalue_sum", "linear_system", "multiple_correlation"]
 
 _Aspect = Callable[[Array], Array]
 
 
+@pickled_as("eigenvalue_sum")
 def _eigenvalue_sum(count: int, r: Array) -> Array:
     as_count(count, "count", 1, len(r))
     return jnp.trace(r) - descending_eigh(r)[0][:count].sum()
@@ -30,6 +32,7 @@ def eigenvalue_sum(count: int = 1) -> _Aspect:
     return functools.partial(_eigenvalue_sum, as_count(count, "count"))
 
 
+@pickled_as("log_determinant")
 def _log_determinant(r: Array) -> Array:
     return 2 * jnp.log(jnp.diagonal(lapack.cholesky(r))).sum()
 
@@ -39,6 +42,7 @@ def determinant() -> _Aspect:
     return _log_determinant
 
 
+@pickled_as("linear_system")
 def _linear_system(pattern: Array, r: Array) -> Array:
     if len(pattern) != len(r):
         raise ValueError(f"pattern has {len(pattern)} rows; it needs one for each of the {len(r)} variables")
@@ -52,6 +56,7 @@ def _linear_system(pattern: Array, r: Array) -> Array:
     return jax.lax.map(equation, pattern.T).sum()
 
 
+@pickled_as("LinearSystem")
 @dataclasses.dataclass(frozen=True)
 class _System:
     """A linear system that asks ``models.aspect`` for more than the observed variables."""
@@ -86,6 +91,7 @@ def linear_system(pattern: ArrayLike, *, latent: int = 0, orthoblocks: Sequence[
     return jax.tree_util.Partial(_System(latent, blocks) if latent or blocks else _linear_system, table)
 
 
+@pickled_as("multiple_correlation")
 def _multiple_correlation(response: int, r: Array) -> Array:
     as_count(response, "response", -len(r), len(r) - 1)
     return _linear_system(jnp.full_like(r[:, :1], jnp.nan).at[response].set(1), r)

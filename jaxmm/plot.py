@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmm._numerics.inputs import as_count
-from jaxmm._numerics.labels import is_default
+from jaxmm._data.inputs import as_count
+from jaxmm._data.labels import is_default
 from jaxmm.analysis.diagnosis import Diagnosis
 from jaxmm.core.algorithm import Algorithm
 from jaxmm.core.solution import Solution

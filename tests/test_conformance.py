@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxmm import DataWarning, Status, check, models, solve
-from jaxmm._numerics.tracing import precise
+from jaxmm._runtime.tracing import precise
 from tests import containers
 from tests.cases import CASES, DELTA, fitted_quantity
 from tests.problems import assert_descends, slope, unbatched_routines

@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxmm._numerics.inputs import require_positive
-from jaxmm._numerics.intervals.boxes import as_box
-from jaxmm._numerics.leaves import is_inexact, ravel
-from jaxmm._numerics.tracing import Static, is_traced
-from jaxmm._numerics.tree import PyTree
+from jaxmm._data.inputs import require_positive
+from jaxmm._intervals.boxes import as_box
+from jaxmm._runtime.leaves import is_inexact, ravel
+from jaxmm._runtime.tracing import Static, is_traced
+from jaxmm._runtime.tree import PyTree
 from jaxmm.analysis.counterexamples import SUPPORT_POINTS, worst_trials
 from jaxmm.analysis.linearization import Point, as_point
 from jaxmm.analysis.proofs import Proof, prove

@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics import control, lapack, tree
-from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.krylov import arnoldi
-from jaxmm._numerics.linalg import divide
-from jaxmm._numerics.tree import PyTree
+from jaxmm._data.checks import Checks, checked
+from jaxmm._linalg import lapack
+from jaxmm._linalg.dense import safe_divide
+from jaxmm._linalg.krylov import arnoldi
+from jaxmm._runtime import control, tree
+from jaxmm._runtime.tree import PyTree
 from jaxmm.analysis.linearization import Flattened, Point
 from jaxmm.core.algorithm import Algorithm
 
@@ -71,7 +72,7 @@ class _Search:
         """Return a unit vector: dense, in proportion to x, or along few coordinates, by turns."""
         v = tree.pseudo_random(self.flat.x, self.seed + k.astype(jnp.uint32))
         v = jnp.select([k % 3 == 0, k % 3 == 1], [v, v * self.flat.x], v**9)
-        return divide(v, tree.norm(v))
+        return safe_divide(v, tree.norm(v))
 
     def feasible(self, z: Array) -> Array:
         z = self.flat.project(z)
@@ -81,7 +82,7 @@ class _Search:
         """Compare two values. A comparison with NaN or infinity fails if ``strict``, and else does not count."""
         tolerance = self.precision * (jnp.abs(larger - self.level) + jnp.abs(smaller - self.level) + self.magnitude)
         tolerance += _VALUE_ULPS * self.eps * (jnp.abs(larger) + jnp.abs(smaller))
-        excess = divide(larger - smaller, tolerance).astype(z.dtype)
+        excess = safe_divide(larger - smaller, tolerance).astype(z.dtype)
         excess = jnp.where(jnp.isfinite(excess), excess, jnp.where(strict, jnp.inf, -jnp.inf))
         return Trial(excess, z, y, larger, smaller)
 
@@ -119,7 +120,7 @@ class _Search:
         reached = self.surrogate(step, y)
         slope = jax.grad(self.surrogate)(step, y)
         reach = jnp.maximum(tree.norm(step - y), _NEAR * self.scale)
-        headings = jnp.stack([step - y, reach * divide(slope, tree.norm(slope))])
+        headings = jnp.stack([step - y, reach * safe_divide(slope, tree.norm(slope))])
         moves = (jnp.array(_NUDGES, y.dtype)[:, None, None] * headings[None]).reshape(-1, y.size)
 
         def rival(move: Array) -> Trial:
@@ -138,7 +139,7 @@ class _Search:
 
     def along(self, y: Array, direction: Array) -> Trial:
         lengths = self.scale * jnp.logspace(-6, 3, 37, dtype=y.dtype)
-        moves = jnp.concatenate([lengths, -lengths])[:, None] * divide(direction, tree.norm(direction))
+        moves = jnp.concatenate([lengths, -lengths])[:, None] * safe_divide(direction, tree.norm(direction))
         return _worst(jax.vmap(lambda move: self.domination(y + move, y))(moves))
 
     def climb(self, start: Trial, y: Array) -> Trial:
@@ -150,7 +151,7 @@ class _Search:
         def advance(_: int, carry: tuple[Array, Array, Trial]) -> tuple[Array, Array, Trial]:
             z, pace, best = carry
             value, gradient = jax.value_and_grad(ratio)(z)
-            found = self.domination(z + pace * tree.norm(z - y) * divide(gradient, tree.norm(gradient)), y)
+            found = self.domination(z + pace * tree.norm(z - y) * safe_divide(gradient, tree.norm(gradient)), y)
             gained = ratio(found.x) > value
             pace = jnp.where(gained, jnp.minimum(1.5 * pace, 0.7), pace / 2)
             return jnp.where(gained, found.x, z), pace, tree.where(found.excess > best.excess, found, best)

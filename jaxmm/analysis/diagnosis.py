@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxmm._numerics.tracing import is_traced
-from jaxmm._numerics.tree import PyTree
+from jaxmm._runtime.tracing import is_traced
+from jaxmm._runtime.tree import PyTree
 from jaxmm.analysis.linearization import as_point
 from jaxmm.analysis.probes import Evidence, gather_evidence
 from jaxmm.core.algorithm import Algorithm

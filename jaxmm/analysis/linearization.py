@@ -9,14 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxmm._numerics import tree
-from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.inputs import as_arguments, as_iterate
-from jaxmm._numerics.krylov import Operator
-from jaxmm._numerics.tree import PyTree
+from jaxmm._data.checks import Checks, checked
+from jaxmm._data.inputs import as_arguments, as_iterate
+from jaxmm._linalg.krylov import Operator
+from jaxmm._runtime import tree
+from jaxmm._runtime.tree import PyTree
 from jaxmm.core.acceleration.base import Pair, keep_inside
 from jaxmm.core.algorithm import Algorithm, require_algorithm
-from jaxmm.core.problem import Problem
+from jaxmm.core.minimization import Minimization
 from jaxmm.core.solution import Solution
 from jaxmm.core.symmetries import deflation
 
@@ -63,7 +63,7 @@ class Flattened:
     def __init__(self, checks: Checks, algorithm: Algorithm, at: Point):
         checks.finite(at.x, "x")
         self.algorithm = algorithm
-        self._problem = problem = Problem(algorithm, *at)
+        self._problem = problem = Minimization(algorithm, *at)
         self._given = (problem.side, at.args)
         self.x, self.variables = ravel_pytree(problem.start)
 

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics import control, lapack, tree
-from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.krylov import Spectrum
-from jaxmm._numerics.tree import PyTree
+from jaxmm._data.checks import Checks, checked
+from jaxmm._linalg import lapack
+from jaxmm._linalg.krylov import Spectrum
+from jaxmm._runtime import control, tree
+from jaxmm._runtime.tree import PyTree
 from jaxmm.analysis.linearization import NONFINITE_JACOBIAN, Flattened, Point
 from jaxmm.analysis.rates import DENSE_UP_TO, RESTARTS, arnoldi_spectrum, default_tolerance
 from jaxmm.core.algorithm import Algorithm

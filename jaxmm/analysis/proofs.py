@@ -14,15 +14,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmm._numerics import lapack, tree
-from jaxmm._numerics.checks import Checks
-from jaxmm._numerics.intervals.arithmetic import Interval, times
-from jaxmm._numerics.intervals.enclosure import Enclosure, enclosed
-from jaxmm._numerics.intervals.graph import Node, alike, ancestors, evaluate, variable
-from jaxmm._numerics.intervals.idioms import Idioms
-from jaxmm._numerics.intervals.rules import COMPARISONS, bounds_of
-from jaxmm._numerics.programs import compiled
-from jaxmm._numerics.tree import PyTree
+from jaxmm._data.checks import Checks
+from jaxmm._intervals.arithmetic import Interval, times
+from jaxmm._intervals.enclosure import Enclosure, enclosed
+from jaxmm._intervals.graph import Node, alike, ancestors, evaluate, variable
+from jaxmm._intervals.idioms import Idioms
+from jaxmm._intervals.rules import COMPARISONS, bounds_of
+from jaxmm._linalg import lapack
+from jaxmm._runtime import tree
+from jaxmm._runtime.programs import compiled
+from jaxmm._runtime.tree import PyTree
 from jaxmm.analysis.linearization import Flattened, Point
 from jaxmm.core.algorithm import Algorithm
 

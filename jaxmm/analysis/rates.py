@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics import tree
-from jaxmm._numerics.checks import Checks, ConvergenceWarning, checked
-from jaxmm._numerics.inputs import as_count, one_of
-from jaxmm._numerics.krylov import Spectrum, leading_eigenpairs
-from jaxmm._numerics.spectral import spectral_radius
-from jaxmm._numerics.tracing import Closure, is_traced
-from jaxmm._numerics.tree import PyTree
+from jaxmm._data.checks import Checks, ConvergenceWarning, checked
+from jaxmm._data.inputs import as_count, one_of
+from jaxmm._linalg.krylov import Spectrum, leading_eigenpairs
+from jaxmm._linalg.spectral import spectral_radius
+from jaxmm._runtime import tree
+from jaxmm._runtime.tracing import Closure, is_traced
+from jaxmm._runtime.tree import PyTree
 from jaxmm.analysis.linearization import NONFINITE_JACOBIAN, Flattened, Point, as_point, require_dense_size
 from jaxmm.core.algorithm import Algorithm
 

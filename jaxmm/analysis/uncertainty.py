@@ -8,12 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxmm._numerics import control, lapack, tree
-from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.krylov import Operator
-from jaxmm._numerics.leaves import ravel
-from jaxmm._numerics.linalg import divide, regular_factor, root
-from jaxmm._numerics.tree import PyTree
+from jaxmm._data.checks import Checks, checked
+from jaxmm._linalg import lapack
+from jaxmm._linalg.dense import regular_factor, safe_divide, safe_sqrt
+from jaxmm._linalg.krylov import Operator
+from jaxmm._runtime import control, tree
+from jaxmm._runtime.leaves import ravel
+from jaxmm._runtime.tree import PyTree
 from jaxmm.analysis.linearization import MOST_DENSE, Flattened, Point, as_point
 from jaxmm.core.algorithm import Algorithm
 from jaxmm.core.symmetries import deflation
@@ -66,7 +67,7 @@ def _curvature(checks: Checks, loss: Callable[[Array], Array], z: Array, symmetr
     least = _SINGULAR_ULPS * tree.eps(z) + jnp.minimum(_SLOPE_MARGIN * slope, tree.eps(z) ** _REGULAR_POWER)
     checks.reject(~jnp.all(jnp.diagonal(lower) ** 2 > least), _SINGULAR)
     factor = scale[:, None] * lapack.solve_triangular(lower, kept, lower=True).T
-    units = divide(moves, jnp.linalg.norm(moves, axis=1, keepdims=True))
+    units = safe_divide(moves, jnp.linalg.norm(moves, axis=1, keepdims=True))
     return _Curvature(factor, gradient, (scale * units).T)
 
 
@@ -187,7 +188,7 @@ def standard_errors(checks: Checks, model: Likelihood, sandwich: bool) -> dict[s
     variances = _summed_squares(change, factor)
     dispersion = 1 if sandwich else model.dispersion
     checks.reject(~jnp.isfinite(dispersion), f"{NOT_APPLICABLE}: no degrees of freedom are left for the errors")
-    errors = jax.tree.map(lambda variance: root(dispersion * variance), variances)
+    errors = jax.tree.map(lambda variance: safe_sqrt(dispersion * variance), variances)
     if model.symmetries is None:
         return checks.blank(errors)
     moved = _summed_squares(change, found.symmetries)

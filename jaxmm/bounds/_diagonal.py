@@ -4,19 +4,20 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics import lapack, tree
-from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.inputs import as_square, one_of
-from jaxmm._numerics.intake import intake
-from jaxmm._numerics.linalg import is_semidefinite
-from jaxmm._numerics.tracing import when
+from jaxmm._data.checks import Checks
+from jaxmm._data.declarations import Square
+from jaxmm._data.inputs import one_of
+from jaxmm._data.intake import intake
+from jaxmm._linalg import lapack
+from jaxmm._linalg.dense import is_semidefinite
+from jaxmm._runtime import tree
+from jaxmm._runtime.tracing import when
 from jaxmm.bounds._min_trace import min_trace_bound
 from jaxmm.core.options import as_options
 
 METHODS = ("min_trace", "eigenvalue", "trace", "scaled_diagonal", "frobenius", "row_sum", "gershgorin")
 
 
-@intake(w="rows rows")
 def diagonal(w: ArrayLike, method: str = "min_trace") -> Array:
     """Return a vector ``d`` for which ``diag(d) - w`` is positive semi-definite.
 
@@ -33,11 +34,11 @@ def diagonal(w: ArrayLike, method: str = "min_trace") -> Array:
         >>> print(jaxmm.bounds.diagonal([[2, -1], [-1, 3]], "gershgorin"))
         [3. 4.]
     """
-    return _diagonal(as_square(w, "w"), method=one_of(method, "method", METHODS))
+    return _diagonal(w, method=one_of(method, "method", METHODS))
 
 
-@checked
-def _diagonal(checks: Checks, w: Array, *, method: str) -> Array:
+@intake()
+def _diagonal(checks: Checks, w: Square, *, method: str) -> Array:
     checks.finite(w, "w")
     w = checks.zeroed(checks.symmetric(w, "w"))
     bound = diagonal_bound(checks, w, method)

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.inputs import as_array
-from jaxmm._numerics.intervals import rules, sharp
-from jaxmm._numerics.intervals.arithmetic import Interval, unbounded_where
-from jaxmm._numerics.intervals.boxes import as_box, check_box
-from jaxmm._numerics.intervals.enclosure import Enclosure, enclosed
-from jaxmm._numerics.intervals.graph import Node, variable
-from jaxmm._numerics.intervals.smooth import Smooth
-from jaxmm._numerics.tree import PyTree
+from jaxmm._data.checks import Checks, checked
+from jaxmm._data.inputs import as_array
+from jaxmm._intervals import rules, sharp
+from jaxmm._intervals.arithmetic import Interval, unbounded_where
+from jaxmm._intervals.boxes import as_box, check_box
+from jaxmm._intervals.enclosure import Enclosure, enclosed
+from jaxmm._intervals.graph import Node, variable
+from jaxmm._intervals.smooth import Smooth
+from jaxmm._runtime.tree import PyTree
 
 
 def enclose(fn: Callable[[PyTree], PyTree], lower: PyTree, upper: PyTree) -> tuple[PyTree, PyTree]:

@@ -13,11 +13,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics import control, lapack, platforms, tree
-from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.inputs import as_count, as_square
-from jaxmm._numerics.intake import intake
-from jaxmm._numerics.linalg import divide, root
+from jaxmm._data.checks import Checks
+from jaxmm._data.declarations import Square
+from jaxmm._data.inputs import as_count
+from jaxmm._data.intake import intake
+from jaxmm._linalg import lapack
+from jaxmm._linalg.dense import safe_divide, safe_sqrt
+from jaxmm._runtime import control, platforms, tree
 from jaxmm.core.algorithm import Algorithm
 from jaxmm.core.driver import run
 from jaxmm.core.options import Options, SolveOptions, as_options
@@ -48,9 +50,9 @@ class MinTrace:
 
 def long_enough(rows: Array, otherwise: Array, caps: Any = None) -> Array:
     """Divide the rows by their lengths, or by ``caps`` where those are less, which leaves a length above 1."""
-    lengths = root(jnp.sum(rows**2, axis=-1, keepdims=True))
+    lengths = safe_sqrt(jnp.sum(rows**2, axis=-1, keepdims=True))
     lengths = lengths if caps is None else jnp.minimum(lengths, jnp.asarray(caps, rows.dtype)[..., None])
-    return jnp.where(lengths > 0, divide(rows, lengths), otherwise)
+    return jnp.where(lengths > 0, safe_divide(rows, lengths), otherwise)
 
 
 def _row_by_row(u: Array, links: Array, caps: Array | None) -> Array:
@@ -118,15 +120,14 @@ def min_trace_bound(checks: Checks, w: Array, options: Options, rank: int | None
 
     # At the optimum D - diag W holds the lengths of the rows of (W - diag W) U. Short of it they are stretched
     # until D - W is positive semi-definite, which unlike adding a constant leaves small and zero rows in peace.
-    lengths = jnp.maximum(root(jnp.sum((links @ solution.x) ** 2, axis=1)), eps**0.5 * jnp.abs(links).sum(axis=1))
-    scale = divide(1, root(lengths))
+    lengths = jnp.maximum(safe_sqrt(jnp.sum((links @ solution.x) ** 2, axis=1)), eps**0.5 * jnp.abs(links).sum(axis=1))
+    scale = safe_divide(1, safe_sqrt(lengths))
     stretch = lapack.eigvalsh(jax.lax.stop_gradient(links * jnp.outer(scale, scale)))
     excess = unit * lengths * (stretch[-1] + 8 * eps * jnp.abs(stretch).max())
     bound = jnp.diagonal(w) + excess + 2 * eps * jnp.abs(jnp.diagonal(w)) * (excess > 0)
     return MinTrace(*checks.blank((bound, solution.x, bound.sum() + solution.value)), solution)
 
 
-@intake(w="rows rows")
 def min_trace(w: ArrayLike, *, rank: int | None = None, **options: Unpack[SolveOptions]) -> MinTrace:
     """Return the diagonal bound of least trace, with the dual solution that certifies it.
 
@@ -141,12 +142,11 @@ def min_trace(w: ArrayLike, *, rank: int | None = None, **options: Unpack[SolveO
         >>> print(jaxmm.bounds.min_trace([[2, -1], [-1, 3]]).diagonal.round(4))
         [3. 4.]
     """
-    matrix = as_square(w, "w")
-    width = None if rank is None else as_count(rank, "rank", 1, len(matrix))
-    return _min_trace(matrix, as_options(options, accelerate="auto"), rank=width)
+    return _min_trace(w, as_options(options, accelerate="auto"), rank=rank)
 
 
-@checked
-def _min_trace(checks: Checks, w: Array, options: Options, *, rank: Any) -> MinTrace:
+@intake()
+def _min_trace(checks: Checks, w: Square, options: Options, *, rank: Any) -> MinTrace:
+    rank = None if rank is None else as_count(rank, "rank", 1, len(w))
     checks.finite(w, "w")
     return min_trace_bound(checks, checks.zeroed(checks.symmetric(w, "w")), options, rank)

@@ -12,17 +12,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics import lapack, tree
-from jaxmm._numerics.interior import Point, follow_path
-from jaxmm._numerics.linalg import divide
-from jaxmm._numerics.tracing import precise
+from jaxmm._linalg import lapack
+from jaxmm._linalg.dense import safe_divide
+from jaxmm._runtime import tree
+from jaxmm._runtime.tracing import precise
+from jaxmm._solvers.interior import Point, follow_path
 
 _GOAL_POWER = 0.8  # of eps: the duality gap for each cell, just short of where the Newton system breaks down
 
 
 def _two_way(weights: Array) -> Callable[[Array], tuple[Array, Array]]:
     """Factor the normal equations of the weighted fit a_i + b_j; return their solver for a table's margins."""
-    inverse = divide(jnp.ones((), weights.dtype), weights.sum(axis=1))
+    inverse = safe_divide(jnp.ones((), weights.dtype), weights.sum(axis=1))
     links = (weights.T * inverse) @ weights * (1 - jnp.eye(weights.shape[1], dtype=weights.dtype))
     # The complement is a graph Laplacian. Summing its diagonal from the links avoids cancellation, and the
     # lift pins down the constant that a and b can trade.

@@ -1,25 +1,25 @@
 """Rank-one bounds uv' >= W, cell by cell."""
 
-from typing import Any
+from typing import Annotated, Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics import tree
-from jaxmm._numerics.checks import Checks, ConvergenceWarning, checked
-from jaxmm._numerics.inputs import as_array, as_square, one_of
-from jaxmm._numerics.intake import ANY_AXES, intake
-from jaxmm._numerics.linalg import divide
-from jaxmm._numerics.multilinear import other_axes, outer
+from jaxmm._data.checks import Checks, ConvergenceWarning
+from jaxmm._data.declarations import ANY_AXES, Weights
+from jaxmm._data.inputs import one_of
+from jaxmm._data.intake import intake
+from jaxmm._linalg.dense import safe_divide
+from jaxmm._linalg.multilinear import other_axes, outer
+from jaxmm._runtime import tree
 from jaxmm.bounds._one_sided import fit_from_above
 
 METHODS = ("max", "row", "column", "optimal", "l1", "linf", "margins")
 _SCALING_SWEEPS = 2
 
 
-@intake(square_if="symmetric", weights=ANY_AXES.removeprefix("rows|"))
 def rank_one(weights: ArrayLike, method: str = "optimal", *, symmetric: bool = False) -> Any:
     """Return positive vectors ``u`` and ``v`` with ``u[i] * v[j] >= weights[i, j]``, exactly.
 
@@ -40,15 +40,17 @@ def rank_one(weights: ArrayLike, method: str = "optimal", *, symmetric: bool = F
         >>> print(u, v)
         [2. 4.] [1. 1.]
     """
-    one_of(method, "method", METHODS)
-    matrix = as_square(weights, "weights", masked=0) if symmetric else as_array(weights, "weights", masked=0)
-    if matrix.ndim < 2:
-        raise ValueError(f"weights has shape {matrix.shape}; its number of dimensions must be 2 or more")
-    return _checked_bound(matrix, method=method, symmetric=bool(symmetric))
+    return _checked_bound(weights, method=one_of(method, "method", METHODS), symmetric=bool(symmetric))
 
 
-@checked
-def _checked_bound(checks: Checks, weights: Array, *, method: str, symmetric: bool) -> tuple[Array, ...]:
+@intake(square_if="symmetric")
+def _checked_bound(
+    checks: Checks,
+    weights: Annotated[Array, Weights(ANY_AXES.removeprefix("rows|"), optional=False)],
+    *,
+    method: str,
+    symmetric: bool,
+) -> tuple[Array, ...]:
     checks.weights(weights)
     if symmetric:
         checks.symmetric(weights, "weights")
@@ -78,7 +80,7 @@ def _from_margins(weights: Array) -> tuple[Array, ...]:
             others = other_axes(axis, weights.ndim)
             product = outer([jnp.ones_like(v) if k == axis else v for k, v in enumerate(vectors)])
             if sweep < _SCALING_SWEEPS:
-                vectors[axis] = _positive(divide(weights.sum(others), jnp.sum(product, others, where=weights > 0)))
+                vectors[axis] = _positive(safe_divide(weights.sum(others), jnp.sum(product, others, where=weights > 0)))
             else:
                 vectors[axis] = _positive(jnp.max(weights / product, others))
     return tuple(map(_cleared, vectors))

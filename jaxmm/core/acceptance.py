@@ -5,19 +5,19 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm.core.evaluation import Visit
+from jaxmm.core.evaluation import Evaluation
 
 # Near the limit the objective can no longer rank points. Within this share of its rounding, the residual decides.
 _TIE = 1 / 4
 
 
 class Trial(NamedTuple):
-    """A point that was given to the map: a plain step, an extrapolation, or else a probe of the noise."""
+    """A point that was given to the map: a plain step, an extrapolation, or else a probe."""
 
-    visit: Visit
+    evaluation: Evaluation
     plain: Array
-    bold: Array
-    daring: Array  # it could lead to a point that the map repels
+    extrapolated: Array
+    may_reach_saddle: Array  # it could lead to a point that the map repels
 
 
 class Judgement(NamedTuple):
@@ -36,16 +36,16 @@ def by_descent(trial: Trial, finite: Array, best: Array, residual: Array, slack:
 
     Rises are measured from the ``best`` value, so that many small ones cannot add up unnoticed.
     """
-    rise = trial.visit.value - best
-    length = trial.visit.pair.length
+    rise = trial.evaluation.value - best
+    length = trial.evaluation.pair.length
     tied_and_closer = (rise <= _TIE * slack) & (length < residual)
     better = ((rise <= 0) | tied_and_closer) & jnp.isfinite(length)
-    accepted = finite & jnp.where(trial.bold, better, trial.plain & ~(rise > slack))
+    accepted = finite & jnp.where(trial.extrapolated, better, trial.plain & ~(rise > slack))
     suspect = trial.plain & finite & ~accepted
     return Judgement(accepted, trial.plain & ~finite, jnp.where(suspect, rise, 0))
 
 
 def by_residual(trial: Trial, finite: Array, residual: Array) -> Judgement:
     """Where steps need not descend, accept every plain one, and an extrapolation if it shortens the residual."""
-    accepted = finite & (trial.plain | (trial.visit.pair.length < residual))
-    return Judgement(accepted, trial.plain & ~finite, jnp.zeros_like(trial.visit.value))
+    accepted = finite & (trial.plain | (trial.extrapolated & (trial.evaluation.pair.length < residual)))
+    return Judgement(accepted, trial.plain & ~finite, jnp.zeros_like(trial.evaluation.value))

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics import tree
-from jaxmm._numerics.fingerprints import ByIdentity
-from jaxmm._numerics.inputs import one_of
-from jaxmm._numerics.tree import PyTree
+from jaxmm._data.inputs import one_of
+from jaxmm._runtime import tree
+from jaxmm._runtime.fingerprints import ByIdentity
+from jaxmm._runtime.tree import PyTree
 
 Objective: TypeAlias = Callable[..., Array]
 Surrogate: TypeAlias = Callable[..., Array]
@@ -24,7 +24,8 @@ class Algorithm(ByIdentity):
     """An objective ``f`` and a map ``A`` with ``f(A(x)) <= f(x)``.
 
     Build an algorithm once and pass data as ``args``. As with ``jax.jit``, its compiled code is kept, and with
-    that the values that its functions read from outside at the first call.
+    that the values that its functions read from global or enclosing variables at the first call. A change to an
+    argument is seen, and so is one to an object whose methods are the functions.
 
     Attributes:
         objective: ``f(x, *args)``, a scalar. ``None`` makes ``update`` a bare fixed-point map.
@@ -71,6 +72,11 @@ class Algorithm(ByIdentity):
                 raise TypeError(f"{name} is {fn!r}; it must be a function")
         if self.objective is None and (self.maximize or self.surrogate is not None):
             raise ValueError("objective is None, so there is nothing to maximize or for a surrogate to bound")
+
+    def _watched(self) -> tuple[Any, ...]:
+        """A method or a callable object may read attributes that change."""
+        _, parts = vars(self).get("_recipe", (None, vars(self).values()))
+        return tuple(filter(callable, parts))
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         return vars(self).get("_recipe") or super().__reduce_ex__(protocol)

@@ -1,26 +1,25 @@
 """Running many problems at once."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmm._numerics import compiler
-from jaxmm._numerics.fingerprints import Fingerprints
-from jaxmm._numerics.inputs import as_plain, require_positive
-from jaxmm._numerics.leaves import is_opaque
-from jaxmm._numerics.programs import WeakCache, nan_allowed
-from jaxmm._numerics.tracing import Static
-from jaxmm._numerics.tree import PyTree
-from jaxmm.core import routes
-
-_MEMBERS: WeakCache[routes.Member] = WeakCache()
+from jaxmm._data.inputs import as_plain, require_positive
+from jaxmm._runtime import cache, context, routes
+from jaxmm._runtime.leaves import Frozen, is_opaque
+from jaxmm._runtime.programs import nan_allowed
+from jaxmm._runtime.tracing import Static
+from jaxmm._runtime.tree import PyTree
 
 
-class _Call(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _Call:
     """A function, and for each leaf of its arguments "mapped", "shared" or a ``Static`` value."""
 
     fn: Callable[..., PyTree]
@@ -82,7 +81,7 @@ def batch(
     On a CPU the members run in turn on every core, so none waits for a slower one. On an accelerator they are
     vectorized. They are shared among the devices that the input is committed to, or else those of
     ``jax.default_device`` or ``jax.set_mesh``, or else all local ones. Leaves that are not arrays are static.
-    As with ``jax.jit``, ``fn`` is compiled once for given shapes.
+    As with ``jax.jit``, ``fn`` is compiled once for given shapes, and again if it is an object that has changed.
     Members are traced, so a bad one shows in its own status and changes no other. Inside another transformation
     the route is the same, but on one core of each device and without a bar.
 
@@ -101,22 +100,16 @@ def batch(
 
     def batched(*args: Any, **kwargs: Any) -> PyTree:
         call, mapped, shared = _split(fn, in_axes, args, kwargs)
-        prints = Fingerprints()
-        key = (prints.identity(fn), call.structure, prints.of(call.roles))
-        member = _MEMBERS.get(key, prints.owners, routes.Member)
-        with member.lent(call), nan_allowed(), jax.disable_jit(False):
-            if len(mapped[0]) and compiler.is_outermost():
-                result = routes.untraced(member, mapped, shared, memory, progress)
-            else:
-                result = routes.traced(member, mapped, shared, memory)
-        if result.holds_code:
-            _MEMBERS.pin(key)
-        return result.value
+        route = routes.traced
+        if len(mapped[0]) and context.is_outermost():
+            route = functools.partial(routes.untraced, shown=progress)
+
+        def run(member: routes.Member) -> Frozen:
+            return member.loan.during(call, lambda: route(member, mapped, shared, memory))
+
+        key = (batch, tuple(np.shape(leaf) for leaf in mapped + shared))
+        statics = (fn, tuple((role.value,) if isinstance(role, Static) else role for role in call.roles))
+        with nan_allowed(), jax.disable_jit(False):
+            return cache.run(key, call.structure, statics, routes.Member, run).value
 
     return batched
-
-
-def lowest(results: PyTree, values: Array) -> PyTree:
-    """Return the member of a batch with the least value."""
-    best = jnp.argmin(jnp.where(jnp.isnan(values), jnp.inf, values))
-    return jax.tree.map(lambda leaf: leaf[best] if isinstance(leaf, Array) else leaf, results)

@@ -4,27 +4,24 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics import interrupts
-from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.inputs import as_arguments, as_iterate
-from jaxmm._numerics.tree import PyTree
-from jaxmm.core import evaluation, history
+from jaxmm._data.checks import Checks, checked
+from jaxmm._data.inputs import as_arguments, as_iterate
+from jaxmm._runtime import context
+from jaxmm._runtime.tree import PyTree
+from jaxmm.core import evaluation, history, loop
 from jaxmm.core.acceleration import Accelerator
 from jaxmm.core.algorithm import Algorithm, require_algorithm
-from jaxmm.core.batching import batch, lowest
-from jaxmm.core.derivatives import differentiable
+from jaxmm.core.derivatives.attach import differentiable
+from jaxmm.core.iteration import Iteration, RunsOff
 from jaxmm.core.layout import Layout
-from jaxmm.core.loop import Loop, RunsOff
+from jaxmm.core.minimization import Minimization
 from jaxmm.core.options import MAX_STEPS, Options, SolveOptions, as_options
-from jaxmm.core.problem import Problem, Variables
 from jaxmm.core.reports import has_failed, report
 from jaxmm.core.schedule import Schedule, arguments_at
 from jaxmm.core.solution import Solution
-from jaxmm.core.state import State
 
 
 def solve(
@@ -125,9 +122,9 @@ def bind(
     first_step: Array | int = 0,
     layout: Layout | None = None,
     runs_off: RunsOff | None = None,
-) -> Loop:
-    problem = Problem(algorithm, x0, aux, arguments_at(options.schedule, jnp.int32(0), args), layout)
-    return Loop(problem, evaluation.trace(problem, args, options.schedule, first_step), options, args, runs_off)
+) -> Iteration:
+    problem = Minimization(algorithm, x0, aux, arguments_at(options.schedule, jnp.int32(0), args), layout)
+    return Iteration(problem, evaluation.trace(problem, args, options.schedule, first_step), options, args, runs_off)
 
 
 def run(
@@ -144,40 +141,11 @@ def run(
 ) -> Solution:
     """Solve inside a ``checked`` function. No step is taken if a check has rejected the input."""
     check_options(checks, options)
-    loop = bind(algorithm, options, x0, aux, args, first_step, runs_off=runs_off)
-    state = loop.run(loop.start(loop.problem.start, loop.problem.side, checks.valid))
-    return _finish(checks, loop, state, loop.problem.start, warn)
-
-
-def run_best(
-    checks: Checks,
-    algorithm: Algorithm,
-    options: Options,
-    starts: PyTree,
-    args: tuple[Any, ...],
-    is_spurious: Callable[[PyTree], Array] | None = None,
-    runs_off: RunsOff | None = None,
-) -> Solution:
-    """Like ``run``, from a stack of starts. A run that fails or is spurious counts only if all are."""
-    check_options(checks, options)
-    loop = bind(algorithm, options, jax.tree.map(lambda a: a[0], starts), None, args, runs_off=runs_off)
-    stack = jax.vmap(lambda x0: loop.problem.layout.select(jax.tree.leaves(x0))[0])(starts)
-
-    def one(z: Variables) -> tuple[State, Array]:
-        state = loop.run(loop.start(z, loop.problem.side, checks.valid))
-        return state, has_failed(state.status) | (is_spurious is not None and is_spurious(state.x))
-
-    states, poor = batch(one)(jax.lax.stop_gradient(stack))
-    best, start = lowest((states, stack), jnp.where(poor & ~poor.all(), jnp.inf, states.value))
-    return dataclasses.replace(_finish(checks, loop, best, start, warn=True), _start_values=states.value)
-
-
-def _finish(checks: Checks, loop: Loop, state: State, start: Variables, warn: bool) -> Solution:
-    """Report a failure, and attach the derivatives."""
-    failed = has_failed(state.status)
+    iteration = bind(algorithm, options, x0, aux, args, first_step, runs_off=runs_off)
+    problem = iteration.problem
+    state = loop.run(iteration, iteration.start(problem.start, problem.side, checks.valid))
     if warn:
-        report(checks, loop.problem.algorithm, state.solution)
-        checks.failed |= failed
-    if interrupts.offered() is not None:  # no transformation lies between this run and an untraced call
+        report(checks, algorithm, state.solution)
+    if context.is_direct():  # no transformation could ask for a derivative
         return state.solution
-    return differentiable(loop, state, start, failed, checks.inputs)
+    return differentiable(iteration, state, problem.start, has_failed(state.status), checks.inputs)

@@ -1,22 +1,24 @@
-"""A problem's functions, traced once, and the trial of one point."""
+"""A problem's functions, traced once, and their evaluation at one point."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 
-from jaxmm._numerics import tree
-from jaxmm._numerics.leaves import Frozen
-from jaxmm._numerics.tracing import Closure
+from jaxmm._runtime import tree
+from jaxmm._runtime.leaves import Frozen
+from jaxmm._runtime.tracing import Closure
 from jaxmm.core import schedule
 from jaxmm.core.acceleration.base import Pair, keep_inside
-from jaxmm.core.problem import Args, Problem, Side, Variables
+from jaxmm.core.minimization import Args, Minimization, Side, Variables
 
-Now = Frozen | None  # the arguments of one step, under a schedule
+StepArgs = Frozen | None  # the arguments of one step, under a schedule
 
 
-class Visit(NamedTuple):
+class Evaluation(NamedTuple):
     """A point with its image, what goes along with each, and the value to be minimized at the candidate iterate."""
 
     pair: Pair
@@ -25,33 +27,33 @@ class Visit(NamedTuple):
 
 
 class Functions(NamedTuple):
-    """The first three take variables, their ``Side`` and a ``Now``; ``arguments`` gives that for a step of the run."""
+    """The first three take variables, their ``Side`` and ``StepArgs``; ``arguments`` gives those for a step."""
 
     objective: Closure
     update: Closure
     project: Closure | None
     arguments: Closure | None
 
-    def now(self, step: Array) -> Now:
+    def args_at(self, step: Array) -> StepArgs:
         return None if self.arguments is None else self.arguments(step)
 
 
-def trace(problem: Problem, args: Args, rule: schedule.Schedule | None, first_step: Array | int) -> Functions:
+def trace(problem: Minimization, args: Args, rule: schedule.Schedule | None, first_step: Array | int) -> Functions:
     arguments = None
-    now = None
+    example = None
     if rule is not None:
         zero = jnp.int32(0)
         arguments = Closure.trace(lambda k: Frozen.of(schedule.arguments_at(rule, first_step + k, args)), zero)
-        now = jax.eval_shape(arguments, zero)
+        example = jax.eval_shape(arguments, zero)
 
-    def traced(method: str) -> Closure:
-        def call(z: Variables, side: Side, now: Now) -> object:
-            return getattr(problem, method)(z, side, args if now is None else now.value)
+    def traced(method: Callable[[Variables, Side, Args], object]) -> Closure:
+        def call(z: Variables, side: Side, step_args: StepArgs) -> object:
+            return method(z, side, args if step_args is None else step_args.value)
 
-        return Closure.trace(call, problem.start, problem.side, now)
+        return Closure.trace(call, problem.start, problem.side, example)
 
-    project = None if problem.algorithm.project is None else traced("project")
-    return Functions(traced("objective"), traced("update"), project, arguments)
+    project = None if problem.algorithm.project is None else traced(problem.project)
+    return Functions(traced(problem.objective), traced(problem.update), project, arguments)
 
 
 class Evaluator:
@@ -62,33 +64,31 @@ class Evaluator:
     schedule, where y was made for other arguments.
     """
 
-    def __init__(self, problem: Problem, functions: Functions, accelerated: bool):
+    def __init__(self, problem: Minimization, functions: Functions, accelerated: bool):
         self.functions = functions
         self.has_objective = problem.algorithm.objective is not None
         unsafe = functions.project is None or bool(jax.tree.leaves(problem.side))
         self.at_image = (accelerated and unsafe) or functions.arguments is not None
 
-    def visit(
-        self, point: Variables, side: Side, now: Now, instead: tuple[Array, Variables, Side] | None = None
-    ) -> Visit:
+    def evaluate(
+        self, point: Variables, side: Side, step_args: StepArgs, instead: tuple[Array, Variables, Side] | None = None
+    ) -> Evaluation:
         """Try a point. Where the first of ``instead`` is true, the objective is taken at the rest of it."""
-        image, image_side = self.functions.update(point, side, now)
-        pair = Pair(point, image, tree.norm(tree.sub(image, point)))
-        visit = Visit(pair, (side, image_side), pair.length)
+        image, image_side = self.functions.update(point, side, step_args)
+        pair = Pair(point, image, tree.norm(optax.tree.sub(image, point)))
+        evaluation = Evaluation(pair, (side, image_side), pair.length)
         if not self.has_objective:
-            return visit
-        valued = self.candidate(visit)
+            return evaluation
+        valued = self.candidate(evaluation)
         if instead is not None:
             valued = tree.where(instead[0], instead[1:], valued)
-        return visit._replace(value=self.objective(*valued, now))
+        return evaluation._replace(value=self.functions.objective(*valued, step_args))
 
-    def objective(self, z: Variables, side: Side, now: Now) -> Array:
-        return self.functions.objective(z, side, now)
+    def candidate(self, evaluation: Evaluation) -> tuple[Variables, Side]:
+        pair, sides, _ = evaluation
+        return (pair.image, sides[1]) if self.at_image else (pair.point, sides[0])
 
-    def candidate(self, visit: Visit) -> tuple[Variables, Side]:
-        return (visit.pair.image, visit.sides[1]) if self.at_image else (visit.pair.point, visit.sides[0])
-
-    def feasible(self, proposal: Variables, near: Pair, side: Side, now: Now) -> Variables:
+    def feasible(self, proposal: Variables, near: Pair, side: Side, step_args: StepArgs) -> Variables:
         if self.functions.project is None:
             return keep_inside(proposal, near)
-        return self.functions.project(proposal, side, now)
+        return self.functions.project(proposal, side, step_args)

@@ -5,12 +5,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 
-from jaxmm._numerics import tree
-from jaxmm._numerics.inputs import float_dtype
-from jaxmm._numerics.leaves import is_inexact
-from jaxmm._numerics.tree import PyTree
+from jaxmm._data.inputs import float_dtype
+from jaxmm._runtime import tree
+from jaxmm._runtime.leaves import is_inexact
+from jaxmm._runtime.tree import PyTree
 from jaxmm.core.options import Options
 from jaxmm.core.solution import History
 
@@ -48,4 +49,4 @@ def join(earlier: History | None, steps: Array, later: History) -> History:
         padded = jnp.concatenate([old, jnp.full_like(new[1:], jnp.nan)])
         return jax.lax.dynamic_update_slice_in_dim(padded, new[1:], steps + 1, axis=0)
 
-    return jax.tree.map(splice, tree.cast_like(earlier, later), later)
+    return jax.tree.map(splice, optax.tree.cast_like(earlier, later), later)

@@ -14,11 +14,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics import leaves
-from jaxmm._numerics.dependence import moved_outputs
-from jaxmm._numerics.inputs import float_dtype
-from jaxmm._numerics.tracing import Static
-from jaxmm._numerics.tree import PyTree
+from jaxmm._data.inputs import float_dtype
+from jaxmm._runtime import leaves
+from jaxmm._runtime.dependence import moved_outputs
+from jaxmm._runtime.tracing import Static
+from jaxmm._runtime.tree import PyTree
 
 Update = Callable[[PyTree, PyTree], PyTree]  # of x and of whatever else it is given
 

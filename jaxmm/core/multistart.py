@@ -4,16 +4,16 @@ from typing import Any, NamedTuple, Unpack
 
 from jax import Array
 
-from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.inputs import as_arguments, as_iterate
-from jaxmm._numerics.tree import PyTree
+from jaxmm._data.checks import Checks, checked
+from jaxmm._data.inputs import as_arguments, as_iterate
+from jaxmm._runtime.tree import PyTree
 from jaxmm.core.algorithm import Algorithm, require_algorithm
-from jaxmm.core.batching import batch, lowest
+from jaxmm.core.batching import batch
 from jaxmm.core.driver import check_options, run
 from jaxmm.core.options import Options, SolveOptions, as_options
-from jaxmm.core.reports import report
 from jaxmm.core.schedule import Schedule
 from jaxmm.core.solution import Solution, Status
+from jaxmm.core.starts import best_of
 
 
 class Multistart(NamedTuple):
@@ -68,7 +68,5 @@ def _one_start(
 @checked
 def _choose(checks: Checks, algorithm: Algorithm, options: Options, solutions: Solution) -> Multistart:
     check_options(checks, options)
-    best = lowest(solutions, -solutions.value if algorithm.maximize else solutions.value)
     checks.reject((solutions.status == int(Status.INVALID_INPUT)).all(), "starts has no member that is finite")
-    report(checks, algorithm, best)
-    return Multistart(best, solutions)
+    return Multistart(best_of(checks, algorithm, solutions), solutions)

@@ -4,15 +4,15 @@ import dataclasses
 import functools
 import numbers
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, TypedDict
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxmm._numerics.inputs import as_count, one_of
-from jaxmm._numerics.tracing import is_traced
+from jaxmm._data.inputs import as_count, one_of
+from jaxmm._runtime.tracing import is_traced
 from jaxmm.core.acceleration import Accelerator, as_accelerator
 
 MAX_STEPS = 10_000
@@ -72,7 +72,7 @@ def _as_tolerance(value: Any, name: str) -> Any:
 
 
 def as_options(
-    given: SolveOptions,
+    given: Mapping[str, Any],
     *,
     accelerate: str | None,
     schedule: Callable[..., Any] | None = None,

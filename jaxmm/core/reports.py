@@ -1,12 +1,13 @@
 """Telling the user of a run that did not converge."""
 
 import dataclasses
+from collections.abc import Mapping
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics.checks import Checks, ConvergenceWarning
-from jaxmm._numerics.undefined import undefined_if
+from jaxmm._data.checks import Checks, ConvergenceWarning
+from jaxmm._runtime.undefined import undefined_if
 from jaxmm.core.algorithm import Algorithm
 from jaxmm.core.solution import Solution, Status
 
@@ -36,6 +37,9 @@ def has_given_up(solution: Solution) -> Array:
 
 
 def report(checks: Checks, algorithm: Algorithm, solution: Solution) -> None:
+    """Warn of a run that has not converged, and note if it has left no solution to differentiate."""
+    checks.failed |= has_failed(solution.status)
+
     def warn(condition: Array, message: str) -> None:
         checks.caution(condition, message, ConvergenceWarning, steps=solution.steps, value=solution.value)
 
@@ -53,19 +57,19 @@ def report(checks: Checks, algorithm: Algorithm, solution: Solution) -> None:
     warn(ascent & (solution.steps == 0), f"{wrong_way}. If the objective is to be {remedy} maximize=True in Algorithm")
 
 
-def withhold(
+def overrule(
     checks: Checks,
     solution: Solution,
     offenders: Array,
     status: Status,
     message: str,
     category: type[Warning] = ConvergenceWarning,
-    **details: Array,
+    details: Mapping[str, Array] | None = None,
 ) -> Solution:
     """If any ``offenders`` cast doubt on a minimum, give the run this ``status``, and this warning only."""
     doubt = jnp.any(offenders)
     checks.retract(doubt, ConvergenceWarning)
-    checks.caution(offenders, message, category, **details)
+    checks.caution(offenders, message, category, **details or {})
     if status in _WITHOUT_DERIVATIVE:
         checks.failed |= doubt
         x, value = undefined_if(doubt, (solution.x, solution.value), checks.inputs)

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics import control, tree
-from jaxmm._numerics.leaves import Frozen, is_inexact
-from jaxmm._numerics.tracing import Closure
+from jaxmm._runtime import control, tree
+from jaxmm._runtime.leaves import Frozen, is_inexact
+from jaxmm._runtime.tracing import Closure
 
 Schedule = Callable[..., tuple[Any, ...]]
 

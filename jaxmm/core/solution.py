@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxmm._numerics.tracing import is_traced
-from jaxmm._numerics.tree import PyTree
+from jaxmm._runtime.tracing import is_traced
+from jaxmm._runtime.tree import PyTree
 
 
 class Status(enum.IntEnum):

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics import control
-from jaxmm._numerics.checks import Checks
-from jaxmm._numerics.tree import PyTree
+from jaxmm._data.checks import Checks
+from jaxmm._runtime import slices
+from jaxmm._runtime.tree import PyTree
 from jaxmm.core.algorithm import Algorithm
 from jaxmm.core.driver import check_options, run
 from jaxmm.core.options import Options
@@ -24,31 +24,31 @@ def run_in_stages(
     checks: Checks,
     algorithm: Algorithm,
     options: Options,
-    pose: Callable[[T, Any], tuple[PyTree, tuple[Any, ...]]],
-    advance: Callable[[T, PyTree], tuple[T, PyTree]],
     first: T,
-    given: PyTree,
-    count: int,
-) -> tuple[Solution, tuple[Any, ...], PyTree]:
-    """Solve ``count`` problems in turn, and report them as one run of all at once.
+    rows: tuple[Any, ...],
+    *,
+    pose: Callable[..., tuple[PyTree, tuple[Any, ...]]],
+    advance: Callable[[T, PyTree], tuple[T, PyTree]],
+) -> Solution:
+    """Solve a problem for each of the ``rows`` in turn, and report them as one run of all at once.
 
     The algorithm's iterate and arguments have a leading axis over the stages, and its objective is their sum.
-    ``pose(state, row)`` gives a stage's start and arguments, with that axis of length 1, for its row of ``given``.
-    ``advance(state, x)`` gives the next state and a record. Return the solution, the arguments and the records.
+    ``pose(state, *row)`` gives a stage's start and arguments, with that axis of length 1. ``advance(state, x)`` gives
+    the next state and a record. The solution's ``aux`` holds the arguments and the records.
     """
     check_options(checks, options)
 
     def stage(state: T, row: Any) -> tuple[T, Any]:
-        start, args = pose(state, row[1])
+        start, args = pose(state, *row)
         solution = run(checks.for_loop_body(checks.inputs), algorithm, options, start, args, warn=False)
         state, record = advance(state, solution.x)
         return state, (solution, args, record)
 
-    _, (stages, args, records) = control.scan(stage, first, (jnp.arange(count), given))
+    _, (stages, args, records) = slices.scan(stage, first, rows)
     solution = _as_one(stages)
     report(checks, algorithm, solution)
     checks.failed |= has_failed(stages.status).any()
-    return solution, jax.tree.map(_side_by_side, args), records
+    return dataclasses.replace(solution, aux=(jax.tree.map(_side_by_side, args), records))
 
 
 def _side_by_side(stacked: Array) -> Array:

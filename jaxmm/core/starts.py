@@ -1,20 +1,26 @@
 """A model's run from many starts."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics.checks import Checks
-from jaxmm._numerics.linalg import root, squared
-from jaxmm._numerics.tree import PyTree
+from jaxmm._data.checks import Checks
+from jaxmm._linalg.dense import safe_sqrt, squared
+from jaxmm._runtime.one_kernel import as_one_kernel
+from jaxmm._runtime.tree import PyTree
 from jaxmm.core.algorithm import Algorithm
-from jaxmm.core.driver import run, run_best
-from jaxmm.core.loop import RunsOff
+from jaxmm.core.batching import batch
+from jaxmm.core.driver import check_options, run
+from jaxmm.core.iteration import RunsOff
 from jaxmm.core.options import Options
+from jaxmm.core.reports import has_failed, report
 from jaxmm.core.solution import Solution
+
+T = TypeVar("T")
 
 Draw = Callable[[Array], PyTree]  # a start, for a random key
 
@@ -33,7 +39,12 @@ def rescaled(key: Array, x: PyTree) -> PyTree:
 
 def disturbed(key: Array, x: PyTree) -> PyTree:
     """Add noise as large as each array's own entries."""
-    return jax.tree.map(lambda a, z: a + root(squared(a).mean()) * z, x, normal_like(key, x))
+    return jax.tree.map(lambda a, z: a + safe_sqrt(squared(a).mean()) * z, x, normal_like(key, x))
+
+
+def first_iterate(fn: Callable[..., T], *args: Any) -> T:
+    """Compute a start. No derivative passes through it, which allows the quickest route."""
+    return as_one_kernel(fn, *jax.lax.stop_gradient(args))
 
 
 def run_from_starts(
@@ -60,3 +71,35 @@ def run_from_starts(
     drawn = jax.lax.map(draw or default, jax.random.split(options.key, options.starts))
     stack = jax.tree.map(lambda rows, row: rows.astype(row.dtype).at[0].set(row), drawn, first)
     return run_best(checks, algorithm, options, stack, args, is_spurious, runs_off)
+
+
+def run_best(
+    checks: Checks,
+    algorithm: Algorithm,
+    options: Options,
+    starts: PyTree,
+    args: tuple[Any, ...],
+    is_spurious: Callable[[PyTree], Array] | None = None,
+    runs_off: RunsOff | None = None,
+) -> Solution:
+    """Like ``run``, from a stack of starts. A run that fails or is spurious counts only if all are."""
+    check_options(checks, options)
+
+    def one(start: PyTree) -> tuple[Solution, Array]:
+        own = checks.for_loop_body(checks.inputs)
+        solution = run(own, algorithm, options, start, args, warn=False, runs_off=runs_off)
+        spurious = is_spurious is not None and is_spurious(jax.lax.stop_gradient(solution.x))
+        return solution, has_failed(solution.status) | spurious
+
+    solutions, poor = batch(one)(starts)
+    best = best_of(checks, algorithm, solutions, poor & ~poor.all())
+    return dataclasses.replace(best, _start_values=jax.lax.stop_gradient(solutions.value))
+
+
+def best_of(checks: Checks, algorithm: Algorithm, solutions: Solution, passed_over: Array | bool = False) -> Solution:
+    """Return the best of a batch of runs, and report it if it has failed."""
+    values = -solutions.value if algorithm.maximize else solutions.value
+    k = jnp.argmin(jnp.where(jnp.isnan(values) | passed_over, jnp.inf, values))
+    best = jax.tree.map(lambda leaf: leaf[k] if isinstance(leaf, Array) else leaf, solutions)
+    report(checks, algorithm, best)
+    return best

@@ -1,32 +1,42 @@
 """What the loop carries from one pass to the next."""
 
 import dataclasses
+import enum
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics.tree import PyTree
+from jaxmm._runtime.tree import PyTree
 from jaxmm.core.acceleration.base import Pair
-from jaxmm.core.problem import Side, Variables
-from jaxmm.core.rounding import Noise
+from jaxmm.core.minimization import Side, Variables
 from jaxmm.core.solution import History, Solution, Status
-from jaxmm.core.stopping import Watch
+from jaxmm.core.stopping.rounding import Noise
+from jaxmm.core.stopping.rules import StoppingState
+
+
+class Phase(enum.IntEnum):
+    """What the loop does next. A probe calls the map and the objective as a step does, but the iterate stays."""
+
+    STEP = 0  # try the plain step, or the accelerator's proposal
+    NOISE_PROBE = 1  # the objective rose: measure its rounding
+    SADDLE_PROBE = 2  # an accelerated run has come to rest: try the point that the search has chosen
+    SEARCH = 3  # between two passes: choose that point, or end the search
 
 
 class Memory(NamedTuple):
     """The private part of a ``State``."""
 
+    phase: Array
     pair: Pair  # the last one accepted
     sides: tuple[Side, Side]  # what goes along with its point and its image
     best: Array  # the lowest objective so far
-    plain_next: Array  # the next pass may not extrapolate
-    daring: Array  # some accepted extrapolation could have led to a point that the map repels
-    diverted: Array  # the run was led away from such a point
-    forced: Array  # the next pass only tries a point for the search for a way off a saddle
+    plain_next: Array  # the next step may not extrapolate
+    may_be_saddle: Array  # some accepted extrapolation could have led to a point that the map repels
+    escaped: Array  # the run was led away from such a point
     noise: Noise
-    watch: Watch
+    stopping: StoppingState
     accelerator: PyTree
 
 
@@ -61,6 +71,11 @@ class State:
         pair = self._memory.pair
         sides = self._memory.sides
         return (pair.image, sides[1]) if self._at_image else (pair.point, sides[0])
+
+    @property
+    def _last_step(self) -> Array:
+        """The number of the step that made the iterate."""
+        return jnp.maximum(self.steps - 1, 0)
 
     @property
     def x(self) -> PyTree:

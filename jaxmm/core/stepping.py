@@ -6,10 +6,11 @@ from typing import Any, NamedTuple, Unpack
 import jax
 from jax import Array
 
-from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.inputs import as_arguments, as_iterate
-from jaxmm._numerics.programs import compiled
-from jaxmm._numerics.tree import PyTree
+from jaxmm._data.checks import Checks, checked
+from jaxmm._data.inputs import as_arguments, as_iterate
+from jaxmm._runtime.programs import compiled
+from jaxmm._runtime.tree import PyTree
+from jaxmm.core import loop
 from jaxmm.core.algorithm import Algorithm, require_algorithm
 from jaxmm.core.driver import bind, check_options
 from jaxmm.core.options import Options, SolveOptions, as_options
@@ -58,9 +59,9 @@ def _init(
 ) -> State:
     checks.finite(x0, "x0")
     check_options(checks, options)
-    loop = bind(algorithm, options, x0, aux, args)
-    start = loop.start(loop.problem.start, loop.problem.side, checks.valid)
-    return loop.run(start, until=lambda state: state.steps >= 0)
+    iteration = bind(algorithm, options, x0, aux, args)
+    start = iteration.start(iteration.problem.start, iteration.problem.side, checks.valid)
+    return loop.run(iteration, start, until=lambda state: state.steps >= 0)
 
 
 @compiled
@@ -70,4 +71,5 @@ def _step(algorithm: Algorithm, options: Options, state: State, args: tuple[Any,
     def has_moved(later: State) -> Array:
         return later.steps > state.steps
 
-    return bind(algorithm, options, state.x, state.aux, args, layout=state._layout).run(state, until=has_moved)
+    iteration = bind(algorithm, options, state.x, state.aux, args, layout=state._layout)
+    return loop.run(iteration, state, until=has_moved)

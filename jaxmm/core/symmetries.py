@@ -5,8 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmm._numerics import lapack, tree
-from jaxmm._numerics.krylov import Operator
+from jaxmm._linalg import lapack
+from jaxmm._linalg.krylov import Operator
+from jaxmm._runtime import tree
 
 
 def deflation(directions: Array | None) -> Operator:

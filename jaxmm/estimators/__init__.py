@@ -6,9 +6,9 @@ import jax
 import numpy as np
 
 from jaxmm import models
-from jaxmm._numerics.frames import is_sparse
-from jaxmm._numerics.inputs import as_array, as_count, as_weights, one_of
-from jaxmm._numerics.intake import PAIRS
+from jaxmm._data.declarations import PAIRS
+from jaxmm._data.frames import is_sparse
+from jaxmm._data.inputs import as_array, as_count, as_weights, one_of
 from jaxmm.core.options import MAX_STEPS
 from jaxmm.estimators._axes import exact_scores, principal_axes
 from jaxmm.estimators._base import FLOATS, _Estimator, as_an_estimator, precision_of, row_weights

@@ -9,13 +9,14 @@ import jax
 import numpy as np
 
 from jaxmm import models
-from jaxmm._numerics.alignment import align
-from jaxmm._numerics.checks import DataWarning, warn
-from jaxmm._numerics.frames import Labels, has_marked_cells, is_container, is_sparse, read
-from jaxmm._numerics.inputs import as_values
-from jaxmm._numerics.intake import CELL_WEIGHTS, SQUARE
-from jaxmm._numerics.labels import Axes, have_same_members
-from jaxmm._numerics.sparse.long_table import SparseTable
+from jaxmm._data.alignment import align
+from jaxmm._data.checks import DataWarning
+from jaxmm._data.declarations import CELLS, SQUARE, Data, Weights
+from jaxmm._data.frames import Labels, has_marked_cells, is_container, is_sparse, read
+from jaxmm._data.inputs import as_values
+from jaxmm._data.labels import Axes, have_same_members
+from jaxmm._data.sparse.long_table import SparseTable
+from jaxmm._runtime.alerts import warn
 
 try:
     from scipy.sparse import issparse
@@ -42,7 +43,7 @@ def as_an_estimator() -> Iterator[None]:
 
 
 class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
-    _weights_axes = CELL_WEIGHTS
+    _weights_axes = CELLS
 
     def _expect_columns(self, X: Any, columns: Labels, reset: bool) -> Axes:
         """Note the names of the columns, or compare them. Known names in another order are to be aligned."""
@@ -66,7 +67,7 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         labels = read(X, "X").labels if is_container(X) else ()
         axes = self._expect_columns(X, labels[1] if len(labels) == 2 else None, reset)
         given = {"X": X, "weights": weights}
-        declared = {"X": SQUARE if square else "rows columns", "weights": self._weights_axes}
+        declared = {"X": Data(SQUARE if square else "rows columns"), "weights": Weights(self._weights_axes)}
         # What scikit-learn reads as well, or refuses in its own words, is left to it.
         if not (labels or (square and not issparse(X)) or has_marked_cells(X)):
             del declared["X"]
@@ -111,7 +112,7 @@ def row_weights(sample_weight: Any, X: Any, count: int) -> np.ndarray | None:
     axes = Axes()
     axes.order("rows", read(X, "X").labels[0] if is_container(X) else None, "X")
     given = {"sample_weight": sample_weight}
-    align(given, {"sample_weight": "rows"}, axes)
+    align(given, {"sample_weight": Weights("rows")}, axes)
     weights: np.ndarray = np.ma.filled(np.ma.asarray(given["sample_weight"], float), 0)
     weights = np.full(count, weights) if weights.ndim == 0 else weights
     if weights.shape != (count,):

@@ -2,20 +2,21 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Annotated, Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics import control
-from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.inputs import as_array, as_count, as_weights, one_of
-from jaxmm._numerics.intake import ANY_AXES, intake
-from jaxmm._numerics.multilinear import outer
-from jaxmm._numerics.tracing import is_traced
-from jaxmm._numerics.tree import PyTree
+from jaxmm._data.checks import Checks
+from jaxmm._data.declarations import ANY_AXES, Data, Weights
+from jaxmm._data.inputs import as_count, as_weights, one_of
+from jaxmm._data.intake import Reader, intake
+from jaxmm._linalg.multilinear import outer
+from jaxmm._runtime import control
+from jaxmm._runtime.tracing import is_traced
+from jaxmm._runtime.tree import PyTree
 from jaxmm.bounds._rank_one import METHODS, bound_by_axes
 from jaxmm.core.algorithm import Algorithm, Map
 
@@ -60,11 +61,9 @@ class Cells:
         return jax.lax.stop_gradient(self.weights.max()) if self.bound is None else outer(self.bound)
 
 
-Cells.__module__ = "jaxmm.majorizers"  # so that pickles use the public name
-
-
-def as_cell_weights(weights: Any, y: Array) -> Array | None:
+def as_cell_weights(reader: Reader, weights: Any, name: str) -> Array | None:
     """Return ``None`` only for data that are known to be complete and unweighted."""
+    y = reader.first
     if weights is None and (is_traced(y) or (y != y).any()):
         weights = jnp.ones_like(y)
     return as_weights(weights, y)
@@ -81,7 +80,6 @@ def checked_cells(checks: Checks, y: Array, weights: Array | None, name: str, bo
     return Cells(y, weights, None if bound is None else bound_by_axes(checks, valid, bound))
 
 
-@intake(y=ANY_AXES, weights=ANY_AXES)
 def cells(y: ArrayLike, weights: ArrayLike | None = None, *, bound: str = "margins") -> Cells:
     """Check an array and its weights, and bound the weights, for ``weighted_cells``.
 
@@ -102,12 +100,17 @@ def cells(y: ArrayLike, weights: ArrayLike | None = None, *, bound: str = "margi
         [[1. 1.]
          [0. 1.]]
     """
-    y = as_array(y, "y")
-    return _cells(y, as_cell_weights(weights, y), bound=one_of(bound, "bound", METHODS))
+    return _cells(y, weights, bound=one_of(bound, "bound", METHODS))
 
 
-@checked
-def _cells(checks: Checks, y: Array, weights: Array | None, *, bound: str) -> Cells:
+@intake()
+def _cells(
+    checks: Checks,
+    y: Annotated[Array, Data(ANY_AXES)],
+    weights: Annotated[Array | None, Weights(ANY_AXES, as_cell_weights)],
+    *,
+    bound: str,
+) -> Cells:
     return checks.blank(checked_cells(checks, y, weights, "y", bound))
 
 

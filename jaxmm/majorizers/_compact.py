@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics import lapack, tree
-from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.inputs import as_array, require_positive
-from jaxmm._numerics.leaves import ravel
-from jaxmm._numerics.tree import PyTree
+from jaxmm._data.checks import Checks, checked
+from jaxmm._data.inputs import as_array, require_positive
+from jaxmm._linalg import lapack
+from jaxmm._runtime import tree
+from jaxmm._runtime.leaves import ravel
+from jaxmm._runtime.tree import PyTree
 from jaxmm.core.algorithm import Algorithm, Objective
 from jaxmm.majorizers._local import local_quadratic
 from jaxmm.majorizers._majorize import at_point, taylor

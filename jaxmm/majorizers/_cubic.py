@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics import control, lapack, tree
-from jaxmm._numerics.inputs import require_positive
-from jaxmm._numerics.leaves import displacement, ravel
-from jaxmm._numerics.linalg import divide, root
-from jaxmm._numerics.roots import as_root
-from jaxmm._numerics.tree import PyTree
+from jaxmm._data.inputs import require_positive
+from jaxmm._linalg import lapack
+from jaxmm._linalg.dense import safe_divide, safe_sqrt
+from jaxmm._runtime import control, tree
+from jaxmm._runtime.leaves import displacement, ravel
+from jaxmm._runtime.tree import PyTree
+from jaxmm._solvers.roots import as_root
 from jaxmm.core.algorithm import Algorithm, Objective, unconstrained
 from jaxmm.majorizers._majorize import at_point, taylor
 
@@ -23,7 +24,7 @@ def _secular_step(hessian: Array, gradient: Array, third: Array, fourth: Array) 
     least = jnp.maximum(-values[0], 0)
 
     def radius(shift: Array) -> Array:
-        return divide(4 * shift, third + jnp.sqrt(third**2 + 8 / 3 * fourth * shift))
+        return safe_divide(4 * shift, third + jnp.sqrt(third**2 + 8 / 3 * fourth * shift))
 
     # The unknown is the shift's excess over its least value, bisected on a log scale to keep its precision.
     def narrow(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -38,7 +39,7 @@ def _secular_step(hessian: Array, gradient: Array, third: Array, fourth: Array) 
     # In the hard case the gradient has no part along the lowest eigenvector, which makes up the length.
     missing = radius(least) ** 2 - move[1:] @ move[1:]
     hard = (least > 0) & (missing > move[0] ** 2)
-    return vectors @ move.at[0].set(jnp.where(hard, jnp.where(pull[0] < 0, -1, 1) * root(missing), move[0]))
+    return vectors @ move.at[0].set(jnp.where(hard, jnp.where(pull[0] < 0, -1, 1) * safe_sqrt(missing), move[0]))
 
 
 def quartic(f: Objective, third: Any, fourth: Any) -> Algorithm:
@@ -77,14 +78,14 @@ def quartic(f: Objective, third: Any, fourth: Any) -> Algorithm:
     def surrogate(x: PyTree, y: PyTree, *args: Any) -> Array:
         hessian, _, k3, k4 = expansion(y, args)
         d = displacement(x, y)
-        return taylor(f, x, y, args) + d @ hessian @ d / 2 + k3 * root(d @ d) ** 3 / 6 + k4 * (d @ d) ** 2 / 24
+        return taylor(f, x, y, args) + d @ hessian @ d / 2 + k3 * safe_sqrt(d @ d) ** 3 / 6 + k4 * (d @ d) ** 2 / 24
 
     def update(y: PyTree, *args: Any) -> PyTree:
         hessian, gradient, k3, k4 = terms = expansion(y, args)
         z, unravel = ravel(y)
         move = _secular_step(*jax.lax.stop_gradient(terms))
         return unravel(
-            z + as_root(lambda d: gradient + hessian @ d + (k3 * root(d @ d) / 2 + k4 * d @ d / 6) * d, move)
+            z + as_root(lambda d: gradient + hessian @ d + (k3 * safe_sqrt(d @ d) / 2 + k4 * d @ d / 6) * d, move)
         )
 
     return Algorithm(f, update, surrogate=surrogate, project=unconstrained)

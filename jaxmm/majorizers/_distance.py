@@ -6,9 +6,9 @@ from typing import Any
 
 from jax import Array
 
-from jaxmm._numerics import tree
-from jaxmm._numerics.leaves import displacement, ravel
-from jaxmm._numerics.tree import PyTree
+from jaxmm._runtime import tree
+from jaxmm._runtime.leaves import displacement, ravel
+from jaxmm._runtime.tree import PyTree
 from jaxmm.core.algorithm import Algorithm, Objective, unconstrained
 from jaxmm.majorizers._majorize import majorize
 

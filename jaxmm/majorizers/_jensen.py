@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics.linalg import divide
-from jaxmm._numerics.tree import PyTree
+from jaxmm._linalg.dense import safe_divide
+from jaxmm._runtime.tree import PyTree
 from jaxmm.core.algorithm import Algorithm, Map
 from jaxmm.majorizers._majorize import Minimizer, at_point, majorize
 
@@ -50,11 +50,11 @@ def jensen(
     def surrogate(x: Array, y: Array, *args: Any) -> Array:
         a = jnp.asarray(at_point(design, *args))
         shares = a * y if positive else jnp.abs(a)
-        shares = divide(shares, shares.sum(axis=1, keepdims=True))
+        shares = safe_divide(shares, shares.sum(axis=1, keepdims=True))
         if positive:  # the same points, without the cancellation as x nears 0
-            points = (a @ y)[:, None] * jnp.where(shares > 0, divide(x, y), 1)
+            points = (a @ y)[:, None] * jnp.where(shares > 0, safe_divide(x, y), 1)
         else:
-            points = (a @ y)[:, None] + divide(a * (x - y), shares)
+            points = (a @ y)[:, None] + safe_divide(a * (x - y), shares)
         terms = jax.vmap(lambda t: convex(t, *args), 1, 1)(points)
         return jnp.sum(shares * terms) + jnp.sum(jnp.where(shares.any(axis=1), 0, terms[:, 0]))
 

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics import control, tree
-from jaxmm._numerics.leaves import displacement, ravel
-from jaxmm._numerics.linalg import divide, solve_regular
-from jaxmm._numerics.minimize import Scalar, frozen, is_short, step_left
-from jaxmm._numerics.tree import PyTree
+from jaxmm._linalg.dense import safe_divide, solve_regular
+from jaxmm._runtime import control, tree
+from jaxmm._runtime.leaves import displacement, ravel
+from jaxmm._runtime.tree import PyTree
+from jaxmm._solvers.minimize import Scalar, frozen, is_short, step_left
 from jaxmm.core.algorithm import Algorithm, Map, Objective, unconstrained
-from jaxmm.core.inner import InnerSolve
+from jaxmm.core.stopping.inner import InnerSolve
 from jaxmm.majorizers._majorize import descending, linearized, taylor
 
 _LEVELS = 64
@@ -82,7 +82,7 @@ def local_quadratic(
             return f(unravel(u), *args)
 
         gradient, product = jax.linearize(jax.grad(flat), z)
-        grown = control.fori_loop(0, 6, lambda _, v: product(divide(v, tree.norm(v))), tree.pseudo_random(z, 0))
+        grown = control.fori_loop(0, 6, lambda _, v: product(safe_divide(v, tree.norm(v))), tree.pseudo_random(z, 0))
         floor = 1e-3 * tree.norm(gradient) / jnp.maximum(tree.norm(z), 1)
         guess = jax.lax.stop_gradient(jnp.fmax(1.1 * tree.norm(grown), floor))
         guess = jnp.where((guess > 0) & (guess < jnp.inf), guess, 1)
@@ -107,7 +107,7 @@ def local_quadratic(
     def projected_step_left(y: PyTree, *args: Any) -> Array:
         z, unravel = ravel(y)
         _, gradient = linearized(f, y, args)
-        length = divide(step_left(lambda x: f(x, *args), y), tree.norm(gradient))
+        length = safe_divide(step_left(lambda x: f(x, *args), y), tree.norm(gradient))
         return tree.norm(displacement(projection(unravel(z - length * gradient)), projection(y)))
 
     guarded = InnerSolve(update, projected_step_left)
@@ -123,9 +123,9 @@ def _in_metric(f: Objective, metric: Map) -> Algorithm:
             raise ValueError(f"metric returned shape {matrix.shape}; it must be square, over the entries or rows of x")
         gradient = linearized(f, y, args)[1]
         direction = -solve_regular(matrix, gradient.reshape(len(matrix), -1)).ravel()
-        along = divide(-gradient @ direction, direction @ direction)
+        along = safe_divide(-gradient @ direction, direction @ direction)
         move, bend = backtrack(lambda u: f(unravel(u), *args), z, lambda k: (direction / 2**k, along * 2**k))
-        return unravel(z + move), jnp.where(along > 0, divide(bend, along), 1) * matrix
+        return unravel(z + move), jnp.where(along > 0, safe_divide(bend, along), 1) * matrix
 
     def surrogate(x: PyTree, y: PyTree, *args: Any) -> Array:
         curvature = search(y, args)[1]

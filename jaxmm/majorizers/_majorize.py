@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics.inputs import as_count, one_of
-from jaxmm._numerics.leaves import displacement, ravel
-from jaxmm._numerics.minimize import Optimizer, argmin, constrained_argmin, optimizer_steps, step_left
-from jaxmm._numerics.tree import PyTree
+from jaxmm._data.inputs import as_count, one_of
+from jaxmm._runtime.leaves import displacement, ravel
+from jaxmm._runtime.tree import PyTree
+from jaxmm._solvers.minimize import Optimizer, argmin, constrained_argmin, optimizer_steps, step_left
 from jaxmm.core.algorithm import Algorithm, Map, Objective, Surrogate, unconstrained
-from jaxmm.core.inner import InnerSolve
+from jaxmm.core.stopping.inner import InnerSolve
 
 Minimizer: TypeAlias = Map | Optimizer | str | None
 

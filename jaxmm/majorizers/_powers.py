@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics import tree
-from jaxmm._numerics.inputs import require_positive
-from jaxmm._numerics.linalg import root
-from jaxmm._numerics.tree import PyTree
+from jaxmm._data.inputs import require_positive
+from jaxmm._linalg.dense import safe_sqrt
+from jaxmm._runtime import tree
+from jaxmm._runtime.tree import PyTree
 from jaxmm.core.algorithm import Algorithm
 from jaxmm.majorizers._majorize import Minimizer, majorize
 
@@ -51,7 +51,7 @@ def young(squares: Callable[..., Array], power: float, minimize: Minimizer = Non
         return jnp.sum(jnp.where(d2 == 0, 0, jnp.where(d2 == 0, 1, d2) ** (power / 2)))
 
     def surrogate(x: PyTree, y: PyTree, *args: Any) -> Array:
-        e = off_zero(root(squares(y, *args)), power)
+        e = off_zero(safe_sqrt(squares(y, *args)), power)
         return jnp.sum((power * squares(x, *args) + (2 - power) * e**2) / (2 * e ** (2 - power)))
 
     return majorize(objective, surrogate, minimize)

@@ -5,10 +5,10 @@ from typing import Any
 
 from jax import Array
 
-from jaxmm._numerics import tree
-from jaxmm._numerics.inputs import require_positive
-from jaxmm._numerics.leaves import displacement
-from jaxmm._numerics.tree import PyTree
+from jaxmm._data.inputs import require_positive
+from jaxmm._runtime import tree
+from jaxmm._runtime.leaves import displacement
+from jaxmm._runtime.tree import PyTree
 from jaxmm.core.algorithm import Algorithm, Objective
 from jaxmm.majorizers._majorize import Minimizer, majorize, taylor
 

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmm._numerics import lapack, tree
-from jaxmm._numerics.inputs import require_positive
-from jaxmm._numerics.leaves import displacement, ravel
-from jaxmm._numerics.linalg import solve_any
-from jaxmm._numerics.tracing import is_traced
-from jaxmm._numerics.tree import PyTree
+from jaxmm._data.inputs import require_positive
+from jaxmm._linalg import lapack
+from jaxmm._linalg.dense import solve_any
+from jaxmm._runtime import tree
+from jaxmm._runtime.leaves import displacement, ravel
+from jaxmm._runtime.tracing import is_traced
+from jaxmm._runtime.tree import PyTree
 from jaxmm.core.algorithm import Algorithm, Objective, unconstrained
 from jaxmm.majorizers._majorize import at_point, linearized, taylor
 

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics.leaves import displacement, ravel
-from jaxmm._numerics.linalg import divide, regression_matrix, solve_any
-from jaxmm._numerics.minimize import step_length
-from jaxmm._numerics.tracing import is_traced
-from jaxmm._numerics.tree import PyTree
+from jaxmm._linalg.dense import regression_matrix, safe_divide, solve_any
+from jaxmm._runtime.leaves import displacement, ravel
+from jaxmm._runtime.tracing import is_traced
+from jaxmm._runtime.tree import PyTree
+from jaxmm._solvers.minimize import step_length
 from jaxmm.core.algorithm import Algorithm, unconstrained
 from jaxmm.majorizers._local import backtrack
 from jaxmm.majorizers._majorize import Minimizer, descending, majorize, minimizing, taylor
@@ -89,7 +89,7 @@ def half_quadratic(
     def update(y: PyTree, *args: Any) -> PyTree:
         z, unravel, flat = _flattened(residuals, y, args)
         weights = scalar.curvature(flat(z))
-        move = -regression_matrix(jax.jacfwd(flat)(z), weights) @ divide(scalar.slope(flat(z)), weights)
+        move = -regression_matrix(jax.jacfwd(flat)(z), weights) @ safe_divide(scalar.slope(flat(z)), weights)
         return unravel(z + step_length(lambda u: surrogate(unravel(u), y, *args), z, move) * move)
 
     if minimize is not None:

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics import control, tree
-from jaxmm._numerics.inputs import as_array, require_positive
-from jaxmm._numerics.tree import PyTree
+from jaxmm._data.inputs import as_array, require_positive
+from jaxmm._runtime import control, tree
+from jaxmm._runtime.tree import PyTree
 from jaxmm.core.algorithm import Algorithm, Objective, Surrogate, objective_of, shaped_like
-from jaxmm.core.inner import InnerSolve, combined
+from jaxmm.core.stopping.inner import InnerSolve, combined
 from jaxmm.majorizers._majorize import Minimizer, majorize
 
 

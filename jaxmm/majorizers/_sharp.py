@@ -11,14 +11,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics import control, lapack, tree
-from jaxmm._numerics.inputs import as_array, as_square
-from jaxmm._numerics.leaves import ravel
-from jaxmm._numerics.minimize import frozen, newton
-from jaxmm._numerics.programs import compiled
-from jaxmm._numerics.spectral import descending_eigh
-from jaxmm._numerics.tracing import is_traced
-from jaxmm._numerics.tree import PyTree
+from jaxmm._data.inputs import as_array, as_square
+from jaxmm._linalg import lapack
+from jaxmm._linalg.spectral import descending_eigh
+from jaxmm._runtime import control, tree
+from jaxmm._runtime.leaves import ravel
+from jaxmm._runtime.programs import compiled
+from jaxmm._runtime.tracing import is_traced
+from jaxmm._runtime.tree import PyTree
+from jaxmm._solvers.minimize import frozen, newton
 from jaxmm.core.algorithm import Algorithm, Objective
 from jaxmm.majorizers._majorize import taylor
 from jaxmm.majorizers._quadratic import quadratic

@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
+import optax
 from jax import Array
 
-from jaxmm._numerics import tree
-from jaxmm._numerics.tree import PyTree
+from jaxmm._runtime import tree
+from jaxmm._runtime.tree import PyTree
 from jaxmm.core.algorithm import Algorithm, Objective
 
 
@@ -48,7 +49,7 @@ def stochastic(
         latest = statistics(x, *args)
         if not tree.same_structure(latest, average):
             raise ValueError("aux must be the first average of the statistics, such as zeros of their shapes")
-        average = tree.step(average, weight, tree.sub(latest, average))
+        average = tree.step(average, weight, optax.tree.sub(latest, average))
         return minimize(average, *args), average
 
     reported = None if objective is None else lambda x, average, weight, *args: objective(x, *args)

@@ -6,9 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics.leaves import ravel
-from jaxmm._numerics.linalg import divide, root
-from jaxmm._numerics.tree import PyTree
+from jaxmm._linalg.dense import safe_divide, safe_sqrt
+from jaxmm._runtime.leaves import ravel
+from jaxmm._runtime.tree import PyTree
 from jaxmm.core.algorithm import Algorithm, Map, Objective
 from jaxmm.majorizers._majorize import Minimizer, linearized, majorize, taylor
 from jaxmm.majorizers._rules import exact, weighted_sum
@@ -107,10 +107,10 @@ def cauchy_schwarz(vectors: Callable[..., Array], minimize: Minimizer = None) ->
     """
 
     def lengths(v: Array) -> Array:
-        return root(jnp.sum(v**2, axis=-1, keepdims=True))
+        return safe_sqrt(jnp.sum(v**2, axis=-1, keepdims=True))
 
     def surrogate(x: PyTree, y: PyTree, *args: Any) -> Array:
         old = vectors(y, *args)
-        return -jnp.sum(vectors(x, *args) * divide(old, lengths(old)))
+        return -jnp.sum(vectors(x, *args) * safe_divide(old, lengths(old)))
 
     return majorize(lambda x, *args: -jnp.sum(lengths(vectors(x, *args))), surrogate, minimize)

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics import tree
-from jaxmm._numerics.inputs import require_positive
-from jaxmm._numerics.special import softplus
+from jaxmm._data.inputs import require_positive
+from jaxmm._linalg.special import softplus
+from jaxmm._runtime import tree
 from jaxmm.majorizers._powers import off_zero
 
 __all__ = [

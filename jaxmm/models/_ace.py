@@ -2,23 +2,25 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Unpack
+from typing import Annotated, Any, NamedTuple, Unpack
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics import control
-from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.inputs import as_array, as_design, as_partial, as_weights
-from jaxmm._numerics.intake import intake
-from jaxmm._numerics.linalg import root
+from jaxmm._data.checks import Checks
+from jaxmm._data.declarations import Matrix, RowWeights, Start, Vector
+from jaxmm._data.inputs import as_partial
+from jaxmm._data.intake import Reader
+from jaxmm._linalg.dense import safe_sqrt
+from jaxmm._runtime import control
+from jaxmm._runtime.pickling import pickled_as
 from jaxmm.core.algorithm import Algorithm, shaped_like
-from jaxmm.core.driver import run
-from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.options import SolveOptions
 from jaxmm.core.recipes import recipe
-from jaxmm.core.solution import summary
-from jaxmm.models._fit import Fit, assemble, result
+from jaxmm.core.solution import Solution, summary
+from jaxmm.models._fit import Fit, estimate, result
+from jaxmm.models._protocol import Fields, Prepared, model
 
 Smoother = Callable[[Array, Array, Array], Array]
 
@@ -34,7 +36,7 @@ class ACEFit(Fit):
     """
 
     transformed: Array
-    fitted: Array
+    fitted: Array = estimate("rows")
     r_squared: Array
 
     @property
@@ -46,7 +48,6 @@ class ACEFit(Fit):
         return f"ACEFit({summary(dataclasses.replace(self.solution, value=self.loss), 'loss')})"
 
 
-@intake(x="rows columns", y="rows", weights="rows", init="rows _", start="transformed")
 def ace(
     x: ArrayLike,
     y: ArrayLike,
@@ -88,17 +89,13 @@ def ace(
         >>> print(jaxmm.models.ace(x[:, None], x**2, kernel).r_squared > 0.95)
         True
     """
-    y = as_array(y, "y", ndim=1)
-    x = as_design(x, "x", y)
     listed = isinstance(smoother, list | tuple)
     smoothers: list[Any] = [*smoother, y_smoother] if listed else [smoother, y_smoother or smoother]  # type: ignore[misc]
-    if not all(map(callable, smoothers)) or (listed and len(smoothers) != x.shape[1] + 1):
-        raise ValueError(f"smoother must be a function, or a list of {x.shape[1]} together with a y_smoother")
-    first = None if init is None else as_array(init, "init", shape=(len(x), x.shape[1] + 1), dtype=y.dtype)
-    functions = tuple(map(as_partial, smoothers))
-    return _fit(x, y, as_weights(weights, y), functions, first, as_options(options, accelerate=None))
+    functions = tuple(as_partial(fn) if callable(fn) else None for fn in smoothers)
+    return _fit(x, y, weights, functions, init, listed=listed, options=options)
 
 
+@pickled_as("ACEData")
 class _Data(NamedTuple):
     variables: Array  # a row for each, the response last
     weights: Array
@@ -126,26 +123,45 @@ def _sweep(rows: Array, data: _Data) -> Array:
     return rows.at[-1].set(response / jnp.sqrt(data.mean(response**2)))
 
 
-@recipe
+@recipe("ace")
 def _algorithm() -> Algorithm:
     return Algorithm(None, _sweep)
 
 
-@checked
+def _as_start(reader: Reader, init: Any, name: str) -> Array | None:
+    reader.lengths["variables"] = reader.lengths["columns"] + 1
+    return reader.usual(init, name)
+
+
+@model(accelerate=None)
 def _fit(
-    checks: Checks, x: Array, y: Array, weights: Array | None, smoothers: Any, init: Array | None, options: Options
-) -> ACEFit:
+    checks: Checks,
+    x: Matrix,
+    y: Vector,
+    weights: RowWeights,
+    smoothers: Any,
+    init: Annotated[Any, Start("rows variables", _as_start, fields="transformed")],
+    *,
+    listed: bool,
+) -> Prepared[ACEFit]:
+    if None in smoothers or (listed and len(smoothers) != x.shape[1] + 1):
+        raise ValueError(f"smoother must be a function, or a list of {x.shape[1]} together with a y_smoother")
     y, weights = checks.observed(y, weights, "y")
     x, weights = checks.rows(x, weights, "x")
     table = jnp.column_stack([x, y])
     # A row that is left out stands at the mean, where it disturbs a smoother's range or bandwidth least.
     data = _Data(jnp.where(weights[:, None] > 0, table, weights @ table / weights.sum()).T, weights, smoothers)
     centred = data.variables - data.mean(data.variables)[:, None]
-    spreads = root(data.mean(centred**2))
+    spreads = safe_sqrt(data.mean(centred**2))
     checks.varying(spreads, jnp.abs(table).max(axis=0), "x and y")
-    checks.finite(init, "init")
     start = jnp.zeros_like(centred).at[-1].set(centred[-1] / spreads[-1]) if init is None else init.T
-    solution = run(checks, _algorithm(), options, start, (data,))
-    fitted = solution.x[:-1].sum(axis=0)
-    own = {"transformed": solution.x.T, "fitted": fitted, "r_squared": 1 - data.mean((solution.x[-1] - fitted) ** 2)}
-    return assemble(ACEFit, checks, solution, _algorithm(), (data,), **own)
+
+    def finish(solution: Solution) -> Fields:
+        fitted = solution.x[:-1].sum(axis=0)
+        return {
+            "transformed": solution.x.T,
+            "fitted": fitted,
+            "r_squared": 1 - data.mean((solution.x[-1] - fitted) ** 2),
+        }
+
+    return Prepared(ACEFit, _algorithm(), start, (data,), finish)

@@ -1,28 +1,29 @@
 """Canonical correlation."""
 
 import dataclasses
-from typing import Any, Unpack
+from typing import Annotated, Any, Unpack
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics import tree
-from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.designs import caution_collinear, undetermined
-from jaxmm._numerics.inputs import as_array, as_count, as_design, as_weights
-from jaxmm._numerics.intake import intake
-from jaxmm._numerics.linalg import inverse_root, root
-from jaxmm._numerics.origins import Shift
-from jaxmm._numerics.spectral import polar, positive_signs, svd
-from jaxmm._numerics.whitening import whitening
+from jaxmm._data.checks import Checks
+from jaxmm._data.declarations import Data, Matrix, RowWeights, Start
+from jaxmm._data.inputs import as_count
+from jaxmm._data.origins import Shift
+from jaxmm._linalg.dense import inverse_root, safe_sqrt
+from jaxmm._linalg.designs import caution_collinear, undetermined
+from jaxmm._linalg.spectral import polar, positive_signs, svd
+from jaxmm._linalg.whitening import whitening
+from jaxmm._runtime import tree
 from jaxmm.core.algorithm import Algorithm
-from jaxmm.core.driver import run
-from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.options import SolveOptions
 from jaxmm.core.recipes import recipe
+from jaxmm.core.solution import Solution
 from jaxmm.core.symmetries import rotations
 from jaxmm.majorizers import tangential
-from jaxmm.models._fit import Fit, assemble, result
+from jaxmm.models._fit import Fit, estimate, result
+from jaxmm.models._protocol import Fields, Prepared, model
 
 _TRACE_POWER = 0.6  # of eps: above the rounding of the step, and too small to slow it
 
@@ -37,12 +38,11 @@ class CanonicalFit(Fit):
         y_coef: Likewise for ``y``.
     """
 
-    correlations: Array
+    correlations: Array = estimate()
     x_coef: Array
     y_coef: Array
 
 
-@intake(Shift("x"), Shift("y"), x="rows columns", y="rows _", weights="rows", start="y_coef")
 def canonical_correlation(
     x: ArrayLike,
     y: ArrayLike,
@@ -74,11 +74,7 @@ def canonical_correlation(
         >>> print(fit.correlations.round(3))
         [0.8]
     """
-    x = as_array(x, "x", ndim=2)
-    y = as_design(y, "y", x)
-    ndim = as_count(ndim, "ndim", 1, min(x.shape[1], y.shape[1]))
-    start = None if init is None else as_array(init, "init", shape=(y.shape[1], ndim), dtype=y.dtype)
-    return _canonical(x, y, as_weights(weights, x[:, 0]), start, as_options(options, accelerate="auto"), ndim=ndim)
+    return _fit(x, y, weights, init, ndim=ndim, options=options)
 
 
 def _unexplained(b: Array, cross: Array) -> Array:
@@ -90,7 +86,7 @@ def _there_and_back(b: Array, cross: Array) -> Array:
     return polar(cross.T @ (cross @ b) + tree.eps(b) ** _TRACE_POWER * b)
 
 
-@recipe
+@recipe("canonical_correlation")
 def _alternating() -> Algorithm:
     algorithm = tangential(_unexplained, _there_and_back)
     return dataclasses.replace(algorithm, symmetries=lambda b, _: rotations(b), project=lambda b, _: polar(b))
@@ -103,32 +99,40 @@ def canonical_axes(x_basis: Array, y_basis: Array, cross: Array, b: Array) -> di
     return {"correlations": correlations, "x_coef": x_basis @ a * signs, "y_coef": y_basis @ b @ turn * signs}
 
 
-def _orthonormal(checks: Checks, table: Array, shares: Array, name: str, ndim: int) -> tuple[Array, Array]:
+def _orthonormal(checks: Checks, table: Array, shares: Array, ndim: int, name: str, listed: str) -> tuple[Array, Array]:
     """Return the centred and weighted table, and the basis that makes it orthonormal."""
     table = jnp.where(shares > 0, table, 0)
-    centred = root(shares) * (table - jnp.sum(shares * table, axis=0))
-    checks.varying(jnp.linalg.norm(centred, axis=0), jnp.abs(table).max(axis=0), name)
+    centred = safe_sqrt(shares) * (table - jnp.sum(shares * table, axis=0))
+    checks.varying(jnp.linalg.norm(centred, axis=0), jnp.abs(table).max(axis=0), name, listed)
     basis = whitening(centred)
-    caution_collinear(checks, table, undetermined(centred, basis).shares, name)
+    caution_collinear(checks, table, undetermined(centred, basis).shares, name, listed)
     checks.reject(jnp.sum(basis.any(axis=0)) < ndim, f"ndim exceeds the rank of {name}")
     # The second factor is the identity in value, and carries the derivative that the constant one lacks.
     return centred, basis @ inverse_root((centred @ basis).T @ (centred @ basis))
 
 
-@checked
-def _canonical(
-    checks: Checks, x: Array, y: Array, weights: Array | None, init: Array | None, options: Options, *, ndim: int
-) -> CanonicalFit:
-    checks.finite(init, "init")
+@model(Shift("x"), Shift("y"))
+def _fit(
+    checks: Checks,
+    x: Matrix,
+    y: Annotated[Array, Data("rows responses")],
+    weights: RowWeights,
+    init: Annotated[Any, Start("responses ndim", fields="y_coef")],
+    *,
+    ndim: int,
+) -> Prepared[CanonicalFit]:
+    ndim = as_count(ndim, "ndim", 1, min(x.shape[1], y.shape[1]))
     weights = checks.rows(y, checks.rows(x, weights, "x")[1], "y")[1]
     shares = weights[:, None] / weights.sum()
-    x, x_basis = _orthonormal(checks, x, shares, "x", ndim)
-    y, y_basis = _orthonormal(checks, y, shares, "y", ndim)
+    x, x_basis = _orthonormal(checks, x, shares, ndim, "x", "{columns}")
+    y, y_basis = _orthonormal(checks, y, shares, ndim, "y", "{which}")
     cross = (x @ x_basis).T @ (y @ y_basis)
     if init is None:
         start = tree.pseudo_random(cross.T[:, :ndim], 0) * y_basis.any(axis=0)[:, None]
     else:
         start = (y @ y_basis).T @ (y @ checks.zeroed(init))
-    solution = run(checks, _alternating(), options, polar(start), (cross,))
-    own = canonical_axes(x_basis, y_basis, cross, solution.x)
-    return assemble(CanonicalFit, checks, solution, _alternating(), (cross,), **own)
+
+    def finish(solution: Solution) -> Fields:
+        return canonical_axes(x_basis, y_basis, cross, solution.x)
+
+    return Prepared(CanonicalFit, _alternating(), polar(start), (cross,), finish)

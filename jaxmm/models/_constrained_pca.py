@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Unpack
+from typing import Annotated, Any, NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -10,19 +10,22 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jaxmm._numerics import control, tree
-from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.designs import caution_collinear, centring, left_free
-from jaxmm._numerics.inputs import as_array, as_count, as_design, as_weights, one_of
-from jaxmm._numerics.intake import CELL_WEIGHTS, intake
-from jaxmm._numerics.linalg import divide, normal_matrices, regression_matrix, root, solve_positive
-from jaxmm._numerics.subspace import sketched_svd
+from jaxmm._data.checks import Checks
+from jaxmm._data.declarations import CellWeights, Matrix, Settings, Start
+from jaxmm._data.inputs import as_count, as_design, one_of
+from jaxmm._data.intake import Reader
+from jaxmm._linalg.dense import normal_matrices, regression_matrix, safe_divide, safe_sqrt, solve_positive
+from jaxmm._linalg.designs import caution_collinear, centring, left_free
+from jaxmm._linalg.subspace import sketched_svd
+from jaxmm._runtime import control, tree
+from jaxmm._runtime.pickling import pickled_as
 from jaxmm.bounds._diagonal import METHODS, diagonal_bound
 from jaxmm.core.algorithm import Algorithm, shaped_like
-from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.options import SolveOptions
 from jaxmm.core.recipes import recipe
-from jaxmm.core.starts import run_from_starts
-from jaxmm.models._fit import Fit, assemble, result
+from jaxmm.core.solution import Solution
+from jaxmm.models._fit import Fit, estimate, result
+from jaxmm.models._protocol import Fields, Prepared, model
 from jaxmm.projections._partial_order import as_edges, check_edges, partial_order_fit
 from jaxmm.projections._ties import fit_ranked
 
@@ -47,17 +50,17 @@ class ConstrainedPCAFit(Fit):
     """
 
     scores: Array
-    loadings: Array
+    loadings: Array = estimate("columns")
     fitted: Array
 
 
+@pickled_as("ConstrainedData")
 class _Problem(NamedTuple):
     y: Array
     present: Array  # the weights
     projections: tuple[Callable[[Array], Array], ...]
 
 
-@intake(y="rows columns", constraints="_ rows _", init="rows _", weights=CELL_WEIGHTS, start="scores")
 def constrained_pca(
     y: ArrayLike,
     constraints: Sequence[Any],
@@ -99,40 +102,39 @@ def constrained_pca(
         >>> print(bool((fit.scores[1:, 0] >= fit.scores[:-1, 0]).all()))
         True
     """
-    y = as_array(y, "y", ndim=2)
-    if not isinstance(constraints, list | tuple) or not 1 <= len(constraints) <= min(y.shape):
-        raise ValueError(f"constraints must be a list with an entry for each of 1 to {min(y.shape)} components")
-    sets = tuple(_as_constraint(item, f"constraints[{s}]", y) for s, item in enumerate(constraints))
-    start = None if init is None else as_array(init, "init", shape=(len(y), len(sets)), dtype=y.dtype)
     settings: dict[str, Any] = {"bound": one_of(bound, "bound", METHODS), "steps": as_count(inner_steps, "inner_steps")}
-    return _fit(
-        y,
-        as_weights(weights, y),
-        sets,
-        start,
-        as_options(options, accelerate="auto", starts=starts, key=key),
-        **settings,
-    )
+    return _fit(y, weights, constraints, init, **settings, starts=starts, key=key, options=options)
 
 
-def _as_constraint(item: Any, name: str, y: Array) -> Any:
-    if isinstance(item, PartialOrder):
-        return PartialOrder(as_edges(item.edges))
-    if isinstance(item, str):
-        return one_of(item, name, _NAMED)
-    return item if item is None or callable(item) else as_design(item, name, y)
+def _as_constraints(reader: Reader, constraints: Any, name: str) -> tuple[Any, ...]:
+    most = min(reader.first.shape)
+    if not isinstance(constraints, list | tuple) or not 1 <= len(constraints) <= most:
+        raise ValueError(f"constraints must be a list with an entry for each of 1 to {most} components")
+    reader.lengths["components"] = len(constraints)
+
+    def convert(item: Any, name: str) -> Any:
+        if isinstance(item, PartialOrder):
+            return PartialOrder(as_edges(item.edges))
+        if isinstance(item, str):
+            return one_of(item, name, _NAMED)
+        return item if item is None or callable(item) else as_design(item, name, reader.first)
+
+    return tuple(convert(item, f"{name}[{s}]") for s, item in enumerate(constraints))
 
 
+@pickled_as("named_projection")
 def _named(name: str | None, x: Array) -> Array:
     if name is None or name == "non_negative":
         return x if name is None else jnp.where(x > 0, x, 0)
     return fit_ranked(x, jnp.ones_like(x), None, "secondary", increasing=name != "decreasing")
 
 
+@pickled_as("subspace_projection")
 def _on_subspace(basis: Array, regress: Array, x: Array) -> Array:
     return basis @ (regress @ x)
 
 
+@pickled_as("order_projection")
 def _on_order(edges: Array, x: Array) -> Array:
     return partial_order_fit(x, jnp.ones_like(x), edges)
 
@@ -144,7 +146,7 @@ def _projection(checks: Checks, item: Any, name: str, n: int) -> Callable[[Array
         checks.finite(item, name)
         basis = centring(item).apply(checks.zeroed(item))
         regress = regression_matrix(basis, jnp.ones_like(item[:, 0]))
-        caution_collinear(checks, item, left_free(regress, basis), name)
+        caution_collinear(checks, item, left_free(regress, basis), name, "{which}")
         return Partial(_on_subspace, basis, regress)
     return Partial(item if callable(item) else functools.partial(_named, item))
 
@@ -185,7 +187,7 @@ def _update(factors: tuple[Array, Array], problem: _Problem, *, bound: str, step
     d = _bound(loadings, problem, bound)
 
     def inner(_: int, x: Array) -> Array:
-        return _project(x + divide((problem.present * (problem.y - x @ loadings.T)) @ loadings, d), problem)
+        return _project(x + safe_divide((problem.present * (problem.y - x @ loadings.T)) @ loadings, d), problem)
 
     return control.fori_loop(0, steps, inner, factors[0]), loadings
 
@@ -200,7 +202,7 @@ def _symmetries(factors: tuple[Array, Array], problem: _Problem) -> tuple[Array,
     free = []
     for s, project in enumerate(problem.projections):
         size = tree.norm(x[:, s])
-        moves = 1e-2 * size * divide(x, jnp.linalg.norm(x, axis=0)).T
+        moves = 1e-2 * size * safe_divide(x, jnp.linalg.norm(x, axis=0)).T
         stays = jax.lax.map(functools.partial(_stays, project, size=size), x[:, s] + jnp.vstack([moves, -moves]))
         free.append(stays.reshape(2, -1).all(axis=0))
     generators = jnp.diag(jnp.column_stack(free).ravel()).reshape(-1, len(free), len(free)).astype(x.dtype)
@@ -216,7 +218,7 @@ def _start(problem: _Problem, order: Sequence[int]) -> Array:
         u, _, v = sketched_svd(rest if len(rest) >= rest.shape[1] else rest.T, count)
         leading = (u if len(rest) >= rest.shape[1] else v)[:, :count].T
         trials = jax.lax.map(problem.projections[s], jnp.vstack([leading, -leading])).astype(rest.dtype)
-        units = divide(trials, jnp.linalg.norm(trials, axis=1, keepdims=True))
+        units = safe_divide(trials, jnp.linalg.norm(trials, axis=1, keepdims=True))
         best = jnp.argmax(jnp.sum((units @ rest) ** 2, axis=1))
         columns[s] = trials[best]
         rest = rest - jnp.outer(units[best], units[best] @ rest)
@@ -233,49 +235,50 @@ def _orthonormalized(scores: Array, problem: _Problem, order: Sequence[int]) -> 
             earlier = jnp.column_stack(list(done.values()))
             rest = x - earlier @ (regression_matrix(earlier, jnp.ones_like(x)) @ x)
             x = jnp.where(_stays(project, rest, tree.norm(x)), rest, x)
-        unit = divide(x, root(x @ x))
+        unit = safe_divide(x, safe_sqrt(x @ x))
         done[s] = project(jnp.where(_stays(project, unit, jnp.ones((), x.dtype)), unit, x)).astype(x.dtype)
     return jnp.column_stack([done[s] for s in range(len(order))])
 
 
-@recipe
+@recipe("constrained_pca")
 def _algorithm(bound: str, steps: int) -> Algorithm:
     update = functools.partial(_update, bound=bound, steps=steps)
     return Algorithm(_loss, update, surrogate=functools.partial(_surrogate, bound=bound), symmetries=_symmetries)
 
 
-@checked
+@model()
 def _fit(
     checks: Checks,
-    y: Array,
-    weights: Array | None,
-    sets: tuple[Any, ...],
-    init: Array | None,
-    options: Options,
+    y: Matrix,
+    weights: CellWeights,
+    constraints: Annotated[tuple[Any, ...], Settings("_ rows _", _as_constraints)],
+    init: Annotated[Any, Start("rows components", fields="scores")],
     *,
     bound: str,
     steps: int,
-) -> ConstrainedPCAFit:
+) -> Prepared[ConstrainedPCAFit]:
     y, present = checks.observed(y, weights, "y")
     checks.reject(~present.any(), "y has no observed cell")
-    checks.finite(init, "init")
-    projections = tuple(_projection(checks, item, f"constraints[{s}]", len(y)) for s, item in enumerate(sets))
+    projections = tuple(_projection(checks, item, f"constraints[{s}]", len(y)) for s, item in enumerate(constraints))
     problem = _Problem(checks.zeroed(y), present, projections)
-    order = sorted(range(len(sets)), key=lambda s: sets[s] is None)
+    order = sorted(range(len(constraints)), key=lambda s: constraints[s] is None)
     start = _start(jax.lax.stop_gradient(problem), order) if init is None else _project(checks.zeroed(init), problem)
-    algorithm = _algorithm(bound, steps)
 
     def with_loadings(scores: Array) -> tuple[Array, Array]:
-        return scores, _loadings(scores, jnp.zeros((y.shape[1], len(sets)), y.dtype), problem)
+        return scores, _loadings(scores, jnp.zeros((y.shape[1], len(constraints)), y.dtype), problem)
 
     def draw(key: Array) -> tuple[Array, Array]:
         """Mixes of the data's columns lie nearer to a solution than noise does."""
-        mixes = problem.y @ jax.random.normal(key, (y.shape[1], len(sets)), y.dtype)
-        return with_loadings(_project(divide(mixes, jnp.linalg.norm(mixes, axis=0)), problem))
+        mixes = problem.y @ jax.random.normal(key, (y.shape[1], len(constraints)), y.dtype)
+        return with_loadings(_project(safe_divide(mixes, jnp.linalg.norm(mixes, axis=0)), problem))
 
-    solution = run_from_starts(checks, algorithm, options, with_loadings(start), (problem,), draw)
-    scores = _orthonormalized(solution.x[0], problem, order)
-    fitted = solution.x[0] @ solution.x[1].T
-    loadings = (regression_matrix(scores, jnp.ones_like(y[:, 0])) @ fitted).T
-    own = {"scores": scores, "loadings": loadings, "fitted": fitted}
-    return assemble(ConstrainedPCAFit, checks, solution, algorithm, (problem,), **own)
+    def finish(solution: Solution) -> Fields:
+        scores = _orthonormalized(solution.x[0], problem, order)
+        fitted = solution.x[0] @ solution.x[1].T
+        return {
+            "scores": scores,
+            "loadings": (regression_matrix(scores, jnp.ones_like(y[:, 0])) @ fitted).T,
+            "fitted": fitted,
+        }
+
+    return Prepared(ConstrainedPCAFit, _algorithm(bound, steps), with_loadings(start), (problem,), finish, draw)

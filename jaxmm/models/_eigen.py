@@ -1,25 +1,28 @@
 """Eigenproblems as optimization."""
 
 import functools
-from typing import Any, Unpack
+from typing import Annotated, Any, Unpack
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics import lapack, tree
-from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.inputs import as_array, as_like, as_square, one_of
-from jaxmm._numerics.intake import METRIC, SQUARE, intake
-from jaxmm._numerics.linalg import divide, inverse_root, is_semidefinite, root
-from jaxmm._numerics.spectral import positive_signs
+from jaxmm._data.checks import Checks
+from jaxmm._data.declarations import METRIC, SQUARE, Data, Square, Start
+from jaxmm._data.inputs import one_of
+from jaxmm._linalg import lapack
+from jaxmm._linalg.definiteness import check_definite
+from jaxmm._linalg.dense import inverse_root, is_semidefinite, safe_divide, safe_sqrt
+from jaxmm._linalg.spectral import positive_signs
+from jaxmm._runtime import tree
 from jaxmm.core.algorithm import Algorithm
-from jaxmm.core.driver import run
-from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.options import SolveOptions
 from jaxmm.core.recipes import recipe
-from jaxmm.core.starts import normal_like, run_from_starts
-from jaxmm.models._fit import Fit, assemble, result
+from jaxmm.core.solution import Solution
+from jaxmm.core.starts import normal_like
+from jaxmm.models._fit import Fit, estimate, result
+from jaxmm.models._protocol import Fields, Prepared, model
 from jaxmm.projections._linear import Projection, nearest_on_sphere, to_sphere
 from jaxmm.relaxation.orders import sweep
 
@@ -33,11 +36,10 @@ class VectorFit(Fit):
         value: The quotient or the quadratic there. It is ``loss``, or its negative for a maximum.
     """
 
-    vector: Array
+    vector: Array = estimate("rows")
     value: Array
 
 
-@intake(a=SQUARE, b=SQUARE, init="rows", start="vector")
 def rayleigh_quotient(
     a: ArrayLike,
     b: ArrayLike | None = None,
@@ -72,11 +74,8 @@ def rayleigh_quotient(
         >>> print(f"{fit.value:.3f} {fit.rate():.3f}")
         3.000 0.333
     """
-    a = as_square(a, "a")
-    b = jnp.eye(len(a), dtype=a.dtype) if b is None else as_array(b, "b", shape=a.shape, dtype=a.dtype)
-    start = None if init is None else as_array(init, "init", shape=a.shape[:1], dtype=a.dtype)
     power = one_of(method, "method", ("power", "coordinates")) == "power"
-    return _rayleigh(a, b, start, as_options(options, accelerate="auto"), sign=-1 if largest else 1, power=power)
+    return _rayleigh(a, b, init, sign=-1 if largest else 1, power=power, options=options)
 
 
 def _quotient(x: Array, a: Array, b: Array, *rest: Array) -> Array:
@@ -99,11 +98,11 @@ def _coordinate_sweep(x: Array, a: Array, b: Array) -> Array:
         g = ax[i] - (x @ ax) * bx[i]
         h = a[i, i] - (x @ ax) * b[i, i]
         c = h * bx[i] - g * b[i, i]
-        spread = root(h**2 - 4 * g * c)
+        spread = safe_sqrt(h**2 - 4 * g * c)
         keep = jnp.where(h >= 0, h + spread, 2 * c)
         add = jnp.where(h >= 0, -2 * g, spread - h)
         size = jnp.abs(keep) + jnp.abs(add) * jnp.sqrt(b[i, i])
-        new = divide(keep * state + add * jnp.stack([jnp.arange(len(x)) == i, a[i], b[i]]), size)
+        new = safe_divide(keep * state + add * jnp.stack([jnp.arange(len(x)) == i, a[i], b[i]]), size)
         usable = new[0] @ new[2] > tree.eps(x) ** 0.5
         return jnp.where(usable, new * jax.lax.rsqrt(jnp.where(usable, new[0] @ new[2], 1)), state)
 
@@ -119,20 +118,26 @@ def _power_surrogate(x: Array, y: Array, a: Array, b: Array, operator: Array) ->
     return _quotient(y, a, b) - 2 * (x - y) @ b @ operator @ y
 
 
-@recipe
+@recipe("eigenvector")
 def _eigenvector(power: bool) -> Algorithm:
     if power:
         return Algorithm(_quotient, _power_step, surrogate=_power_surrogate, minimizes=True, project=_normalized)
     return Algorithm(_quotient, _coordinate_sweep, project=_normalized)
 
 
-@checked
+@model()
 def _rayleigh(
-    checks: Checks, a: Array, b: Array, init: Array | None, options: Options, *, sign: int, power: bool
-) -> VectorFit:
+    checks: Checks,
+    a: Square,
+    b: Annotated[Any, Data(SQUARE, optional=True)],
+    init: Annotated[Any, Start("rows", fields="vector")],
+    *,
+    sign: int,
+    power: bool,
+) -> Prepared[VectorFit]:
+    b = jnp.eye(len(a), dtype=a.dtype) if b is None else b
     checks.finite(a, "a")
-    checks.finite(init, "init")
-    basis = inverse_root(checks.definite(b, "b"))
+    basis = inverse_root(check_definite(checks, b, "b"))
     args: tuple[Array, ...] = (sign * checks.symmetric(a, "a"), (b + b.T) / 2)
     if power:
         whitened = -basis.T @ args[0] @ basis
@@ -140,13 +145,13 @@ def _rayleigh(
         args += (shift * jnp.eye(len(a), dtype=a.dtype) - basis @ basis.T @ args[0],)
     start = basis @ tree.pseudo_random(a[0], 0) if init is None else init
     checks.reject(~start.any(), "init is 0; it must be a direction")
-    algorithm = _eigenvector(power)
-    solution = run(checks, algorithm, options, _normalized(start, *args), args)
-    vector = solution.x * positive_signs(solution.x)
-    return assemble(VectorFit, checks, solution, algorithm, args, vector=vector, value=sign * solution.value)
+
+    def finish(solution: Solution) -> Fields:
+        return {"vector": solution.x * positive_signs(solution.x), "value": sign * solution.value}
+
+    return Prepared(VectorFit, _eigenvector(power), _normalized(start, *args), args, finish)
 
 
-@intake(a=SQUARE, b="rows", metric=METRIC, init="rows", start="vector")
 def quadratic_on_sphere(
     a: ArrayLike,
     b: ArrayLike | None = None,
@@ -182,14 +187,7 @@ def quadratic_on_sphere(
         >>> print(jaxmm.models.quadratic_on_sphere(np.eye(2), [-3, -4]).vector.round(3))
         [0.6 0.8]
     """
-    a = as_square(a, "a")
-    b = as_like(b, "b", a[0])
-    start = as_like(init, "init", a[0])
-    d = jnp.ones(len(a), a.dtype) if metric is None else as_array(metric, "metric", ndim=(1, 2), dtype=a.dtype)
-    as_array(d, "metric", shape=a.shape[: d.ndim])
-    if cone is not None and d.ndim == 2:
-        raise ValueError("with a cone, metric must be a vector: the projection works in a diagonal metric")
-    return _on_sphere(a, b, d, start, as_options(options, accelerate="auto", starts=starts, key=key), cone=cone)
+    return _on_sphere(a, b, metric, init, cone=cone, starts=starts, key=key, options=options)
 
 
 def _quadratic(x: Array, a: Array, b: Array, d: Array, bound: Array) -> Array:
@@ -205,36 +203,45 @@ def _sphere_surrogate(x: Array, y: Array, a: Array, b: Array, d: Array, bound: A
     return _quadratic(y, a, b, d, bound) + (x - y) @ (2 * (a @ y + b) + bound * d * (x - y))
 
 
-@recipe
+@recipe("quadratic_on_sphere")
 def _bounding(cone: Projection | None) -> Algorithm:
     return Algorithm(_quadratic, functools.partial(_sphere_step, cone), surrogate=_sphere_surrogate, minimizes=True)
 
 
-@checked
+@model()
 def _on_sphere(
-    checks: Checks, a: Array, b: Any, d: Array, init: Array | None, options: Options, *, cone: Projection | None
-) -> VectorFit:
-    for name, value in (("a", a), ("b", b), ("init", init)):
-        checks.finite(value, name)
+    checks: Checks,
+    a: Square,
+    b: Annotated[Any, Data("rows", optional=True)],
+    metric: Annotated[Any, Data(METRIC, optional=True)],
+    init: Annotated[Any, Start("rows", fields="vector")],
+    *,
+    cone: Projection | None,
+) -> Prepared[VectorFit]:
+    d = jnp.ones(len(a), a.dtype) if metric is None else metric
+    if cone is not None and d.ndim == 2:
+        raise ValueError("with a cone, metric must be a vector: the projection works in a diagonal metric")
+    checks.finite(a, "a")
+    checks.finite(b, "b")
     a, b, basis = checks.symmetric(a, "a"), jnp.zeros_like(a[0]) if b is None else b, None
     if d.ndim == 2:
-        basis = inverse_root(checks.definite(d, "metric"))
+        basis = inverse_root(check_definite(checks, d, "metric"))
         a, b, d, init = basis.T @ a @ basis, b @ basis, jnp.ones_like(b), None if init is None else init @ d @ basis
     checks.positive(d, "metric")
     scale, slope = jax.lax.stop_gradient((jax.lax.rsqrt(d), b))
     values, vectors = lapack.eigh(checks.zeroed(jax.lax.stop_gradient(a) * jnp.outer(scale, scale)))
     # The global minimum opposes b along the lowest eigenvector, and no step changes that sign.
     lowest = vectors[:, 0] * jnp.where(vectors[:, 0] @ (scale * slope) > 0, -1, 1)
-    guess = scale * (lowest - divide(scale * slope, tree.norm(scale * slope)))
+    guess = scale * (lowest - safe_divide(scale * slope, tree.norm(scale * slope)))
     start = nearest_on_sphere(guess if init is None else init, d, cone)[0]
     # Within a cone the bound also outweighs b, so that no target can fall on the apex.
     margin = 0 if cone is None else tree.norm(scale * slope) + 0.01 * jnp.abs(values).max()
-    algorithm = _bounding(cone)
     args = (a, b, d, values[-1] + margin)
 
     def draw(key: Array) -> Array:
         return nearest_on_sphere(scale * normal_like(key, start), d, cone)[0]
 
-    solution = run_from_starts(checks, algorithm, options, start, args, draw)
-    vector = solution.x if basis is None else basis @ solution.x
-    return assemble(VectorFit, checks, solution, algorithm, args, vector=vector, value=solution.value)
+    def finish(solution: Solution) -> Fields:
+        return {"vector": solution.x if basis is None else basis @ solution.x, "value": solution.value}
+
+    return Prepared(VectorFit, _bounding(cone), start, args, finish, draw)

@@ -1,31 +1,33 @@
 """Least squares factor analysis, of a correlation matrix and of a data matrix."""
 
 import functools
-from typing import Any, Unpack
+from typing import Annotated, Any, Unpack
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics import control, lapack, tree
-from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.inputs import as_array, as_count, as_parts, as_square, as_weights
-from jaxmm._numerics.intake import SQUARE, intake
-from jaxmm._numerics.linalg import divide, root
-from jaxmm._numerics.origins import Shift
-from jaxmm._numerics.spectral import descending_eigh, polar, positive_signs, svd, truncate_psd
-from jaxmm._numerics.tracing import when
+from jaxmm._data.checks import Checks
+from jaxmm._data.declarations import SQUARE, Matrix, RowWeights, Square, Start, Weights
+from jaxmm._data.inputs import as_count
+from jaxmm._data.origins import Shift
+from jaxmm._linalg import lapack
+from jaxmm._linalg.dense import safe_divide, safe_sqrt
+from jaxmm._linalg.spectral import descending_eigh, polar, positive_signs, svd, truncate_psd
+from jaxmm._runtime import control, tree
+from jaxmm._runtime.tracing import when
 from jaxmm.core.algorithm import Algorithm, unconstrained
-from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.options import SolveOptions
 from jaxmm.core.recipes import recipe
-from jaxmm.core.starts import run_from_starts
+from jaxmm.core.solution import Solution
 from jaxmm.core.symmetries import rotating_first
-from jaxmm.models._fit import Fit, assemble, result
+from jaxmm.models._fit import Fit, estimate, result
+from jaxmm.models._protocol import Fields, Prepared, model
 from jaxmm.models._statistics import Statistics, Tally, with_statistics
 from jaxmm.relaxation.augmentation import augment
 
-_HEYWOOD = "variables {which} have a uniqueness of 0 (a Heywood case); consider fewer factors"
+_HEYWOOD = "have a uniqueness of 0 (a Heywood case); consider fewer factors"
 
 
 @result
@@ -38,8 +40,8 @@ class FactorFit(Fit):
         heywood: Which uniquenesses are 0. A ``DataWarning`` names them.
     """
 
-    loadings: Array
-    uniquenesses: Array
+    loadings: Array = estimate("rows")
+    uniquenesses: Array = estimate("rows", usual=False)
     heywood: Array
 
 
@@ -52,11 +54,12 @@ class FactorScoresFit(FactorFit):
         unique_scores: A column for each variable. All columns of both are centred and orthonormal.
     """
 
+    loadings: Array = estimate("columns")
+    uniquenesses: Array = estimate("columns", usual=False)
     scores: Array
     unique_scores: Array
 
 
-@intake(correlations=SQUARE, weights=SQUARE, init="rows _", start="loadings")
 def factor_analysis(
     correlations: ArrayLike,
     *,
@@ -93,16 +96,7 @@ def factor_analysis(
         >>> print(fit.loadings.round(3).ravel())
         [0.9 0.8 0.7]
     """
-    r = as_square(correlations, "correlations")
-    factors = as_count(factors, "factors", 1, len(r) - 1, f" for {len(r)} variables")
-    start = None if init is None else as_array(init, "init", shape=(len(r), factors), dtype=r.dtype)
-    return _thomson(
-        r,
-        as_weights(weights, r),
-        start,
-        as_options(options, accelerate="auto", starts=starts, key=key),
-        factors=factors,
-    )
+    return _thomson(correlations, weights, init, factors=factors, starts=starts, key=key, options=options)
 
 
 def _residuals(common: Array, r: Array) -> Array:
@@ -120,7 +114,7 @@ def _thomson_step(common: Array, r: Array, weights: Array, *, factors: int) -> A
 
 def _principal(common: Array, factors: int) -> Array:
     values, vectors = descending_eigh(common)
-    return vectors[:, :factors] * positive_signs(vectors[:, :factors]) * root(values[:factors])
+    return vectors[:, :factors] * positive_signs(vectors[:, :factors]) * safe_sqrt(values[:factors])
 
 
 def _within(loadings: Array, variances: Array) -> Array:
@@ -135,9 +129,9 @@ def _row_sweep(common: Array, r: Array, weights: Array, factors: int) -> Array:
     others = weights * ~jnp.eye(len(r), dtype=bool)
 
     def improve(i: Array, loadings: Array) -> Array:
-        bound = root(jnp.sum(((loadings.T * others[i]) @ loadings) ** 2))
+        bound = safe_sqrt(jnp.sum(((loadings.T * others[i]) @ loadings) ** 2))
         pull = (others[i] * (r[i] - loadings @ loadings[i])) @ loadings
-        return loadings.at[i].set(_within(loadings[i] + divide(pull, bound), variances[i]))
+        return loadings.at[i].set(_within(loadings[i] + safe_divide(pull, bound), variances[i]))
 
     loadings = control.fori_loop(0, len(r), improve, _within(_principal(common, factors), variances))
     return loadings @ loadings.T
@@ -155,12 +149,12 @@ def _augmented(common: Array, fills: Array, r: Array, weights: Array) -> Array:
     return jnp.sum(observed * (r - common) ** 2 + (weights.max() - observed) * (fills - common) ** 2)
 
 
-def _thomson_tally(fit: FactorFit) -> Tally:
+def _thomson_tally(fit: FactorFit, r: Array, weights: Array) -> Tally:
     m, factors = fit.loadings.shape
-    return Tally(jnp.count_nonzero(jnp.triu(fit.args[1], 1)), jnp.asarray(m * factors - factors * (factors - 1) // 2))
+    return Tally(jnp.count_nonzero(jnp.triu(weights, 1)), jnp.asarray(m * factors - factors * (factors - 1) // 2))
 
 
-@recipe
+@recipe("factor_analysis")
 def _filling_in(factors: int) -> Algorithm:
     algorithm = Algorithm(
         _thomson_loss,
@@ -170,10 +164,17 @@ def _filling_in(factors: int) -> Algorithm:
     return with_statistics(algorithm, Statistics(_thomson_tally, estimates=("loadings", "uniquenesses")))
 
 
-@checked
+@model()
 def _thomson(
-    checks: Checks, r: Array, weights: Array | None, init: Array | None, options: Options, *, factors: int
-) -> FactorFit:
+    checks: Checks,
+    correlations: Square,
+    weights: Annotated[Any, Weights(f"{SQUARE} | rows")],
+    init: Annotated[Any, Start("rows factors", fields="loadings")],
+    *,
+    factors: int,
+) -> Prepared[FactorFit]:
+    r = correlations
+    factors = as_count(factors, "factors", 1, len(r) - 1, f" for {len(r)} variables")
     variances = jnp.diagonal(r)
     identity = jnp.eye(len(r), dtype=bool)
     r, weights = checks.observed_symmetric(
@@ -184,10 +185,9 @@ def _thomson(
     )
     checks.reject(~((variances > 0) & (variances < jnp.inf)), message, value=variances)
     weights *= ~identity
-    checks.reject(~weights.any(axis=1), "variables {which} have no observed correlation with another")
+    checks.reject(~weights.any(axis=1), "variables {rows} have no observed correlation with another")
     weights += weights.max() * identity
     largest = jnp.max(jnp.abs(r * ~identity) / jnp.sqrt(jnp.outer(variances, variances)), axis=1)
-    checks.finite(init, "init")
 
     def proper(loadings: Array) -> Array:
         inside = _within(loadings, variances)
@@ -197,17 +197,16 @@ def _thomson(
         communalities = jax.random.uniform(key, variances.shape, r.dtype) * variances
         return proper(_principal(jnp.where(identity, communalities, r), factors))
 
+    def finish(solution: Solution) -> Fields:
+        left = variances - jnp.diagonal(solution.x)
+        heywood = left <= tree.eps(r) ** 0.5 * variances
+        checks.caution(heywood, "variables {rows} " + _HEYWOOD)
+        return {"loadings": _principal(solution.x, factors), "uniquenesses": jnp.maximum(left, 0), "heywood": heywood}
+
     start = _principal(jnp.where(identity, largest * variances, r), factors) if init is None else init
-    algorithm = _filling_in(factors)
-    solution = run_from_starts(checks, algorithm, options, proper(start), (r, weights), draw)
-    left = variances - jnp.diagonal(solution.x)
-    heywood = left <= tree.eps(r) ** 0.5 * variances
-    checks.caution(heywood, _HEYWOOD)
-    own = {"loadings": _principal(solution.x, factors), "uniquenesses": jnp.maximum(left, 0), "heywood": heywood}
-    return assemble(FactorFit, checks, solution, algorithm, (r, weights), **own)
+    return Prepared(FactorFit, _filling_in(factors), proper(start), (r, weights), finish, draw)
 
 
-@intake(Shift("y"), y="rows columns", weights="rows", start=("loadings", "uniquenesses"))
 def data_factor_analysis(
     y: ArrayLike,
     *,
@@ -244,17 +243,7 @@ def data_factor_analysis(
         >>> print(jaxmm.models.data_factor_analysis(y, factors=1).uniquenesses.round(1))
         [0.5 0.5 0.5 0.5]
     """
-    y = as_array(y, "y", ndim=2)
-    n, m = y.shape
-    factors = as_count(factors, "factors", 1, min(m - 1, n - m - 1), f" for {n} rows and {m} variables")
-    start = as_parts(init, "init", {"loadings": (m, factors), "uniquenesses": (m,)}, y.dtype)
-    return _scored(
-        y,
-        as_weights(weights, y[:, 0]),
-        start,
-        as_options(options, accelerate="auto", starts=starts, key=key),
-        factors=factors,
-    )
+    return _scored(y, weights, init, factors=factors, starts=starts, key=key, options=options)
 
 
 def _best_scores(pattern: tuple[Array, Array], y: Array) -> Array:
@@ -277,7 +266,7 @@ def _with_scores(pattern: tuple[Array, Array], scores: Array, y: Array) -> Array
     return jnp.sum((y.T @ scores - joined) ** 2)
 
 
-@recipe
+@recipe("data_factor_analysis")
 def _scores_and_pattern() -> Algorithm:
     algorithm = Algorithm(
         _scored_loss,
@@ -290,21 +279,26 @@ def _scores_and_pattern() -> Algorithm:
     return with_statistics(algorithm, Statistics(estimates=("loadings", "uniquenesses")))
 
 
-@checked
+@model(Shift("y"))
 def _scored(
-    checks: Checks, y: Array, weights: Array | None, init: Any, options: Options, *, factors: int
-) -> FactorScoresFit:
+    checks: Checks,
+    y: Matrix,
+    weights: RowWeights,
+    init: Annotated[Any, Start(fields={"loadings": "columns factors", "uniquenesses": "columns"})],
+    *,
+    factors: int,
+) -> Prepared[FactorScoresFit]:
+    n, m = y.shape
+    factors = as_count(factors, "factors", 1, min(m - 1, n - m - 1), f" for {n} rows and {m} variables")
     weights = jnp.ones_like(y[:, 0]) if weights is None else weights
     checks.weights(weights)
     y = jnp.where(weights[:, None] > 0, y, 0)
     checks.finite(y, "y")
-    checks.finite(init, "init")
-    m = y.shape[1]
     checks.reject(jnp.count_nonzero(weights) <= m + factors, "too few rows have weight for this many factors")
-    scale = root(weights)[:, None]
+    scale = safe_sqrt(weights)[:, None]
     centred = scale * (y - weights @ y / weights.sum())
-    lengths = root(jnp.sum(centred**2, axis=0))
-    checks.varying(lengths, jnp.abs(y).max(axis=0) * root(weights.sum()), "y")
+    lengths = safe_sqrt(jnp.sum(centred**2, axis=0))
+    checks.varying(lengths, jnp.abs(y).max(axis=0) * safe_sqrt(weights.sum()), "y")
 
     # The basis spans the constant, the data, and as many further directions as there are factors.
     standard = checks.zeroed(centred / lengths)
@@ -313,18 +307,18 @@ def _scored(
     if init is None:
         start = (_principal(small.T @ small, factors), jnp.full_like(lengths, 0.5))
     else:
-        start = (init[0], root(init[1]))
-    algorithm = _scores_and_pattern()
-    solution = run_from_starts(checks, algorithm, options, start, (small,))
+        start = (init[0], safe_sqrt(init[1]))
 
-    turned = solution.x[0] @ svd(solution.x[0])[2]
-    loadings = turned * positive_signs(turned)
-    deviations = jnp.abs(solution.x[1])
-    inside = _best_scores((loadings, deviations), small)
-    outside = descending_eigh(inside.T @ inside)[1][:, m:].T
-    scores = divide(basis @ jnp.vstack([inside, outside]), scale)
-    heywood = deviations**2 <= tree.eps(y) ** 0.5
-    checks.caution(heywood, _HEYWOOD)
-    own = {"loadings": loadings, "uniquenesses": deviations**2, "heywood": heywood}
-    own |= {"scores": scores[:, :factors], "unique_scores": scores[:, factors:]}
-    return assemble(FactorScoresFit, checks, solution, algorithm, (small,), **own)
+    def finish(solution: Solution) -> Fields:
+        turned = solution.x[0] @ svd(solution.x[0])[2]
+        loadings = turned * positive_signs(turned)
+        deviations = jnp.abs(solution.x[1])
+        inside = _best_scores((loadings, deviations), small)
+        outside = descending_eigh(inside.T @ inside)[1][:, m:].T
+        scores = safe_divide(basis @ jnp.vstack([inside, outside]), scale)
+        heywood = deviations**2 <= tree.eps(y) ** 0.5
+        checks.caution(heywood, "variables {columns} " + _HEYWOOD)
+        own = {"loadings": loadings, "uniquenesses": deviations**2, "heywood": heywood}
+        return own | {"scores": scores[:, :factors], "unique_scores": scores[:, factors:]}
+
+    return Prepared(FactorScoresFit, _scores_and_pattern(), start, (small,), finish)

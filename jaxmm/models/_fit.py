@@ -8,11 +8,11 @@ from typing import Any, ClassVar, TypeVar, dataclass_transform
 import jax
 from jax import Array
 
-from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.frames import Labels
-from jaxmm._numerics.inputs import one_of
-from jaxmm._numerics.programs import compiled
-from jaxmm._numerics.tracing import is_traced
+from jaxmm._data.checks import Checks, checked
+from jaxmm._data.frames import Labels
+from jaxmm._data.inputs import one_of
+from jaxmm._runtime.programs import compiled
+from jaxmm._runtime.tracing import is_traced
 from jaxmm.analysis.diagnosis import Diagnosis, diagnose
 from jaxmm.analysis.rates import rate
 from jaxmm.analysis.uncertainty import NOT_APPLICABLE, standard_errors
@@ -23,28 +23,19 @@ from jaxmm.models._statistics import statistics_of
 from jaxmm.models._summary import Summary, figures_of, summarize
 
 T = TypeVar("T")
-F = TypeVar("F", bound="Fit")
 
 _NO_STATISTICS = "its model has none, or it was stored by an earlier release and must be fitted again"
-_USUAL_ESTIMATES = (
-    "coef",
-    "location",
-    "loadings",
-    "embedding",
-    "vector",
-    "eigenvalues",
-    "correlations",
-    "rows",
-    "fitted",
-)
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
+def estimate(axis: str | None = None, usual: bool = True) -> Any:
+    """Mark a field for summaries, with the axis that labels it. By default they list a fit's last ``usual`` one."""
+    return dataclasses.field(metadata={"axis": axis, "usual": usual})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field, estimate))
 def result(cls: type[T]) -> type[T]:
     """Make a class a frozen dataclass and a pytree."""
-    cls = dataclasses.dataclass(frozen=True, repr=False, eq=False)(cls)
-    cls.__module__ = "jaxmm.models"  # so that pickles use the public name
-    return jax.tree_util.register_dataclass(cls)
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, repr=False, eq=False)(cls))
 
 
 @result
@@ -147,15 +138,11 @@ class Fit:
             figures = figures_of(*jax.tree.map(float, _tally(self)))
         elif hasattr(self, "degrees_of_freedom"):
             figures = {"degrees_of_freedom": float(self.degrees_of_freedom)}
-        fields = statistics.estimates or [name for name in _USUAL_ESTIMATES if hasattr(self, name)][:1]
-        estimates = {name: (getattr(self, name), self._labels_of(name)) for name in fields}
+        marks = {own.name: own.metadata for own in dataclasses.fields(self)}
+        labels = {"rows": self.row_labels, "columns": self.column_labels}
+        fields = statistics.estimates or [name for name, mark in marks.items() if mark.get("usual")][-1:]
+        estimates = {name: (getattr(self, name), labels.get(marks[name].get("axis", ""))) for name in fields}
         return summarize(repr(self), estimates, errors, figures, note)
-
-    def _labels_of(self, field: str) -> Labels:
-        if field in ("coef", "loadings", "difficulties", "location") and self.column_labels is not None:
-            return self.column_labels
-        by_row = ("loadings", "uniquenesses", "embedding", "abilities", "rows", "vector", "fitted")
-        return self.row_labels if field in by_row else None
 
     def __getstate__(self) -> dict[str, Any]:
         """A user's lambda has no name to be pickled by, so cloudpickle stores its code."""
@@ -190,7 +177,7 @@ def _standard_errors(checks: Checks, fit: Fit, *, sandwich: bool) -> dict[str, A
     checks.reject(~fit.converged, f"{NOT_APPLICABLE}: the fit has not converged to a minimum")
     likelihood = statistics_of(fit.algorithm).likelihood
     assert likelihood is not None
-    return standard_errors(checks, likelihood(checks, fit, sandwich), sandwich)
+    return standard_errors(checks, likelihood(checks, fit, sandwich, *fit.args), sandwich)
 
 
 def _member_errors(fit: Fit, kind: str) -> dict[str, Any]:
@@ -200,7 +187,7 @@ def _member_errors(fit: Fit, kind: str) -> dict[str, Any]:
 @compiled
 def _tally(fit: Fit) -> Any:
     tally = statistics_of(fit.algorithm).tally
-    return tally and tally(fit)
+    return tally and tally(fit, *fit.args)
 
 
 @result
@@ -212,7 +199,7 @@ class RegressionFit(Fit):
         fitted: The predictions at the data.
     """
 
-    coef: Any
+    coef: Any = estimate("columns")
     fitted: Array
 
     def predict(self, new: Any, *more: Any, **keywords: Any) -> Array:
@@ -228,15 +215,3 @@ class RegressionFit(Fit):
         if self.status.ndim:
             return jax.vmap(lambda member: member.predict(new, *more, **keywords))(self)
         return predict(self, new, *more, **keywords)
-
-
-def assemble(
-    cls: type[F],
-    checks: Checks,
-    solution: Solution,
-    algorithm: Algorithm,
-    args: tuple[Any, ...],
-    kept: Any = None,
-    **own: Any,
-) -> F:
-    return cls(solution=solution, algorithm=algorithm, args=args, _kept=kept, **checks.blank(own))

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics import control, tree
-from jaxmm._numerics.linalg import divide, root
-from jaxmm._numerics.whitening import whitening
+from jaxmm._linalg.dense import safe_divide, safe_sqrt
+from jaxmm._linalg.whitening import whitening
+from jaxmm._runtime import control, tree
 
 _TRIALS = 4  # for each greedy seed
 _LLOYD_STEPS = 10
@@ -38,7 +38,7 @@ def _refined(centres: Array, x: Array, weights: Array, steps: int) -> Array:
     def move(_: int, centres: Array) -> Array:
         members = _members(centres, x, weights)
         masses = members.sum(axis=1, keepdims=True)
-        return jnp.where(masses > 0, divide(members @ x.T, masses), centres)
+        return jnp.where(masses > 0, safe_divide(members @ x.T, masses), centres)
 
     return (_members(control.fori_loop(0, steps, move, centres), x, weights) + _SHARED * weights).T
 
@@ -51,6 +51,6 @@ def memberships(x: Array, weights: Array, k: int) -> Array:
 
 def random_memberships(key: Array, x: Array, weights: Array, k: int) -> Array:
     """Seed at random after sphering, in which a long common axis no longer hides the groups beside it."""
-    sphered = whitening(root(weights)[:, None] * x.T).T @ x
+    sphered = whitening(safe_sqrt(weights)[:, None] * x.T).T @ x
     seeds = _seeds(sphered, weights, jax.random.uniform(key, (k, 1), x.dtype))
     return _refined(seeds, sphered, weights, _LLOYD_STEPS if len(x) > 1 else 0)

@@ -1,28 +1,30 @@
 """Points that minimize a weighted sum of distances."""
 
-from typing import Any, Unpack
+from typing import Annotated, Any, Unpack
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics import lapack, tree
-from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.graphs import least_linked, spread_labels
-from jaxmm._numerics.inputs import as_array, as_like, as_weights
-from jaxmm._numerics.intake import intake
-from jaxmm._numerics.linalg import divide, root
-from jaxmm._numerics.minimize import newton_step
-from jaxmm._numerics.origins import Shift
-from jaxmm._numerics.selection import middle_points
+from jaxmm._data.checks import Checks
+from jaxmm._data.declarations import Matrix, RowWeights, Start, Vector, Weights
+from jaxmm._data.origins import Shift
+from jaxmm._linalg import lapack
+from jaxmm._linalg.dense import safe_divide, safe_sqrt
+from jaxmm._linalg.graphs import least_linked, spread_labels
+from jaxmm._runtime import tree
+from jaxmm._solvers.minimize import newton_step
+from jaxmm._solvers.selection import middle_points
 from jaxmm.core.algorithm import Algorithm
-from jaxmm.core.driver import run
-from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.options import SolveOptions
 from jaxmm.core.recipes import recipe
+from jaxmm.core.solution import Solution
 from jaxmm.majorizers import am_gm
-from jaxmm.models._fit import Fit, assemble, result
+from jaxmm.models._fit import Fit, estimate, result
+from jaxmm.models._protocol import Fields, Prepared, model
 
+_SHIFT = Shift("points", ("location",), ("init",))
 _LEAST_BLUR_POWER = 0.6  # of eps: below the accuracy of a fit, yet clear of the rounding of its distances
 
 
@@ -34,10 +36,9 @@ class LocationFit(Fit):
         location: The median, or a row for each facility.
     """
 
-    location: Array
+    location: Array = estimate("columns")
 
 
-@intake(Shift("y", ("location",), ("init",)), y="rows", weights="rows", start="location")
 def weighted_median(
     y: ArrayLike, weights: ArrayLike | None = None, *, init: Any = None, **options: Unpack[SolveOptions]
 ) -> LocationFit:
@@ -60,13 +61,9 @@ def weighted_median(
         >>> print(jaxmm.models.weighted_median([1, 2, 9], [1, 1, 3]).location)
         9.0
     """
-    y = as_array(y, "y", ndim=1)
-    return _median(y, as_weights(weights, y), as_like(init, "init", y[0]), as_options(options, accelerate="auto"))
+    return _on_a_line(y, weights, init, options=options)
 
 
-@intake(
-    Shift("points", ("location",), ("init",)), points="rows columns", weights="rows", init="columns", start="location"
-)
 def spatial_median(
     points: ArrayLike,
     weights: ArrayLike | None = None,
@@ -96,13 +93,11 @@ def spatial_median(
         >>> print(jaxmm.models.spatial_median([[0, 1], [2, 1], [1, 0], [1, 9]]).location.round(3))
         [1. 1.]
     """
-    points = as_array(points, "points", ndim=2)
-    start = None if init is None else as_array(init, "init", shape=points.shape[1:], dtype=points.dtype)
-    return _median(points, as_weights(weights, points[:, 0]), start, as_options(options, accelerate="auto"))
+    return _in_space(points, weights, init, options=options)
 
 
 def _lengths(vectors: Array) -> Array:
-    return root(jnp.sum(vectors**2, axis=-1))
+    return safe_sqrt(jnp.sum(vectors**2, axis=-1))
 
 
 def _total_distance(x: Array, points: Array, weights: Array) -> Array:
@@ -117,10 +112,10 @@ def _nearest_point(x: Array, points: Array, weights: Array) -> tuple[Array, Arra
 
 def _weiszfeld(x: Array, points: Array, weights: Array) -> Array:
     nearest, same = _nearest_point(x, points, weights)
-    pulls = divide(weights * ~same, _lengths(points - x))
+    pulls = safe_divide(weights * ~same, _lengths(points - x))
     force = pulls @ (points - nearest)
     excess = jnp.maximum(_lengths(force) - weights @ same, 0)
-    return nearest + divide(excess, _lengths(force)) * divide(force, pulls.sum())
+    return nearest + safe_divide(excess, _lengths(force)) * safe_divide(force, pulls.sum())
 
 
 def _between_points(x: Array, points: Array, weights: Array) -> Array:
@@ -137,39 +132,37 @@ def _median_surrogate(x: Array, y: Array, points: Array, weights: Array) -> Arra
     return _total_distance(x, points, weights * same) + _MEANS.surrogate(x, y, points, weights * ~same)
 
 
-@recipe
+@recipe("median")
 def _medians(on_a_line: bool) -> Algorithm:
     symmetries = _between_points if on_a_line else None
     return Algorithm(_total_distance, _weiszfeld, surrogate=_median_surrogate, minimizes=True, symmetries=symmetries)
 
 
-@checked
-def _median(checks: Checks, data: Array, weights: Array | None, init: Array | None, options: Options) -> LocationFit:
-    name = "y" if data.ndim == 1 else "points"
-    points, weights = checks.rows(data.reshape(len(data), -1), weights, name)
-    checks.finite(init, "init")
+@model(Shift("y", ("location",), ("init",)))
+def _on_a_line(
+    checks: Checks, y: Vector, weights: RowWeights, init: Annotated[Any, Start("", fields="location")]
+) -> Prepared[LocationFit]:
+    points, weights = checks.rows(y[:, None], weights, "y")
     if init is not None:
-        start = init.reshape(-1)
-    elif data.ndim == 1:
-        start = points[middle_points(*jax.lax.stop_gradient((points[:, 0], weights)))].mean(axis=0)
-    else:
-        start = weights @ points / weights.sum()
-    algorithm = _medians(data.ndim == 1)
-    solution = run(checks, algorithm, options, start, (points, weights))
-    # Within an interval of optima the result moves with the midpoint, which the map knows nothing of.
-    moved = start + jax.lax.stop_gradient(solution.x - start) if data.ndim == 1 and init is None else solution.x
-    location = moved.reshape(data.shape[1:])
-    return assemble(LocationFit, checks, solution, algorithm, (points, weights), location=location)
+        return Prepared(LocationFit, _medians(True), init[None], (points, weights), lambda s: {"location": s.x[0]})
+    start = points[middle_points(*jax.lax.stop_gradient((points[:, 0], weights)))].mean(axis=0)
+
+    def finish(solution: Solution) -> Fields:
+        """Within an interval of optima the result moves with the midpoint, which the map knows nothing of."""
+        return {"location": (start + jax.lax.stop_gradient(solution.x - start))[0]}
+
+    return Prepared(LocationFit, _medians(True), start, (points, weights), finish)
 
 
-@intake(
-    Shift("points", ("location",), ("init",)),
-    points="rows columns",
-    weights="facilities rows",
-    links="facilities facilities",
-    init="facilities columns",
-    start="location",
-)
+@model(_SHIFT)
+def _in_space(
+    checks: Checks, points: Matrix, weights: RowWeights, init: Annotated[Any, Start("columns", fields="location")]
+) -> Prepared[LocationFit]:
+    points, weights = checks.rows(points, weights, "points")
+    start = weights @ points / weights.sum() if init is None else init
+    return Prepared(LocationFit, _medians(False), start, (points, weights), lambda solution: {"location": solution.x})
+
+
 def facility_location(
     points: ArrayLike,
     weights: ArrayLike,
@@ -201,17 +194,7 @@ def facility_location(
         >>> print(jaxmm.models.facility_location([[1], [4], [5]], [[1, 1, 1], [3, 1, 1]]).location.round(3).ravel())
         [4. 1.]
     """
-    points = as_array(points, "points", ndim=2)
-    ties = as_array(weights, "weights", ndim=2, dtype=points.dtype, masked=0)
-    k = len(ties)
-    as_array(ties, "weights", shape=(k, len(points)))
-    links = (
-        jnp.zeros((k, k), points.dtype)
-        if links is None
-        else as_array(links, "links", shape=(k, k), dtype=points.dtype, masked=0)
-    )
-    start = None if init is None else as_array(init, "init", shape=(k, points.shape[1]), dtype=points.dtype)
-    return _facilities(points, ties, links, start, as_options(options, accelerate=None))
+    return _facilities(points, weights, links, init, options=options)
 
 
 def _blurred(x: Array, blur: Array, points: Array) -> Array:
@@ -239,19 +222,23 @@ def _squared_costs(state: tuple[Array, Array], points: Array, weights: Array, li
     return (jnp.hstack([weights, links / 2]) * _blurred(*state, points)) ** 2
 
 
-@recipe
+@recipe("facility_location")
 def _relocating() -> Algorithm:
     return Algorithm(_cost, _relocate, surrogate=am_gm(_squared_costs).surrogate)
 
 
-@checked
+@model(_SHIFT, accelerate=None)
 def _facilities(
-    checks: Checks, points: Array, weights: Array, links: Array, init: Array | None, options: Options
-) -> LocationFit:
+    checks: Checks,
+    points: Matrix,
+    weights: Annotated[Array, Weights("facilities rows", optional=False)],
+    links: Annotated[Any, Weights("facilities facilities")],
+    init: Annotated[Any, Start("facilities columns", fields="location")],
+) -> Prepared[LocationFit]:
+    k = len(weights)
+    links = jnp.zeros((k, k), points.dtype) if links is None else links
     checks.weights(weights)
     checks.non_negative(links, "links")
-    checks.finite(init, "init")
-    k = len(links)
     links = checks.symmetric(links, "links") * ~jnp.eye(k, dtype=bool)
     points, present = checks.rows(points, weights.any(axis=0).astype(points.dtype), "points")
     weights *= present
@@ -259,10 +246,9 @@ def _facilities(
     adrift = jax.ops.segment_sum(weights.sum(axis=1), groups, k)[groups] == 0
     checks.reject(adrift, "facilities {which} are tied to no fixed point, directly or through links")
     centre, spread = jax.lax.stop_gradient(
-        (present @ points / present.sum(), root(points.var(axis=0, where=present[:, None] > 0).sum()))
+        (present @ points / present.sum(), safe_sqrt(points.var(axis=0, where=present[:, None] > 0).sum()))
     )
     spread = jnp.where(spread > 0, spread, tree.eps(points))
     args = (points - centre, weights, links, tree.eps(points) ** _LEAST_BLUR_POWER * spread)
     start = jnp.zeros((k, len(centre)), points.dtype) if init is None else init - centre
-    solution = run(checks, _relocating(), options, (start, spread), args)
-    return assemble(LocationFit, checks, solution, _relocating(), args, location=solution.x[0] + centre)
+    return Prepared(LocationFit, _relocating(), (start, spread), args, lambda s: {"location": s.x[0] + centre})

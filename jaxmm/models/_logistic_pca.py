@@ -1,35 +1,32 @@
 """Principal components of binary data."""
 
-from typing import Any, Unpack
+from typing import Annotated, Any, Unpack
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.inputs import as_array, as_count, as_weights
-from jaxmm._numerics.intake import CELL_WEIGHTS, intake
+from jaxmm._data.checks import Checks
+from jaxmm._data.declarations import CellWeights, Matrix, Setting, Start
 from jaxmm.core.algorithm import Algorithm, unconstrained
-from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.options import SolveOptions
 from jaxmm.core.recipes import recipe
-from jaxmm.core.reports import has_given_up, withhold
-from jaxmm.core.solution import Status
-from jaxmm.core.starts import run_from_starts
+from jaxmm.core.solution import Solution
+from jaxmm.core.stopping.runaway import Runaway
 from jaxmm.majorizers import losses
-from jaxmm.models._fit import Fit, assemble, result
+from jaxmm.models._fit import Fit, estimate, result
 from jaxmm.models._lowrank import problem as lowrank
 from jaxmm.models._lowrank.alternating import criss_cross
 from jaxmm.models._lowrank.balance import balanced, centred
 from jaxmm.models._lowrank.identify import principal_axes
-from jaxmm.models._lowrank.problem import Factors, Problem
+from jaxmm.models._lowrank.problem import Factors, LowRankData
 from jaxmm.models._lowrank.start import FIELDS, as_init, off_saddles, start
+from jaxmm.models._protocol import Fields, Prepared, model
 
 _LOGISTIC = losses.logistic()
-# Log odds that end a run without a ridge, and those that explain why one has failed.
-_RUNAWAY = 100
-_SUSPECT = 15
-_SEPARATED = "the log odds in rows {which} run off, since the components separate zeros from ones; pass a ridge"
+_SUSPECT = 15  # log odds that explain why a run without a ridge has failed
+_SEPARATED = "the log odds in rows {rows} run off, since the components separate zeros from ones; pass a ridge"
 
 
 @result
@@ -44,12 +41,11 @@ class LogisticPCAFit(Fit):
     """
 
     scores: Array
-    loadings: Array
+    loadings: Array = estimate("columns")
     mean: Array
     fitted: Array
 
 
-@intake(x="rows columns", weights=CELL_WEIGHTS, start=FIELDS)
 def logistic_pca(
     x: ArrayLike,
     weights: ArrayLike | None = None,
@@ -88,11 +84,7 @@ def logistic_pca(
         >>> print(jaxmm.models.logistic_pca(votes, rank=1).fitted[0].round(2))
         [0.84 0.84 0.16 0.16]
     """
-    x = as_array(x, "x", ndim=2)
-    rank = as_count(rank, "rank", 1, min(x.shape), f" for x of shape {x.shape}")
-    ridge = as_array(ridge, "ridge", ndim=0, dtype=x.dtype)
-    settings = as_options(options, accelerate="auto", starts=starts, key=key)
-    return _fit(x, as_weights(weights, x), ridge, as_init(init, x, rank), settings, rank=rank)
+    return _fit(x, weights, ridge, init, rank=rank, starts=starts, key=key, options=options)
 
 
 def _log_odds(factors: Factors) -> Array:
@@ -100,11 +92,13 @@ def _log_odds(factors: Factors) -> Array:
     return factors.left @ factors.right.T + factors.shift
 
 
-def _bounded(log_odds: Array, signs: Array, weights: Array, ridge: Array) -> Problem:
+def _bounded(log_odds: Array, signs: Array, weights: Array, ridge: Array) -> LowRankData:
     """The bound on a term is ``w c θ² / 2 - w s θ / 2`` plus a constant, with s = ±1 and c the sharp curvature."""
     counts = (jnp.count_nonzero(weights, axis=1), jnp.count_nonzero(weights, axis=0))
     one = jnp.ones((), weights.dtype)
-    return Problem(weights * _LOGISTIC.curvature(log_odds) / 2, weights * signs / 4, weights.sum(), counts, ridge, one)
+    return LowRankData(
+        weights * _LOGISTIC.curvature(log_odds) / 2, weights * signs / 4, weights.sum(), counts, ridge, one
+    )
 
 
 def _penalty(factors: Factors, ridge: Array) -> Array:
@@ -130,36 +124,43 @@ def _symmetries(factors: Factors, *args: Array) -> Factors:
     return lowrank.symmetries(factors, _bounded(_log_odds(factors), *args))
 
 
-@recipe
+@recipe("logistic_pca")
 def _algorithm() -> Algorithm:
     return Algorithm(_loss, _update, surrogate=_surrogate, symmetries=_symmetries, project=unconstrained)
 
 
-@checked
+@model()
 def _fit(
-    checks: Checks, x: Array, weights: Array | None, ridge: Array, init: Any, options: Options, *, rank: int
-) -> LogisticPCAFit:
+    checks: Checks,
+    x: Matrix,
+    weights: CellWeights,
+    ridge: Annotated[Array, Setting("", optional=False)],
+    init: Annotated[Any, Start(None, as_init, fields=FIELDS)],
+    *,
+    rank: int,
+) -> Prepared[LogisticPCAFit]:
     x, weights = checks.observed(x, weights, "x")
     checks.binary(x, "x")
     checks.non_negative(ridge, "ridge")
-    checks.finite(init, "init")
     constant = ~jnp.any(weights * x > 0, axis=0) | ~jnp.any(weights * (1 - x) > 0, axis=0)
     checks.reject(
-        constant, "columns {which} do not have both zeros and ones, so their log odds are infinite; drop them"
+        constant, "columns {columns} do not have both zeros and ones, so their log odds are infinite; drop them"
     )
-    checks.caution(~weights.any(axis=1), "rows {which} have no observed cell, so they get the mean score")
+    checks.caution(~weights.any(axis=1), "rows {rows} have no observed cell, so they get the mean score")
     args = (2 * x - 1, weights, ridge)
     at_zero = _bounded(jnp.zeros_like(x), *jax.lax.stop_gradient(args))
     first = start(at_zero, init, rank, symmetric=False, exact=True)
     first = first if init is None else off_saddles(first, at_zero, None)
 
-    def beyond(factors: Factors, limit: float) -> Array:
-        return (ridge == 0) & jnp.any(jnp.abs(_log_odds(factors)) > limit, axis=1)
+    def finish(solution: Solution) -> Fields:
+        factors = centred(solution.x, at_zero)
+        scores, loadings = principal_axes(factors.left, factors.right)
+        return {
+            "scores": scores,
+            "loadings": loadings,
+            "mean": factors.shift,
+            "fitted": jax.nn.sigmoid(_log_odds(factors)),
+        }
 
-    solution = run_from_starts(checks, _algorithm(), options, first, args, runs_off=lambda z: beyond(z, _RUNAWAY).any())
-    rows = beyond(solution.x, _SUSPECT) & has_given_up(solution) & checks.valid
-    solution = withhold(checks, solution, rows, Status.NO_MINIMUM, _SEPARATED)
-    factors = centred(solution.x, at_zero)
-    scores, loadings = principal_axes(factors.left, factors.right)
-    own = {"scores": scores, "loadings": loadings, "mean": factors.shift, "fitted": jax.nn.sigmoid(_log_odds(factors))}
-    return assemble(LogisticPCAFit, checks, solution, _algorithm(), args, **own)
+    runaway = Runaway(lambda z: (ridge == 0) * jnp.abs(_log_odds(z)).max(axis=1), _SEPARATED, suspect=_SUSPECT)
+    return Prepared(LogisticPCAFit, _algorithm(), first, args, finish, runaway=runaway)

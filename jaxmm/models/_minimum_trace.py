@@ -1,27 +1,29 @@
 """Minimum-trace factor analysis."""
 
-from typing import Any, Unpack
+from typing import Annotated, Any, Unpack
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics import tree
-from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.inputs import as_array, as_square
-from jaxmm._numerics.intake import SQUARE, intake
-from jaxmm._numerics.linalg import root
-from jaxmm._numerics.spectral import descending_eigh, positive_signs
+from jaxmm._data.checks import Checks
+from jaxmm._data.declarations import Square, Start
+from jaxmm._data.intake import Reader
+from jaxmm._linalg.definiteness import check_semidefinite
+from jaxmm._linalg.dense import safe_sqrt
+from jaxmm._linalg.spectral import descending_eigh, positive_signs
+from jaxmm._runtime import tree
 from jaxmm.bounds._min_trace import dual_rank, dual_start, dual_sweep, long_enough
 from jaxmm.core.algorithm import Algorithm
-from jaxmm.core.driver import run
-from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.options import SolveOptions
 from jaxmm.core.recipes import recipe
+from jaxmm.core.solution import Solution
 from jaxmm.core.symmetries import rotations
 from jaxmm.models._factor_analysis import FactorFit
-from jaxmm.models._fit import assemble, result
+from jaxmm.models._fit import result
+from jaxmm.models._protocol import Fields, Prepared, model
 
-_VANISHED_POWER = 0.35  # of eps: a smaller eigenvalue, for the largest, is what the run has left of a zero
+_VANISHED_POWER = 0.35  # eigenvalues below eps**power * largest count as zero
 
 
 @result
@@ -40,7 +42,6 @@ class MinimumTraceFit(FactorFit):
     dual: Array
 
 
-@intake(correlations=SQUARE, init="rows _", start="dual")
 def minimum_trace_factor_analysis(
     correlations: ArrayLike, *, non_negative: bool = True, init: Any = None, **options: Unpack[SolveOptions]
 ) -> MinimumTraceFit:
@@ -67,17 +68,14 @@ def minimum_trace_factor_analysis(
         >>> print(fit.uniquenesses.round(3))
         [0.19 0.36 0.51]
     """
-    r = as_square(correlations, "correlations")
-    shape = (len(r), dual_rank(len(r)))
-    first = None if init is None else as_array(init, "init", shape=shape, dtype=r.dtype)
-    return _fit(r, first, as_options(options, accelerate="auto"), non_negative=bool(non_negative))
+    return _fit(correlations, init, non_negative=bool(non_negative), options=options)
 
 
 def _links(r: Array) -> Array:
     return jnp.diag(jnp.diagonal(r)) - r
 
 
-@recipe
+@recipe("minimum_trace")
 def _dual(non_negative: bool) -> Algorithm:
     def sweep(u: Array, r: Array) -> Array:
         return dual_sweep(u, _links(r), jnp.diagonal(r) if non_negative else None)
@@ -88,18 +86,30 @@ def _dual(non_negative: bool) -> Algorithm:
     return Algorithm(lambda u, r: jnp.sum(u * (r @ u)), sweep, symmetries=lambda u, _: rotations(u), project=project)
 
 
-@checked
-def _fit(checks: Checks, r: Array, init: Array | None, options: Options, *, non_negative: bool) -> MinimumTraceFit:
-    r = checks.zeroed(checks.semidefinite(r, "correlations"))
+def _as_dual(reader: Reader, init: Any, name: str) -> Array | None:
+    reader.lengths["width"] = dual_rank(reader.lengths["rows"])
+    return reader.usual(init, name)
+
+
+@model()
+def _fit(
+    checks: Checks,
+    correlations: Square,
+    init: Annotated[Any, Start("rows width", _as_dual, fields="dual")],
+    *,
+    non_negative: bool,
+) -> Prepared[MinimumTraceFit]:
+    r = checks.zeroed(check_semidefinite(checks, correlations, "correlations"))
     checks.positive(jnp.diagonal(r), "the diagonal of correlations")
-    checks.finite(init, "init")
     start = dual_start(r) if init is None else long_enough(init, dual_start(r), 1 if non_negative else None)
-    solution = run(checks, _dual(non_negative), options, start, (r,))
-    uniquenesses = jnp.diagonal(r) - root(jnp.sum((_links(r) @ solution.x) ** 2, axis=1))
-    heywood = uniquenesses <= 0
-    uniquenesses = jnp.where(heywood & non_negative, 0, uniquenesses)
-    values, vectors = descending_eigh(r - jnp.diag(uniquenesses))
-    kept = jnp.where(values > tree.eps(r) ** _VANISHED_POWER * values[0], values, 0)
-    own = {"loadings": vectors * positive_signs(vectors) * root(kept), "uniquenesses": uniquenesses, "heywood": heywood}
-    own |= {"reliability": 1 - uniquenesses.sum() / r.sum(), "dual": solution.x}
-    return assemble(MinimumTraceFit, checks, solution, _dual(non_negative), (r,), **own)
+
+    def finish(solution: Solution) -> Fields:
+        uniquenesses = jnp.diagonal(r) - safe_sqrt(jnp.sum((_links(r) @ solution.x) ** 2, axis=1))
+        heywood = uniquenesses <= 0
+        uniquenesses = jnp.where(heywood & non_negative, 0, uniquenesses)
+        values, vectors = descending_eigh(r - jnp.diag(uniquenesses))
+        kept = jnp.where(values > tree.eps(r) ** _VANISHED_POWER * values[0], values, 0)
+        own = {"loadings": vectors * positive_signs(vectors) * safe_sqrt(kept), "uniquenesses": uniquenesses}
+        return own | {"heywood": heywood, "reliability": 1 - uniquenesses.sum() / r.sum(), "dual": solution.x}
+
+    return Prepared(MinimumTraceFit, _dual(non_negative), start, (r,), finish)

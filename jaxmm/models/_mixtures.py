@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple, Unpack
+from typing import Annotated, Any, NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -10,24 +10,28 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics import lapack, tree
-from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.inputs import as_array, as_count, as_parts, as_values, as_weights
-from jaxmm._numerics.intake import intake
-from jaxmm._numerics.linalg import divide, from_upper, root
-from jaxmm._numerics.origins import Shift
-from jaxmm._numerics.spectral import truncate_psd
-from jaxmm._numerics.tracing import is_traced
+from jaxmm._data.checks import Checks, checked
+from jaxmm._data.declarations import Data, RowWeights, Setting, Start, Vector
+from jaxmm._data.inputs import as_array, as_count, as_values
+from jaxmm._data.intake import Reader
+from jaxmm._data.origins import Shift
+from jaxmm._linalg import lapack
+from jaxmm._linalg.dense import from_upper, safe_divide, safe_sqrt
+from jaxmm._linalg.spectral import truncate_psd
+from jaxmm._runtime import tree
+from jaxmm._runtime.pickling import pickled_as
+from jaxmm._runtime.tracing import is_traced
 from jaxmm.analysis.uncertainty import NOT_APPLICABLE, Likelihood
 from jaxmm.core.algorithm import Algorithm
-from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.options import SolveOptions
 from jaxmm.core.recipes import recipe
-from jaxmm.core.starts import run_from_starts
+from jaxmm.core.solution import Solution
 from jaxmm.majorizers import em
 from jaxmm.models import _linear as linear
-from jaxmm.models._fit import Fit, assemble, result
+from jaxmm.models._fit import Fit, result
 from jaxmm.models._k_means import memberships, random_memberships
 from jaxmm.models._loglinear.deviance import deviance, perfect_fits
+from jaxmm.models._protocol import Fields, Prepared, model
 from jaxmm.models._statistics import Statistics, Tally, with_statistics
 
 _BOUNDARY_POWER = 0.25  # of eps: a smaller Poisson mean, for the largest, is on its way to 0
@@ -73,12 +77,14 @@ class MixtureFit(Fit):
         return _posterior_of(as_array(given["new"] - centre, "new"), mixture)
 
 
+@pickled_as("Mixture")
 class _Mixture(NamedTuple):
     proportions: Array
     means: Array
     covariances: Array | None
 
 
+@pickled_as("MixtureSample")
 class _Sample(NamedTuple):
     x: Array
     weights: Array
@@ -87,7 +93,6 @@ class _Sample(NamedTuple):
     moments: Array | None = None  # the rows of x and of the products of its pairs of rows, where those pay
 
 
-@intake(counts="rows", weights="rows")
 def poisson_mixture(
     counts: ArrayLike,
     weights: ArrayLike | None = None,
@@ -121,20 +126,9 @@ def poisson_mixture(
         >>> print(np.sort(jaxmm.models.poisson_mixture(np.arange(10), days, components=2).means).round(3))
         [1.256 2.663]
     """
-    counts = as_array(counts, "counts", ndim=1)
-    k = as_count(components, "components", 1, len(counts))
-    start = as_parts(init, "init", {"proportions": (k,), "means": (k,)}, counts.dtype)
-    return _poisson(
-        counts, as_weights(weights, counts), start, as_options(options, accelerate="auto", starts=starts, key=key), k=k
-    )
+    return _poisson(counts, weights, init, components=components, starts=starts, key=key, options=options)
 
 
-@intake(
-    Shift("x", ("means",), ("init",), part=1),
-    x="rows columns | rows",
-    weights="rows",
-    start=("proportions", "means", "covariances"),
-)
 def gaussian_mixture(
     x: ArrayLike,
     weights: ArrayLike | None = None,
@@ -170,20 +164,7 @@ def gaussian_mixture(
         >>> print(np.sort(jaxmm.models.gaussian_mixture([0, 1, 2, 20, 21, 22], components=2).means.round(3).ravel()))
         [ 1. 21.]
     """
-    x = as_array(x, "x", ndim=(1, 2))
-    x = x.reshape(len(x), -1)
-    k = as_count(components, "components", 1, len(x))
-    d = x.shape[1]
-    start = as_parts(init, "init", {"proportions": (k,), "means": (k, d), "covariances": (k, d, d)}, x.dtype)
-    floor = as_array(min_variance, "min_variance", ndim=0, dtype=x.dtype)
-    return _gaussian(
-        x,
-        as_weights(weights, x[:, 0]),
-        start,
-        floor,
-        as_options(options, accelerate="auto", starts=starts, key=key),
-        k=k,
-    )
+    return _gaussian(x, weights, init, min_variance, components=components, starts=starts, key=key, options=options)
 
 
 def _squared_distances(whiteners: Array, means: Array, sample: _Sample) -> Array:
@@ -237,11 +218,11 @@ def _m_step(posterior: Array, old: Any, sample: _Sample) -> _Mixture:
     masses = posterior.sum(axis=0)
     if sample.moments is not None:
         d = len(sample.x)
-        means, products = jnp.split(divide(posterior.T @ sample.moments.T, masses[:, None]), [d], axis=1)
+        means, products = jnp.split(safe_divide(posterior.T @ sample.moments.T, masses[:, None]), [d], axis=1)
         return _feasible(
             _Mixture(masses, means, from_upper(products.T, d).T - means[:, :, None] * means[:, None]), sample
         )
-    means = divide(sample.x @ posterior, masses).T
+    means = safe_divide(sample.x @ posterior, masses).T
 
     def covariance(share: Array, mean: Array) -> Array:
         centred = sample.x - mean[:, None]
@@ -249,7 +230,9 @@ def _m_step(posterior: Array, old: Any, sample: _Sample) -> _Mixture:
 
     covariances = None
     if sample.floor is not None:
-        covariances = divide(jax.lax.map(lambda pair: covariance(*pair), (posterior.T, means)), masses[:, None, None])
+        covariances = safe_divide(
+            jax.lax.map(lambda pair: covariance(*pair), (posterior.T, means)), masses[:, None, None]
+        )
     return _feasible(_Mixture(masses, means, covariances), sample)
 
 
@@ -259,16 +242,15 @@ def _project(mixture: _Mixture, sample: _Sample) -> _Mixture:
     return _feasible(mixture._replace(proportions=jnp.where(positive, mixture.proportions, jnp.nan)), sample)
 
 
-def _tally(fit: MixtureFit) -> Tally:
+def _tally(fit: MixtureFit, sample: _Sample) -> Tally:
     k = len(fit.means)
     d = fit.means.size // len(fit.means)
     spreads = 0 if fit.covariances is None else d * (d + 1) // 2
-    return Tally(fit.args[0].weights.sum(), jnp.asarray(k * (1 + d + spreads) - 1), -fit.loss)
+    return Tally(sample.weights.sum(), jnp.asarray(k * (1 + d + spreads) - 1), -fit.loss)
 
 
-def _likelihood(checks: Checks, fit: MixtureFit, sandwich: bool) -> Likelihood:
+def _likelihood(checks: Checks, fit: MixtureFit, sandwich: bool, sample: _Sample) -> Likelihood:
     """The free parameters are all proportions but the last, the means, and the upper triangles of the covariances."""
-    (sample,) = fit.args
     found = fit.solution.x
     gaussian = found.covariances is not None
     vanished = not gaussian and found.means < tree.eps(found) ** _BOUNDARY_POWER * found.means.max()
@@ -296,11 +278,11 @@ def _likelihood(checks: Checks, fit: MixtureFit, sandwich: bool) -> Likelihood:
         ),
         terms=lambda free: -sample.weights * jax.nn.logsumexp(_log_joint(mixture(free), sample), axis=1),
         fields=fields,
-        counts=divide(1, sample.weights),  # a weight is a frequency, so a term stands for that many small ones
+        counts=safe_divide(1, sample.weights),  # a weight is a frequency, so a term stands for that many small ones
     )
 
 
-@recipe
+@recipe("mixture")
 def _em(gaussian: bool) -> Algorithm:
     algorithm = dataclasses.replace(em(_log_joint, _m_step, weights=lambda sample: sample.weights), project=_project)
     estimates = ("proportions", "means", "covariances") if gaussian else ("proportions", "means")
@@ -329,58 +311,88 @@ def _collapsed(mixture: _Mixture, floor: Array | None) -> Array:
     return empty | (lapack.eigvalsh(mixture.covariances)[:, 0] < _ON_THE_FLOOR * floor + 8 * tree.eps(mixture))
 
 
-def _fit(checks: Checks, sample: _Sample, start: _Mixture | None, options: Options, k: int) -> MixtureFit:
+def _prepared(checks: Checks, sample: _Sample, start: _Mixture | None, components: int) -> Prepared[MixtureFit]:
+    k = as_count(components, "components", 1, len(sample.weights))
     frozen = jax.lax.stop_gradient(sample)
     points = jnp.atleast_2d(frozen.x)
     if start is None:
         start = _m_step(memberships(points, frozen.weights, k), None, frozen)
     checks.positive(start.proportions, "init's proportions")
+
+    def draw(key: Array) -> _Mixture:
+        return _m_step(random_memberships(key, points, frozen.weights, k), None, frozen)
+
+    def has_collapsed(mixture: _Mixture) -> Array:
+        return _collapsed(mixture, frozen.floor).any()
+
+    def finish(solution: Solution) -> Fields:
+        collapsed = _collapsed(solution.x, sample.floor)
+        checks.caution(collapsed, "components {which} have collapsed; try fewer components, or more starts")
+        return solution.x._asdict() | {"posterior": _posterior(solution.x, sample), "collapsed": collapsed}
+
     algorithm = _em(sample.floor is not None)
-    solution = run_from_starts(
-        checks,
-        algorithm,
-        options,
-        _feasible(start, frozen),
-        (sample,),
-        lambda key: _m_step(random_memberships(key, points, frozen.weights, k), None, frozen),
-        is_spurious=lambda mixture: _collapsed(mixture, frozen.floor).any(),
-    )
-    collapsed = _collapsed(solution.x, sample.floor)
-    checks.caution(collapsed, "components {which} have collapsed; try fewer components, or more starts")
-    own = solution.x._asdict() | {"posterior": _posterior(solution.x, sample), "collapsed": collapsed}
-    return assemble(MixtureFit, checks, solution, algorithm, (sample,), **own)
+    return Prepared(MixtureFit, algorithm, _feasible(start, frozen), (sample,), finish, draw, is_spurious=has_collapsed)
 
 
-@checked
+@model()
 def _poisson(
-    checks: Checks, counts: Array, weights: Array | None, init: Any, options: Options, *, k: int
-) -> MixtureFit:
+    checks: Checks,
+    counts: Vector,
+    weights: RowWeights,
+    init: Annotated[Any, Start(fields={"proportions": "components", "means": "components"})],
+    *,
+    components: int,
+) -> Prepared[MixtureFit]:
     counts, weights = checks.observed(counts, weights, "counts")
     checks.non_negative(counts, "counts")
     checks.reject(~weights.any(), "counts has no observed entry")
     if init is not None:
         checks.positive(init[1], "init's means")
     sample = _Sample(counts, weights, perfect_fits(counts), None)
-    return _fit(checks, sample, init and _Mixture(init[0], init[1], None), options, k)
+    return _prepared(checks, sample, init and _Mixture(init[0], init[1], None), components)
 
 
-@checked
+def _as_table(reader: Reader, x: Any, name: str) -> Array:
+    """A vector is one column."""
+    x = reader.usual(x, name)
+    return reader.array(x.reshape(len(x), -1), name, "rows columns")
+
+
+@model(Shift("x", ("means",), ("init",), part=1))
 def _gaussian(
-    checks: Checks, x: Array, weights: Array | None, init: Any, floor: Array, options: Options, *, k: int
-) -> MixtureFit:
+    checks: Checks,
+    x: Annotated[Array, Data("rows columns | rows", _as_table)],
+    weights: RowWeights,
+    init: Annotated[
+        Any,
+        Start(
+            fields={
+                "proportions": "components",
+                "means": "components columns",
+                "covariances": "components columns columns",
+            }
+        ),
+    ],
+    min_variance: Annotated[Array, Setting("", optional=False)],
+    *,
+    components: int,
+) -> Prepared[MixtureFit]:
     x, weights = checks.rows(x, weights, "x")
-    checks.positive(floor, "min_variance")
+    checks.positive(min_variance, "min_variance")
     centre = jax.lax.stop_gradient(weights @ x / weights.sum())
-    spread = jax.lax.stop_gradient(root(weights @ (x - centre) ** 2 / weights.sum()))
+    spread = jax.lax.stop_gradient(safe_sqrt(weights @ (x - centre) ** 2 / weights.sum()))
     checks.varying(spread, jnp.abs(centre), "x")
     scale = jnp.outer(spread, spread)
     constant = -jnp.log(spread).sum() - len(spread) * math.log(2 * math.pi) / 2
     if init is not None:
-        checks.finite(init, "init")
         init = _Mixture(init[0], (init[1] - centre) / spread, init[2] / scale)
     standard = ((x - centre) / spread).T
-    fit = _fit(checks, _Sample(standard, weights, constant, floor, _moments(standard)), init, options, k)
-    assert fit.covariances is not None
-    return dataclasses.replace(
-        fit, means=centre + spread * fit.means, covariances=scale * fit.covariances, _kept={"spread": spread}
+    prepared = _prepared(
+        checks, _Sample(standard, weights, constant, min_variance, _moments(standard)), init, components
     )
+
+    def finish(solution: Solution) -> Fields:
+        own = {"means": centre + spread * solution.x.means, "covariances": scale * solution.x.covariances}
+        return prepared.finish(solution) | own | {"_kept": {"spread": spread}}
+
+    return dataclasses.replace(prepared, finish=finish)

@@ -1,26 +1,30 @@
 """Partial least squares."""
 
 import dataclasses
-from typing import Any, NamedTuple, Unpack
+import functools
+from typing import Annotated, Any, NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics import control, tree
-from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.inputs import as_array, as_count, as_design, as_weights
-from jaxmm._numerics.intake import intake
-from jaxmm._numerics.linalg import divide, root
-from jaxmm._numerics.spectral import positive_signs
+from jaxmm._data.checks import Checks, checked
+from jaxmm._data.declarations import Matrix, Response, RowWeights, Start
+from jaxmm._data.inputs import as_array, as_count
+from jaxmm._linalg.dense import safe_divide, safe_sqrt
+from jaxmm._linalg.spectral import positive_signs
+from jaxmm._runtime import control, tree
 from jaxmm.core.algorithm import Algorithm
-from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.options import SolveOptions
 from jaxmm.core.recipes import recipe
+from jaxmm.core.solution import Solution
 from jaxmm.core.stages import run_in_stages
 from jaxmm.majorizers import tangential
-from jaxmm.models._fit import RegressionFit, assemble, result
+from jaxmm.models._fit import RegressionFit, result
 from jaxmm.models._linear import new_rows
+from jaxmm.models._protocol import Fields, Prepared, model
 from jaxmm.models._statistics import Statistics, with_statistics
 
 _EXHAUSTED_ULPS = 64  # a cross-product that is smaller, for the sizes of the two tables, is rounding
@@ -55,7 +59,6 @@ class PLSFit(RegressionFit):
         return _centred_product(_as_rows(self, new), self._kept["centre"], self._kept["rotations"], 0.0)
 
 
-@intake(design="rows columns", y="rows | rows _", weights="rows", init="columns _", start="directions")
 def pls(
     design: ArrayLike,
     y: ArrayLike,
@@ -90,13 +93,9 @@ def pls(
         >>> print(fit.coef.round(3), fit.predict([2, 2]).round(3))
         [2. 3.] 11.0
     """
-    y = as_array(y, "y", ndim=(1, 2))
-    design = as_design(design, "design", y)
-    n, p = design.shape
-    count = as_count(components, "components", 1, min(n - 1, p), f" for a design of shape {design.shape}")
-    first = None if init is None else as_array(init, "init", shape=(p, count), dtype=y.dtype)
-    settings = as_options(options, accelerate="auto" if y.size > n else None)
-    return _fit(design, y, as_weights(weights, design[:, 0]), first, settings, count=count)
+    if np.shape(y)[1:] in ((), (1,)):
+        options.setdefault("accelerate", None)
+    return _fit(design, y, weights, init, components=components, options=options)
 
 
 def _covariances(directions: Array, crosses: Array) -> Array:
@@ -105,7 +104,7 @@ def _covariances(directions: Array, crosses: Array) -> Array:
 
 
 def _unit(directions: Array, *_: Array) -> Array:
-    return divide(directions, root(jnp.sum(directions**2, axis=1, keepdims=True)))
+    return safe_divide(directions, safe_sqrt(jnp.sum(directions**2, axis=1, keepdims=True)))
 
 
 def _nipals(directions: Array, crosses: Array) -> Array:
@@ -128,7 +127,7 @@ def _predict(fit: PLSFit, new: Any) -> Array:
     return _centred_product(_as_rows(fit, new), fit._kept["centre"], fit.coef, fit._kept["level"])
 
 
-@recipe
+@recipe("pls")
 def _power_method() -> Algorithm:
     algorithm = tangential(lambda directions, crosses: -jnp.sum(_covariances(directions, crosses) ** 2), _nipals)
     return with_statistics(dataclasses.replace(algorithm, project=_unit), Statistics(predict=_predict))
@@ -141,18 +140,34 @@ class _Left(NamedTuple):
     y: Array
 
 
-@checked
+def _rotations(directions: Array, loadings: Array) -> Array:
+    """Return what gives the scores from the design itself."""
+
+    def rotate(k: Array, rotations: Array) -> Array:
+        return rotations.at[:, k].set(directions[:, k] - rotations @ (directions[:, k] @ loadings))
+
+    return control.fori_loop(0, directions.shape[1], rotate, jnp.zeros_like(directions))
+
+
+@model()
 def _fit(
-    checks: Checks, design: Array, y: Array, weights: Array | None, init: Array | None, options: Options, *, count: int
-) -> PLSFit:
-    checks.finite(init, "init")
+    checks: Checks,
+    design: Matrix,
+    y: Annotated[Array, Response("rows | rows _")],
+    weights: RowWeights,
+    init: Annotated[Any, Start("columns components", fields="directions")],
+    *,
+    components: int,
+) -> Prepared[PLSFit]:
+    n, p = design.shape
+    count = as_count(components, "components", 1, min(n - 1, p), f" for a design of shape {design.shape}")
     responses, weights = checks.rows(y.reshape(len(y), -1), weights, "y")
     used = checks.regression(design, jnp.zeros_like(weights), weights)[0]
     centre, level = (weights @ table / weights.sum() for table in (used, responses))
-    tables = _Left(root(weights)[:, None] * (used - centre), root(weights)[:, None] * (responses - level))
+    tables = _Left(safe_sqrt(weights)[:, None] * (used - centre), safe_sqrt(weights)[:, None] * (responses - level))
     rounding = _EXHAUSTED_ULPS * tree.eps(y) * tree.norm(tables.x) * tree.norm(tables.y)
 
-    def pose(left: _Left, given: Array | None) -> tuple[Array, tuple[Array]]:
+    def pose(left: _Left, _: Array, given: Array | None) -> tuple[Array, tuple[Array]]:
         cross = left.x.T @ left.y
         cross = jnp.where(tree.norm(cross) > rounding, cross, 0)
         # A mix of all responses is not orthogonal to the best direction, as the largest one alone may be.
@@ -163,24 +178,30 @@ def _fit(
 
     def deflate(left: _Left, direction: Array) -> tuple[_Left, _Left]:
         score = left.x @ direction[0]
-        loadings = _Left(*(divide(score @ table, score @ score) for table in left))
+        loadings = _Left(*(safe_divide(score @ table, score @ score) for table in left))
         return jax.tree.map(lambda table, own: table - jnp.outer(score, own), left, loadings), loadings
 
-    given = None if init is None else checks.zeroed(init).T
-    solution, args, (loadings, y_loadings) = run_in_stages(
-        checks, _power_method(), options, pose, deflate, tables, given, count
-    )
-    checks.caution(~solution.x.any(axis=1), _EXHAUSTED)
-    signs = positive_signs(solution.x.T)
-    directions, loadings, y_loadings = (rows.T * signs for rows in (solution.x, loadings, y_loadings))
+    def finish(solution: Solution) -> Fields:
+        args, all_loadings = solution.aux
+        checks.caution(~solution.x.any(axis=1), _EXHAUSTED)
+        signs = positive_signs(solution.x.T)
+        directions, loadings, y_loadings = (rows.T * signs for rows in (solution.x, *all_loadings))
+        rotations = _rotations(directions, loadings)
+        coef = (rotations @ y_loadings.T).reshape(-1, *y.shape[1:])
+        mean = level.reshape(y.shape[1:])
+        return {
+            "solution": dataclasses.replace(solution, aux=None),
+            "args": args,
+            "_kept": {"centre": centre, "level": mean, "rotations": rotations},
+            "coef": coef,
+            "intercept": mean - centre @ coef,
+            "fitted": (design - centre) @ coef + mean,
+            "scores": (design - centre) @ rotations,
+            "loadings": loadings,
+            "y_loadings": y_loadings,
+            "directions": directions,
+        }
 
-    def rotate(k: Array, rotations: Array) -> Array:
-        return rotations.at[:, k].set(directions[:, k] - rotations @ (directions[:, k] @ loadings))
-
-    rotations = control.fori_loop(0, count, rotate, jnp.zeros_like(directions))
-    coef = (rotations @ y_loadings.T).reshape(-1, *y.shape[1:])
-    level = level.reshape(y.shape[1:])
-    kept = {"centre": centre, "level": level, "rotations": rotations}
-    own = {"coef": coef, "intercept": level - centre @ coef, "fitted": (design - centre) @ coef + level}
-    own |= {"scores": (design - centre) @ rotations, "loadings": loadings, "y_loadings": y_loadings}
-    return assemble(PLSFit, checks, solution, _power_method(), args, kept, **own, directions=directions)
+    stages = (jnp.arange(count), None if init is None else checks.zeroed(init).T)
+    in_stages = functools.partial(run_in_stages, pose=pose, advance=deflate)
+    return Prepared(PLSFit, _power_method(), tables, stages, finish, run=in_stages)

@@ -2,25 +2,26 @@
 
 import dataclasses
 import functools
-from typing import Any, Unpack
+from typing import Annotated, Any, Unpack
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.graphs import reachable
-from jaxmm._numerics.inputs import as_array, as_parts, as_weights, one_of
-from jaxmm._numerics.intake import CELL_WEIGHTS, intake
-from jaxmm._numerics.linalg import divide
+from jaxmm._data.checks import Checks
+from jaxmm._data.declarations import CellWeights, Matrix, Start
+from jaxmm._data.inputs import one_of
+from jaxmm._linalg.dense import safe_divide
+from jaxmm._linalg.graphs import reachable
 from jaxmm.analysis.uncertainty import Likelihood
 from jaxmm.core.algorithm import Algorithm, unconstrained
-from jaxmm.core.driver import run
-from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.options import SolveOptions
 from jaxmm.core.recipes import recipe
+from jaxmm.core.solution import Solution
 from jaxmm.majorizers import losses
-from jaxmm.models._fit import Fit, assemble, result
+from jaxmm.models._fit import Fit, estimate, result
+from jaxmm.models._protocol import Fields, Prepared, model
 from jaxmm.models._statistics import Statistics, Tally, with_statistics
 
 Effects = tuple[Array, Array]
@@ -37,12 +38,11 @@ class RaschFit(Fit):
         fitted: The probabilities of a correct response.
     """
 
-    abilities: Array
-    difficulties: Array
-    fitted: Array
+    abilities: Array = estimate("rows")
+    difficulties: Array = estimate("columns")
+    fitted: Array = estimate("rows")
 
 
-@intake(responses="rows columns", weights=CELL_WEIGHTS, start=("abilities", "difficulties"))
 def rasch(
     responses: ArrayLike,
     *,
@@ -78,9 +78,7 @@ def rasch(
         2.197
     """
     newton = one_of(method, "method", ("newton", "majorization")) == "newton"
-    y = as_array(responses, "responses", ndim=2)
-    start = as_parts(init, "init", {"abilities": y.shape[:1], "difficulties": y.shape[1:]}, y.dtype)
-    return _fit(y, as_weights(weights, y), start, as_options(options, accelerate="auto"), newton=newton)
+    return _fit(responses, weights, init, newton=newton, options=options)
 
 
 def _margins(effects: Effects, y: Array) -> Array:
@@ -98,7 +96,9 @@ def _surrogate(effects: Effects, old: Effects, y: Array, used: Array) -> Array:
 
 def _move(logits: Array, y: Array, used: Array, axis: int, newton: bool) -> Array:
     p = jax.nn.sigmoid(logits)
-    step = divide(jnp.sum(used * (y - p), axis), jnp.sum(used * (p * (1 - p) if newton else _LOGISTIC.uniform), axis))
+    step = safe_divide(
+        jnp.sum(used * (y - p), axis), jnp.sum(used * (p * (1 - p) if newton else _LOGISTIC.uniform), axis)
+    )
     # The third derivative is bounded by the second, so Newton's step s descends once it is cut to log(1 + s).
     return jnp.where(step > 0, jnp.log1p(jnp.abs(step)), -jnp.log1p(-jnp.where(step > 0, 0, step))) if newton else step
 
@@ -115,14 +115,13 @@ def _fitted_lines(used: Array) -> tuple[Array, Array]:
     return used.any(axis=1), used.any(axis=0)
 
 
-def _tally(fit: RaschFit) -> Tally:
-    persons, items = _fitted_lines(fit.args[1])
-    return Tally(jnp.count_nonzero(fit.args[1]), persons.sum() + items.sum() - 1, -fit.loss)
+def _tally(fit: RaschFit, y: Array, used: Array) -> Tally:
+    persons, items = _fitted_lines(used)
+    return Tally(jnp.count_nonzero(used), persons.sum() + items.sum() - 1, -fit.loss)
 
 
-def _likelihood(checks: Checks, fit: RaschFit, sandwich: bool) -> Likelihood:
+def _likelihood(checks: Checks, fit: RaschFit, sandwich: bool, y: Array, used: Array) -> Likelihood:
     """An estimate that is not finite gets NaN. It is in no term, so a penalty stands in for its curvature."""
-    y, used = fit.args
     persons, items = _fitted_lines(used)
 
     def fields(effects: Effects) -> dict[str, Array]:
@@ -141,7 +140,7 @@ def _likelihood(checks: Checks, fit: RaschFit, sandwich: bool) -> Likelihood:
     )
 
 
-@recipe
+@recipe("rasch")
 def _algorithm(newton: bool) -> Algorithm:
     update = functools.partial(_update, newton=newton)
     surrogate = None if newton else _surrogate
@@ -149,10 +148,15 @@ def _algorithm(newton: bool) -> Algorithm:
     return with_statistics(algorithm, Statistics(_tally, _likelihood, estimates=("difficulties", "abilities")))
 
 
-@checked
+@model()
 def _fit(
-    checks: Checks, responses: Array, weights: Array | None, init: Any, options: Options, *, newton: bool
-) -> RaschFit:
+    checks: Checks,
+    responses: Matrix,
+    weights: CellWeights,
+    init: Annotated[Any, Start(fields={"abilities": "rows", "difficulties": "columns"}, finite=False)],
+    *,
+    newton: bool,
+) -> Prepared[RaschFit]:
     y, present = checks.observed(responses, weights, "responses")
     checks.binary(y, "responses")
     right = y == 1
@@ -163,28 +167,22 @@ def _fit(
     above = reachable(wrong, right, pivot)
     used = present * (below[0] & above[0])[:, None] * (below[1] & above[1])
     checks.reject(~used.any(), "responses has no finite estimates: the persons and items are perfectly ordered")
-    algorithm = _algorithm(newton)
     given = init or (jnp.zeros_like(y[:, 0]), jnp.zeros_like(y[0]))
     start = tuple(
         jnp.where(jnp.isfinite(part) & line, part, 0) for part, line in zip(given, _fitted_lines(used), strict=True)
     )
-    solution = run(checks, algorithm, options, start, (y, used))
 
-    estimates = []
-    for name, finite, low, high in zip(("persons", "items"), solution.x, below, above, strict=True):
-        checks.caution(~(low & high), f"{name} {{which}} have perfect, zero or unlinked scores and no finite estimate")
-        estimates.append(
-            jnp.select([low & high, high, low], [finite, jnp.inf + 0 * finite, -jnp.inf + 0 * finite], jnp.nan)
-        )
-    logits = estimates[0][:, None] - estimates[1]
-    fitted = jnp.where((present > 0) & (used == 0), y, jax.nn.sigmoid(jnp.nan_to_num(logits)))
-    return assemble(
-        RaschFit,
-        checks,
-        solution,
-        algorithm,
-        (y, used),
-        abilities=estimates[0],
-        difficulties=estimates[1],
-        fitted=fitted,
-    )
+    def finish(solution: Solution) -> Fields:
+        estimates = []
+        for names, finite, low, high in zip(
+            ("persons {rows}", "items {columns}"), solution.x, below, above, strict=True
+        ):
+            checks.caution(~(low & high), f"{names} have perfect, zero or unlinked scores and no finite estimate")
+            estimates.append(
+                jnp.select([low & high, high, low], [finite, jnp.inf + 0 * finite, -jnp.inf + 0 * finite], jnp.nan)
+            )
+        logits = estimates[0][:, None] - estimates[1]
+        fitted = jnp.where((present > 0) & (used == 0), y, jax.nn.sigmoid(jnp.nan_to_num(logits)))
+        return {"abilities": estimates[0], "difficulties": estimates[1], "fitted": fitted}
+
+    return Prepared(RaschFit, _algorithm(newton), start, (y, used), finish)

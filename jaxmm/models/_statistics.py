@@ -3,13 +3,12 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics.checks import Checks
 from jaxmm.analysis.uncertainty import Likelihood
 from jaxmm.core.algorithm import Algorithm
 
@@ -21,10 +20,10 @@ class Tally(NamedTuple):
 
 
 class Statistics(NamedTuple):
-    """Functions of a fit. ``likelihood`` is also given the checks, and whether the sandwich is wanted."""
+    """``tally(fit, *args)``, ``likelihood(checks, fit, sandwich, *args)`` and ``predict(fit, new, ...)``."""
 
-    tally: Callable[[Any], Tally] | None = None
-    likelihood: Callable[[Checks, Any, bool], Likelihood] | None = None
+    tally: Callable[..., Tally] | None = None
+    likelihood: Callable[..., Likelihood] | None = None
     predict: Callable[..., Array] | None = None
     estimates: tuple[str, ...] = ()  # the fields that a summary lists, if not the usual one
 

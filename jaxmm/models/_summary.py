@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmm._numerics.labels import is_default
+from jaxmm._data.labels import is_default
 
 _MOST_ROWS = 24  # of one field
 

@@ -1,16 +1,8 @@
 """What every projection does with its input."""
 
-from typing import Any
-
 from jax import Array
 
-from jaxmm._numerics.checks import Checks
-from jaxmm._numerics.inputs import as_array, as_weights
-
-
-def as_vector(y: Any, weights: Any) -> tuple[Array, Array | None]:
-    vector = as_array(y, "y", ndim=1)
-    return vector, as_weights(weights, vector)
+from jaxmm._data.checks import Checks
 
 
 def observed(checks: Checks, y: Array, weights: Array | None) -> tuple[Array, Array]:

@@ -1,21 +1,21 @@
 """Projection on the monotone vectors."""
 
-from typing import Any
+from typing import Annotated, Any
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.inputs import as_array, one_of
-from jaxmm._numerics.intake import intake
-from jaxmm._numerics.origins import Shift
-from jaxmm._numerics.positions import as_positions
-from jaxmm.projections._common import as_vector, observed
+from jaxmm._data.checks import Checks
+from jaxmm._data.declarations import Categories, Number, RowWeights, Vector
+from jaxmm._data.inputs import one_of
+from jaxmm._data.intake import intake
+from jaxmm._data.origins import Shift
+from jaxmm._data.positions import as_ranks
+from jaxmm.projections._common import observed
 from jaxmm.projections._ties import TIES, fit_ranked, ranking
 
 
-@intake(Shift("y", None, ("lower", "upper")), y="rows", weights="rows", positions="rows")
 def isotonic(
     y: ArrayLike,
     weights: ArrayLike | None = None,
@@ -43,27 +43,29 @@ def isotonic(
         >>> print(jaxmm.projections.isotonic([1, 3, 2, 4]))
         [1.  2.5 2.5 4. ]
     """
-    y, weights = as_vector(y, weights)
-    limits = [
-        None if v is None else as_array(v, k, ndim=0, dtype=y.dtype) for k, v in (("lower", lower), ("upper", upper))
-    ]
-    order = None if positions is None else as_positions(positions, "positions", len(y))
-    return _isotonic(y, weights, order, *limits, increasing=bool(increasing), ties=one_of(ties, "ties", TIES))
+    return _isotonic(y, weights, positions, lower, upper, increasing=bool(increasing), ties=one_of(ties, "ties", TIES))
 
 
-@checked
+@intake(Shift("y", None, ("lower", "upper")))
 def _isotonic(
-    checks: Checks, y: Array, weights: Array | None, positions: Array | None, *limits: Any, increasing: bool, ties: str
+    checks: Checks,
+    y: Vector,
+    weights: RowWeights,
+    positions: Annotated[Any, Categories("rows", as_ranks)],
+    lower: Number,
+    upper: Number,
+    *,
+    increasing: bool,
+    ties: str,
 ) -> Array:
     y, weights = observed(checks, y, weights)
     checks.finite(positions, "positions")
     ranks = None if positions is None else ranking(positions)
     fit = fit_ranked(y, weights, ranks, ties, increasing)
-    low, high = (
-        jnp.asarray(default if v is None else v) for v, default in zip(limits, (-jnp.inf, jnp.inf), strict=True)
-    )
+    low = jnp.asarray(-jnp.inf if lower is None else lower)
+    high = jnp.asarray(jnp.inf if upper is None else upper)
     checks.reject(~(low <= high), "lower is {low} and upper is {high}; lower must not exceed upper", low=low, high=high)
     if ranks is not None and ties == "tertiary":
         means = fit_ranked(y, weights, ranks, "secondary", increasing)
-        return checks.blank(fit - means + jnp.clip(means, *limits))
-    return checks.blank(jnp.clip(fit, *limits))
+        return checks.blank(fit - means + jnp.clip(means, lower, upper))
+    return checks.blank(jnp.clip(fit, lower, upper))

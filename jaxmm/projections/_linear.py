@@ -1,43 +1,40 @@
 """Projections on subspaces and orthants, and on the spheres within them."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Annotated, Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics import tree
-from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.designs import caution_collinear, centring, left_free
-from jaxmm._numerics.inputs import as_array, as_design
-from jaxmm._numerics.intake import intake
-from jaxmm._numerics.linalg import divide, regression_matrix, root
-from jaxmm._numerics.origins import Intercept
-from jaxmm._numerics.spectral import polar
-from jaxmm._numerics.tracing import when
-from jaxmm.projections._common import as_vector, observed
+from jaxmm._data.checks import Checks
+from jaxmm._data.declarations import Data, RowWeights, Vector
+from jaxmm._data.intake import intake
+from jaxmm._data.origins import intercept_shift
+from jaxmm._linalg.dense import regression_matrix, safe_divide, safe_sqrt
+from jaxmm._linalg.designs import caution_collinear, centring, left_free
+from jaxmm._linalg.spectral import polar
+from jaxmm._runtime import tree
+from jaxmm._runtime.tracing import when
+from jaxmm.projections._common import observed
 
 Projection = Callable[[Array, Array], Array]
 
 
 def _centre_basis(given: dict[str, Any]) -> None:
     """With a constant column, shifts of the others change nothing of the subspace."""
-    as_model = {"design": given.get("basis")}
-    Intercept(None)(as_model)
-    given["basis"] = as_model["design"]
+    if (shift := intercept_shift(given["basis"])) is not None:
+        given["basis"] = given["basis"] - shift.origin
 
 
-@intake(_centre_basis, y="rows", weights="rows", basis="rows _")
 def subspace(y: ArrayLike, weights: ArrayLike | None = None, *, basis: ArrayLike) -> Array:
     """Return the nearest combination of the columns of ``basis``, which may be dependent."""
-    y, weights = as_vector(y, weights)
-    return _subspace(y, weights, as_design(basis, "basis", y))
+    return _subspace(y, weights, basis)
 
 
-@checked
-def _subspace(checks: Checks, y: Array, weights: Array | None, basis: Array) -> Array:
+@intake(_centre_basis)
+def _subspace(checks: Checks, y: Vector, weights: RowWeights, basis: Annotated[Array, Data("rows _")]) -> Array:
     y, weights = observed(checks, y, weights)
     checks.finite(basis, "basis")
     rows = centring(basis).apply(checks.zeroed(basis))
@@ -46,14 +43,13 @@ def _subspace(checks: Checks, y: Array, weights: Array | None, basis: Array) -> 
     return checks.blank(rows @ (regress @ y))
 
 
-@intake(y="rows", weights="rows")
 def non_negative(y: ArrayLike, weights: ArrayLike | None = None) -> Array:
     """Return ``y`` with its negative and missing entries set to 0."""
-    return _non_negative(*as_vector(y, weights))
+    return _non_negative(y, weights)
 
 
-@checked
-def _non_negative(checks: Checks, y: Array, weights: Array | None) -> Array:
+@intake()
+def _non_negative(checks: Checks, y: Vector, weights: RowWeights) -> Array:
     y, _ = checks.observed(y, weights, "y")
     return checks.blank(jnp.where(y > 0, y, 0))
 
@@ -61,11 +57,10 @@ def _non_negative(checks: Checks, y: Array, weights: Array | None) -> Array:
 def to_sphere(y: Array, weights: Array, cone: Projection | None) -> tuple[Array, Array]:
     """Return the normalized projection on the cone, and whether that projection was too short to have a direction."""
     x = y if cone is None else cone(y, weights)
-    length = root(weights @ x**2)
-    return divide(x, length), length <= 16 * tree.eps(y) * root(weights @ y**2)
+    length = safe_sqrt(weights @ x**2)
+    return safe_divide(x, length), length <= 16 * tree.eps(y) * safe_sqrt(weights @ y**2)
 
 
-@intake(y="rows", weights="rows")
 def sphere(y: ArrayLike, weights: ArrayLike | None = None, *, cone: Projection | None = None) -> Array:
     """Return the nearest ``x`` with ``Σ weights * x² = 1``, optionally within a convex cone.
 
@@ -73,7 +68,7 @@ def sphere(y: ArrayLike, weights: ArrayLike | None = None, *, cone: Projection |
     If ``y`` projects on the cone's apex, the nearest point cannot be had from the projection. The result is then
     the best of a few points of the set, with a ``DataWarning``.
     """
-    return _sphere(*as_vector(y, weights), cone)
+    return _sphere(y, weights, cone)
 
 
 def nearest_on_sphere(y: Array, weights: Array, cone: Projection | None) -> tuple[Array, Array]:
@@ -90,25 +85,22 @@ def nearest_on_sphere(y: Array, weights: Array, cone: Projection | None) -> tupl
     return when(apex, fallback, x), apex
 
 
-@checked
-def _sphere(checks: Checks, y: Array, weights: Array | None, cone: Projection | None) -> Array:
+@intake()
+def _sphere(checks: Checks, y: Vector, weights: RowWeights, cone: Projection | None) -> Array:
     x, apex = nearest_on_sphere(*observed(checks, y, weights), cone)
     checks.caution(apex, "y projects on the apex of the cone; the result is in the set but may not be the nearest")
     return checks.blank(x)
 
 
-@intake(y="rows _", weights="rows")
 def orthonormal(y: ArrayLike, weights: ArrayLike | None = None) -> Array:
     """Return the nearest ``X`` with ``X' diag(weights) X = I``. There is one positive weight for each row."""
-    matrix = as_array(y, "y", ndim=2)
-    if matrix.shape[0] < matrix.shape[1]:
-        raise ValueError(f"y has shape {matrix.shape}; orthonormal columns need at least as many rows")
-    rows = None if weights is None else as_array(weights, "weights", shape=matrix.shape[:1], dtype=matrix.dtype)
-    return _orthonormal(matrix, rows)
+    return _orthonormal(y, weights)
 
 
-@checked
-def _orthonormal(checks: Checks, y: Array, weights: Array | None) -> Array:
+@intake()
+def _orthonormal(checks: Checks, y: Annotated[Array, Data("rows _")], weights: RowWeights) -> Array:
+    if y.shape[0] < y.shape[1]:
+        raise ValueError(f"y has shape {y.shape}; orthonormal columns need at least as many rows")
     checks.finite(y, "y")
     weights = jnp.ones_like(y[:, 0]) if weights is None else weights
     checks.positive(weights, "weights")

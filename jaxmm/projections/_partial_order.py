@@ -13,12 +13,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics import control, tree
-from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.intake import intake
-from jaxmm._numerics.origins import Shift
-from jaxmm._numerics.tracing import is_traced
-from jaxmm.projections._common import as_vector, observed
+from jaxmm._data.checks import Checks
+from jaxmm._data.declarations import RowWeights, Vector
+from jaxmm._data.intake import intake
+from jaxmm._data.origins import Shift
+from jaxmm._runtime import control, tree
+from jaxmm._runtime.tracing import is_traced
+from jaxmm.projections._common import observed
 from jaxmm.projections._pooling import block_means
 
 
@@ -78,7 +79,6 @@ def check_edges(checks: Checks, edges: Array, n: int) -> Array:
     return jnp.clip(edges, 0, n - 1)
 
 
-@intake(Shift("y", None), y="rows", weights="rows")
 def partial_order(y: ArrayLike, weights: ArrayLike | None = None, *, edges: ArrayLike) -> Array:
     """Return the nearest ``x`` with ``x[i] <= x[j]`` for each pair ``(i, j)`` in ``edges``, exactly.
 
@@ -89,11 +89,11 @@ def partial_order(y: ArrayLike, weights: ArrayLike | None = None, *, edges: Arra
         >>> print(jaxmm.projections.partial_order([4, 2, 5], edges=[(0, 1), (0, 2)]))
         [3. 3. 5.]
     """
-    return _partial_order(*as_vector(y, weights), as_edges(edges))
+    return _partial_order(y, weights, as_edges(edges))
 
 
-@checked
-def _partial_order(checks: Checks, y: Array, weights: Array | None, edges: Array) -> Array:
+@intake(Shift("y", None))
+def _partial_order(checks: Checks, y: Vector, weights: RowWeights, edges: Array) -> Array:
     y, weights = observed(checks, y, weights)
     edges = check_edges(checks, edges, len(y))
     return checks.blank(partial_order_fit(jnp.where(checks.valid, y, 0), jnp.where(checks.valid, weights, 1), edges))

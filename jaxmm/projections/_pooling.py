@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics import control, platforms, tree
-from jaxmm._numerics.linalg import divide
-from jaxmm._numerics.tracing import jvp_perturbed, precise
+from jaxmm._linalg.dense import safe_divide
+from jaxmm._runtime import control, platforms, tree
+from jaxmm._runtime.tracing import jvp_perturbed, precise
 
 _SUM_ULPS = 4  # the rounding of a running sum, for the size of its terms
 
@@ -16,7 +16,7 @@ _SUM_ULPS = 4  # the rounding of a running sum, for the size of its terms
 def block_means(y: Array, weights: Array, blocks: Array) -> Array:
     """Replace each entry by the weighted mean of its block; ``blocks`` holds labels below ``len(y)``."""
     sums, masses = (jax.ops.segment_sum(a, blocks, len(y)) for a in (weights * y, weights))
-    return divide(sums, masses)[blocks]
+    return safe_divide(sums, masses)[blocks]
 
 
 @jax.custom_batching.sequential_vmap
@@ -68,7 +68,7 @@ def _by_stack(y: Array, weights: Array) -> tuple[Array, Array]:
         return k, write(carry[1], i, k)
 
     blocks = control.fori_loop(index, jnp.int32(n), label, (index, jax.lax.empty((n,), jnp.int32)))[1]
-    return divide(*(a.at[blocks].get(mode="promise_in_bounds") for a in (totals, masses))), blocks
+    return safe_divide(*(a.at[blocks].get(mode="promise_in_bounds") for a in (totals, masses))), blocks
 
 
 def _by_splitting(y: Array, weights: Array) -> tuple[Array, Array]:
@@ -106,8 +106,8 @@ def _fit(y: Array, weights: Array) -> tuple[Array, Array]:
     if y.dtype == jnp.float64:
         return platforms.by_platform(y, weights, serial=_by_stack, parallel=_by_splitting)
     # Means are compared as products of sums, which must stay in range. An offset would use up the digits of those.
-    weights = divide(weights, weights.max())
-    offset = divide(jnp.sum(weights * y), weights.sum())
+    weights = safe_divide(weights, weights.max())
+    offset = safe_divide(jnp.sum(weights * y), weights.sum())
     offset = jnp.where(jnp.all((jnp.abs(y - offset) <= jnp.abs(offset) / 2) | (weights == 0)), offset, 0)  # so exact
     rough, blocks = platforms.by_platform(y - offset, weights, serial=_by_stack, parallel=_by_splitting)
     return offset + rough, blocks

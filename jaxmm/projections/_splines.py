@@ -1,6 +1,6 @@
 """B-splines, and projection on the monotone ones."""
 
-from typing import Any
+from typing import Annotated, Any
 
 import jax
 import jax.numpy as jnp
@@ -8,14 +8,15 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.inputs import as_array, as_count
-from jaxmm._numerics.intake import intake
-from jaxmm._numerics.linalg import divide
-from jaxmm._numerics.nnls import nnls
-from jaxmm._numerics.origins import Shift
-from jaxmm._numerics.positions import as_coordinates, as_places_like
-from jaxmm.projections._common import as_vector, observed
+from jaxmm._data.checks import Checks, checked
+from jaxmm._data.declarations import Categories, RowWeights, Setting, Vector, as_given
+from jaxmm._data.inputs import as_array, as_count
+from jaxmm._data.intake import Reader, intake
+from jaxmm._data.origins import Shift
+from jaxmm._data.positions import as_coordinates, as_places_like
+from jaxmm._linalg.dense import safe_divide
+from jaxmm._solvers.nnls import nnls
+from jaxmm.projections._common import observed
 
 
 def as_knots(knots: Any, dtype: Any) -> Array:
@@ -47,7 +48,7 @@ def b_splines(positions: Array, present: Array, knots: Array, degree: int) -> Ar
     span = degree + jnp.sum((inner <= x) & (inner < high), axis=1, keepdims=True)
     basis = (span == jnp.arange(len(t) - 1)).astype(x.dtype)
     for d in range(1, degree + 1):
-        rising = divide(x - t[:-d], t[d:] - t[:-d])
+        rising = safe_divide(x - t[:-d], t[d:] - t[:-d])
         basis = rising[:, :-1] * basis[:, :-1] + (1 - rising[:, 1:]) * basis[:, 1:]
     return basis
 
@@ -75,7 +76,6 @@ def _basis(checks: Checks, positions: Array, knots: Array, *, degree: int) -> Ar
     return checks.blank(b_splines(positions, jnp.asarray(True), knots, degree))
 
 
-@intake(Shift("y", None), y="rows", weights="rows", positions="rows")
 def monotone_spline(
     y: ArrayLike,
     weights: ArrayLike | None = None,
@@ -89,16 +89,28 @@ def monotone_spline(
 
     Up to degree 2 those are all the monotone splines. ``knots`` and ``degree`` are as for ``spline_basis``.
     """
-    y, weights = as_vector(y, weights)
-    places = _as_places(np.arange(len(y)) if positions is None else positions, knots, y)
-    return _spline(y, weights, *places, degree=as_count(degree, "degree"), sign=1 if increasing else -1)
+    return _spline(y, weights, positions, knots, degree=as_count(degree, "degree"), sign=1 if increasing else -1)
 
 
-@checked
+def _as_knotted(reader: Reader, knots: Any, name: str) -> Array:
+    """The positions are converted with the knots, which are on their scale."""
+    positions = np.arange(len(reader.first)) if reader.given["positions"] is None else reader.given["positions"]
+    reader.given["positions"], knots = _as_places(positions, knots, reader.first)
+    return knots
+
+
+@intake(Shift("y", None))
 def _spline(
-    checks: Checks, y: Array, weights: Array | None, x: Array, knots: Array, *, degree: int, sign: int
+    checks: Checks,
+    y: Vector,
+    weights: RowWeights,
+    positions: Annotated[Any, Categories("rows", as_given)],
+    knots: Annotated[Any, Setting(None, _as_knotted)],
+    *,
+    degree: int,
+    sign: int,
 ) -> Array:
     y, weights = observed(checks, y, weights)
-    checks.finite(x, "positions")
-    rising = ramps(b_splines(x, jax.lax.stop_gradient(weights) > 0, knots, degree))[:, 1:]
+    checks.finite(positions, "positions")
+    rising = ramps(b_splines(positions, jax.lax.stop_gradient(weights) > 0, knots, degree))[:, 1:]
     return checks.blank(sign * monotone_fit(sign * y, weights, rising))

@@ -6,13 +6,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics.linalg import divide
-from jaxmm._numerics.tracing import when
+from jaxmm._linalg.dense import safe_divide
+from jaxmm._runtime.pickling import pickled_as
+from jaxmm._runtime.tracing import when
 from jaxmm.projections._pooling import increasing_fit
 
 TIES = ("primary", "secondary", "tertiary")
 
 
+@pickled_as("Ranking")
 class Ranking(NamedTuple):
     """The permutation that sorts the positions, its inverse, and the number of each sorted entry's tie group."""
 
@@ -45,7 +47,7 @@ def _order_within(y: Array, groups: Array) -> Array:
         return full(None)
     first = jax.ops.segment_min(jnp.arange(n), groups, n, indices_are_sorted=True)[groups]
     size = jax.ops.segment_sum(jnp.ones(n, jnp.float64), groups, n, indices_are_sorted=True)[groups]
-    share = divide(y - y.min(), y.max() - y.min()) * (size - 0.5)
+    share = safe_divide(y - y.min(), y.max() - y.min()) * (size - 0.5)
     keys = (((first << (62 - 2 * bits)) + (share * 2.0 ** (62 - 2 * bits)).astype(jnp.int64)) << bits) | jnp.arange(n)
     order = (jnp.sort(keys, stable=False) & (2**bits - 1)).astype(jnp.int32)
     return when(jnp.any((jnp.diff(y[order]) < 0) & (jnp.diff(groups) == 0)), full, order)
@@ -57,7 +59,7 @@ def fit_sorted(y: Array, weights: Array, groups: Array, ties: str) -> Array:
         order = _order_within(jax.lax.stop_gradient(y), groups)
         return jnp.zeros_like(y).at[order].set(increasing_fit(y[order], weights[order]), unique_indices=True)
     sums, masses = (jax.ops.segment_sum(a, groups, len(y), indices_are_sorted=True) for a in (weights * y, weights))
-    means = divide(sums, masses)
+    means = safe_divide(sums, masses)
     pooled = increasing_fit(means, masses)[groups]
     return pooled if ties == "secondary" else pooled + jnp.where(weights > 0, y - means[groups], 0)
 

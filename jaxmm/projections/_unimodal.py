@@ -7,15 +7,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics import control
-from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.intake import intake
-from jaxmm._numerics.linalg import divide
-from jaxmm.projections._common import as_vector, observed
+from jaxmm._data.checks import Checks
+from jaxmm._data.declarations import RowWeights, Vector
+from jaxmm._data.intake import intake
+from jaxmm._linalg.dense import safe_divide
+from jaxmm._runtime import control
+from jaxmm.projections._common import observed
 from jaxmm.projections._pooling import increasing_fit
 
 
-@intake(y="rows", weights="rows")
 def unimodal(y: ArrayLike, weights: ArrayLike | None = None, *, non_negative: bool = False) -> Array:
     """Return the nearest vector that rises and then falls, with its peak wherever that fits best (Stout 2008).
 
@@ -29,11 +29,11 @@ def unimodal(y: ArrayLike, weights: ArrayLike | None = None, *, non_negative: bo
         >>> print(jaxmm.projections.unimodal([2, 1, 4, 2, 3]))
         [1.5 1.5 4.  2.5 2.5]
     """
-    return _unimodal(*as_vector(y, weights), non_negative=bool(non_negative))
+    return _unimodal(y, weights, non_negative=bool(non_negative))
 
 
-@checked
-def _unimodal(checks: Checks, y: Array, weights: Array | None, *, non_negative: bool) -> Array:
+@intake()
+def _unimodal(checks: Checks, y: Vector, weights: RowWeights, *, non_negative: bool) -> Array:
     y, weights = observed(checks, y, weights)
     return checks.blank(unimodal_fit(checks.zeroed(y), checks.zeroed(weights), non_negative))
 
@@ -52,7 +52,7 @@ def _prefix_gains(y: Array, weights: Array, non_negative: bool) -> Array:
     sums, masses = (jnp.cumulative_sum(a, include_initial=True) for a in (weights * y, weights))
 
     def mean(first: Array, end: Array) -> Array:
-        return divide(sums[end] - sums[first], masses[end] - masses[first])
+        return safe_divide(sums[end] - sums[first], masses[end] - masses[first])
 
     def extend(length: Array, old: _Prefixes) -> _Prefixes:
         begins = old.begins.at[length].set(old.begin)
@@ -84,9 +84,9 @@ def split_fit(y: Array, weights: Array, split: Array, non_negative: bool) -> Arr
 
 
 def unimodal_fit(y: Array, weights: Array, non_negative: bool) -> Array:
-    values, masses = jax.lax.stop_gradient((y, divide(weights, weights.max())))
+    values, masses = jax.lax.stop_gradient((y, safe_divide(weights, weights.max())))
     if not non_negative:  # an offset would use up the digits of the gains
-        values -= divide(masses @ values, masses.sum())
+        values -= safe_divide(masses @ values, masses.sum())
     both_ways = jnp.stack([values, values[::-1]]), jnp.stack([masses, masses[::-1]])
     ahead, behind = jax.lax.map(lambda pair: _prefix_gains(pair[0], pair[1], non_negative), both_ways)
     return split_fit(y, weights, jnp.argmax(ahead + behind[::-1]), non_negative)

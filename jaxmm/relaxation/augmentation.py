@@ -7,11 +7,11 @@ from typing import Any
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxmm._numerics.inputs import as_parameters
-from jaxmm._numerics.minimize import argmin, step_left
-from jaxmm._numerics.tree import PyTree
+from jaxmm._data.inputs import as_parameters
+from jaxmm._runtime.tree import PyTree
+from jaxmm._solvers.minimize import argmin, step_left
 from jaxmm.core.algorithm import Algorithm, Map
-from jaxmm.core.inner import InnerSolve, combined
+from jaxmm.core.stopping.inner import InnerSolve, combined
 from jaxmm.majorizers._majorize import majorize
 
 

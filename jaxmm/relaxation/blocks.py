@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics import control
-from jaxmm._numerics.inputs import one_of
-from jaxmm._numerics.leaves import Frozen, ravel
-from jaxmm._numerics.minimize import argmin, newton_step, step_left
-from jaxmm._numerics.tree import PyTree
+from jaxmm._data.inputs import one_of
+from jaxmm._runtime import control
+from jaxmm._runtime.leaves import Frozen, ravel
+from jaxmm._runtime.tree import PyTree
+from jaxmm._solvers.minimize import argmin, newton_step, step_left
 from jaxmm.core.algorithm import Algorithm, Map, Objective, shaped_like, unconstrained
-from jaxmm.core.inner import InnerSolve, combined
+from jaxmm.core.stopping.inner import InnerSolve, combined
 from jaxmm.relaxation.orders import check_order, fixed_order, sweep
 from jaxmm.relaxation.partition import Block, as_blocks
 

@@ -6,14 +6,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxmm._numerics import control, lapack, tree
-from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.inputs import as_arguments, as_parameters, one_of
-from jaxmm._numerics.spectral import spectral_radius
-from jaxmm._numerics.tree import PyTree
+from jaxmm._data.checks import Checks, checked
+from jaxmm._data.inputs import as_arguments, as_parameters, one_of
+from jaxmm._linalg import lapack
+from jaxmm._linalg.spectral import spectral_radius
+from jaxmm._runtime import control, tree
+from jaxmm._runtime.tree import PyTree
 from jaxmm.analysis.linearization import Point, require_dense_size
 from jaxmm.core.algorithm import Map, Objective
 from jaxmm.relaxation.partition import as_blocks
@@ -44,7 +46,7 @@ def block_jacobian(
     """
     x = jax.tree.map(jnp.asarray, as_parameters(x, "x"))
     require_dense_size(Point(x, None, args))
-    n = tree.size(x)
+    n = optax.tree.size(x)
     turns = np.arange(n)
     if blocks is not None:
         with jax.ensure_compile_time_eval():

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics import control, tree
-from jaxmm._numerics.inputs import one_of
-from jaxmm._numerics.leaves import displacement, ravel
-from jaxmm._numerics.tree import PyTree
+from jaxmm._data.inputs import one_of
+from jaxmm._runtime import control, tree
+from jaxmm._runtime.leaves import displacement, ravel
+from jaxmm._runtime.tree import PyTree
 
 Move = Callable[[Any, PyTree], PyTree]
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmm._numerics.tree import PyTree
+from jaxmm._runtime.tree import PyTree
 
 
 class Block(NamedTuple):

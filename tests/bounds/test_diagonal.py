@@ -49,7 +49,7 @@ def test_every_bound_dominates(method, seed, shift, rank):
 
 @pytest.mark.parametrize("route", ["serial", "parallel"])
 def test_the_gap_certifies_cvxpys_optimum(route, monkeypatch):
-    monkeypatch.setattr(jaxmm._numerics.platforms, "by_platform", lambda *args, **routes: routes[route](*args))
+    monkeypatch.setattr(jaxmm._runtime.platforms, "by_platform", lambda *args, **routes: routes[route](*args))
     jax.clear_caches()
     a = np.random.default_rng(0).standard_normal((37, 37))
     w, d = a + a.T, cp.Variable(37)

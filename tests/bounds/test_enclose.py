@@ -10,7 +10,7 @@ from jax.scipy import special
 from numpy.testing import assert_allclose
 
 from jaxmm import bounds
-from jaxmm._numerics.intervals import rules
+from jaxmm._intervals import rules
 
 RNG = np.random.default_rng(0)
 MATRIX = np.array([[1.0, -2.0, 0.5], [0.0, 3.0, -1.0], [-0.25, 1.0, 2.0]])

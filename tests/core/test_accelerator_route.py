@@ -14,16 +14,11 @@ from scipy.spatial.distance import pdist
 
 import jaxmm
 from jaxmm import Algorithm, Status, models, solve
-from jaxmm._numerics import platforms
+from jaxmm._runtime import platforms
 from tests.cases import CRASH
 from tests.problems import CONTRACTION, unbatched_routines
 
 RNG = np.random.default_rng(0)
-
-
-@pytest.fixture
-def parallel(monkeypatch):
-    monkeypatch.setattr(platforms, "by_platform", lambda *args, serial, parallel: parallel(*args))
 
 
 def for_cuda(fn, *args):

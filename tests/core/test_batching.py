@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxmm
 from jaxmm import Status, batch
-from jaxmm._numerics import compiler, lapack
-from jaxmm.core.footprint import footprint
+from jaxmm._runtime import context, xla
+from jaxmm._runtime.footprint import footprint
 from tests.problems import CONTRACTION
 
 pytestmark = pytest.mark.portable
@@ -22,9 +22,9 @@ def run(start, settings, *, rate):
 
 @pytest.mark.parametrize("route", ["serial", "parallel"])
 @pytest.mark.parametrize(("count", "memory"), [(1, 1e9), (37, 1e9), (37, 2000)])
-def test_it_is_vmap_and_isolates_bad_members(count, memory, route, monkeypatch):
-    monkeypatch.setattr(jaxmm._numerics.platforms, "by_platform", lambda *args, **routes: routes[route](*args))
-    jax.clear_caches()
+def test_it_is_vmap_and_isolates_bad_members(count, memory, route, request):
+    if route == "parallel":
+        request.getfixturevalue("parallel")
     starts, rates = RNG.standard_normal((3, count)), jnp.asarray(RNG.random(count) * 1.1)
     starts[0, 1::9] = np.nan
     expected = jax.vmap(run, (1, None))(starts, {"target": np.ones(3)}, rate=rates)
@@ -90,8 +90,8 @@ def test_a_small_loop_beside_a_large_array():
 
 
 def test_tables_of_a_hundred_rows_may_use_every_core():
-    with compiler.target(compiler.Target.IN_TURN):
+    with context.target(context.Target.IN_TURN):
         program = jax.make_jaxpr(lambda x: jaxmm.models.weighted_lowrank(x, rank=3).fitted)(np.ones((100, 20)))
     assert footprint(program.jaxpr).threadsafe
     stacked = jax.make_jaxpr(jnp.linalg.cholesky)(np.ones((100, 20, 20)))
-    assert footprint(stacked.jaxpr).threadsafe != lapack.CAN_DEADLOCK
+    assert footprint(stacked.jaxpr).threadsafe != xla.STACKED_LAPACK_CAN_DEADLOCK

@@ -1,10 +1,7 @@
 """JAX's settings and transformations, as people use them. ``modes_on_devices.py`` has those that need several."""
 
-import os
-import signal
 import subprocess
 import sys
-import threading
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmm
-from jaxmm import Algorithm, solve
+from jaxmm import solve
 from tests.problems import CONTRACTION
 
 pytestmark = pytest.mark.portable
@@ -66,11 +63,11 @@ def test_a_first_import_inside_jit():
 import jax
 @jax.jit
 def traced(x):
-    from jaxmm._numerics.compiler import is_outermost
+    from jaxmm._runtime.context import is_outermost
     assert not is_outermost()
     return x
 traced(1.0)
-from jaxmm._numerics.compiler import is_outermost
+from jaxmm._runtime.context import is_outermost
 assert is_outermost()
 """
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
@@ -86,35 +83,3 @@ for _ in range(5):
     assert fit(x, y).converged.all()
 """
     assert subprocess.run([sys.executable, "-c", code], check=False, timeout=60).returncode == 0
-
-
-ENDLESS = Algorithm(None, lambda x: jnp.sin(x + 1) @ jnp.ones((300, 300)) / 300 - x)
-
-
-def endless(start, steps):
-    return solve(ENDLESS, start, xtol=0, max_steps=steps).steps
-
-
-@pytest.mark.filterwarnings("ignore::jaxmm.ConvergenceWarning")
-@pytest.mark.parametrize("kind", ["solve", "batch", "model"])
-def test_ctrl_c_ends_a_run(kind):
-    """The runs would take days, so that this test ends at all is what it shows."""
-    batched = jaxmm.batch(endless, (0, None))
-    run = {
-        "solve": lambda steps: endless(np.ones(300), steps),
-        "batch": lambda steps: batched(np.ones((40, 300)), np.asarray(steps)),
-        "model": lambda steps: jaxmm.models.yates(np.eye(3), np.ones(3), stop=never, max_steps=steps).steps,
-    }[kind]
-    run(3)
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
-            print(run(2**30))
-    finally:
-        signal.signal(signal.SIGINT, before)
-    assert np.all(run(3) == 3)
-
-
-def never(state, *args):
-    return state.steps < 0

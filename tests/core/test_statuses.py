@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxmm
 from jaxmm import Algorithm, ConvergenceWarning, Status, majorize, majorizers, solve
-from jaxmm._numerics import interior, nnls
+from jaxmm._solvers import interior, nnls
 from tests.problems import CONTRACTION
 
 RNG = np.random.default_rng(0)

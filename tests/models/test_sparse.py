@@ -16,9 +16,9 @@ from sklearn.decomposition import PCA
 
 import jaxmm
 from jaxmm import DataWarning, Status, models
-from jaxmm._numerics.jaxprs import largest_array
-from jaxmm._numerics.sparse.matrix import Sparse
-from jaxmm._numerics.sparse.stored import read
+from jaxmm._data.sparse.stored import read
+from jaxmm._linalg.sparse import Sparse
+from jaxmm._runtime.jaxprs import largest_array
 from jaxmm.estimators import MDS, WeightedPCA
 from jaxmm.models import cross_validate_lowrank, weighted_lowrank
 from tests.cases import CASES

@@ -1,6 +1,6 @@
 """Accelerators, one to a file."""
 
-from jaxmm._numerics.inputs import one_of
+from jaxmm._data.inputs import one_of
 from jaxmm.core.acceleration.anderson import Anderson
 from jaxmm.core.acceleration.auto import Auto
 from jaxmm.core.acceleration.base import Accelerator

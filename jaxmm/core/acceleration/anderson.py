@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 
-from jaxmm._numerics import tree
-from jaxmm._numerics.inputs import as_count
-from jaxmm._numerics.linalg import solve_positive
-from jaxmm._numerics.tree import PyTree
+from jaxmm._data.inputs import as_count
+from jaxmm._linalg.dense import solve_positive
+from jaxmm._runtime import tree
+from jaxmm._runtime.tree import PyTree
 from jaxmm.core.acceleration.base import Accelerator, Pair, Proposal
 
 _FIRST_DAMPING = 1e-2
@@ -52,7 +53,7 @@ class Anderson(Accelerator):
 
     def _start(self, x: PyTree) -> _Memory:
         # Secants beyond the dimension add nothing but stale curvature.
-        depth = min(self.depth, tree.size(x))
+        depth = min(self.depth, optax.tree.size(x))
         empty = jax.tree.map(lambda a: jnp.zeros((depth, *a.shape), a.dtype), x)
         dtype = tree.dtype(x)
         damping = jnp.array(_FIRST_DAMPING, dtype)
@@ -75,8 +76,8 @@ class Anderson(Accelerator):
         steps_taken_back = jnp.maximum(weights / memory.lengths, 0).sum()
         return Proposal(point, memory.stored > 0, steps_taken_back > _HARMLESS_RETREAT)
 
-    def _observe(self, memory: _Memory, old: Pair, new: Pair, bold: Array, accepted: Array) -> _Memory:
-        change = tree.sub(new.residual, old.residual)
+    def _observe(self, memory: _Memory, old: Pair, new: Pair, extrapolated: Array, accepted: Array) -> _Memory:
+        change = optax.tree.sub(new.residual, old.residual)
         length = tree.norm(change)
         usable = accepted & (length > 0) & jnp.isfinite(length)
         slot = jax.lax.rem(memory.stored, jnp.int32(len(memory.lengths)))
@@ -97,11 +98,11 @@ class Anderson(Accelerator):
         tightened = jnp.minimum(jnp.maximum(memory.damping, _LEAST_DAMPING) * _DAMPING_FACTOR, 1)
         return _Memory(
             residuals=residuals,
-            images=jax.tree.map(store, memory.images, tree.sub(new.image, old.image)),
+            images=jax.tree.map(store, memory.images, optax.tree.sub(new.image, old.image)),
             lengths=put(memory.lengths, length),
             gram=jnp.where(renewed, products[:, None], jnp.where(renewed[:, None], products, memory.gram)),
             stored=memory.stored + usable.astype(jnp.int32),
-            damping=jnp.where(bold, jnp.where(accepted, loosened, tightened), memory.damping),
+            damping=jnp.where(extrapolated, jnp.where(accepted, loosened, tightened), memory.damping),
         )
 
     def _forget(self, memory: _Memory, wanted: Array) -> _Memory:

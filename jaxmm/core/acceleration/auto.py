@@ -4,10 +4,11 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import optax
 from jax import Array
 
-from jaxmm._numerics import tree
-from jaxmm._numerics.tree import PyTree
+from jaxmm._runtime import tree
+from jaxmm._runtime.tree import PyTree
 from jaxmm.core.acceleration.anderson import Anderson
 from jaxmm.core.acceleration.base import Accelerator, Pair, Proposal, affordable_depth
 from jaxmm.core.acceleration.momentum import Momentum
@@ -34,30 +35,32 @@ class Auto(Accelerator):
     """Plain steps while they are fast, then Anderson, relieved by momentum where the map is far from linear."""
 
     def _start(self, x: PyTree) -> _Memory:
-        momentum = _MOMENTUM._start(x) if tree.size(x) > _SMALL else None
-        anderson = Anderson(affordable_depth(tree.size(x), _ANDERSON.depth, _LEAST_DEPTH))
+        momentum = _MOMENTUM._start(x) if optax.tree.size(x) > _SMALL else None
+        anderson = Anderson(affordable_depth(optax.tree.size(x), _ANDERSON.depth, _LEAST_DEPTH))
         no = jnp.asarray(False)
         return _Memory(anderson._start(x), momentum, no, no, jnp.int32(0), jnp.int32(0))
 
     def _propose(self, memory: _Memory, pair: Pair) -> Proposal:
-        point, bold, may_cancel = _ANDERSON._propose(memory.anderson, pair)
+        point, extrapolated, may_cancel = _ANDERSON._propose(memory.anderson, pair)
         if memory.momentum is not None:
             coasted = _MOMENTUM._propose(memory.momentum, pair)
-            point, bold = tree.where(memory.coasting, (coasted.point, coasted.bold), (point, bold))
-        return Proposal(point, bold & memory.slow & (memory.rest == 0), may_cancel)
+            point, extrapolated = tree.where(
+                memory.coasting, (coasted.point, coasted.extrapolated), (point, extrapolated)
+            )
+        return Proposal(point, extrapolated & memory.slow & (memory.rest == 0), may_cancel)
 
-    def _observe(self, memory: _Memory, old: Pair, new: Pair, bold: Array, accepted: Array) -> _Memory:
-        rejected = bold & ~accepted
-        anderson = _ANDERSON._observe(memory.anderson, old, new, bold & ~memory.coasting, accepted)
+    def _observe(self, memory: _Memory, old: Pair, new: Pair, extrapolated: Array, accepted: Array) -> _Memory:
+        rejected = extrapolated & ~accepted
+        anderson = _ANDERSON._observe(memory.anderson, old, new, extrapolated & ~memory.coasting, accepted)
         momentum = memory.momentum
         coasting = memory.coasting
         if momentum is not None:
-            momentum = _MOMENTUM._observe(momentum, old, new, bold, accepted)
-            coasting = jnp.where(coasting, ~(bold & (momentum.run == 0)), rejected)
-        slow = jnp.where(accepted & ~bold, new.length > _SLOW * old.length, memory.slow)
+            momentum = _MOMENTUM._observe(momentum, old, new, extrapolated, accepted)
+            coasting = jnp.where(coasting, ~(extrapolated & (momentum.run == 0)), rejected)
+        slow = jnp.where(accepted & ~extrapolated, new.length > _SLOW * old.length, memory.slow)
         # Each rejection wastes an evaluation, so a series of them earns ever longer rests.
         failures = jnp.where(rejected, jnp.minimum(memory.failures + 1, _MOST_FAILURES), memory.failures)
-        failures = jnp.where(bold & accepted, 0, failures)
+        failures = jnp.where(extrapolated & accepted, 0, failures)
         rest = jnp.where(rejected, (1 << failures) // 4, jnp.maximum(memory.rest - 1, 0))
         return _Memory(anderson, momentum, coasting, slow, rest, failures)
 

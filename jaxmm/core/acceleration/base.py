@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 
-from jaxmm._numerics import tree
-from jaxmm._numerics.tree import PyTree
+from jaxmm._runtime.tree import PyTree
 
 # An entry that would cross a boundary keeps between these shares of its distance from it.
 _LEAST_KEPT = 1e-4
@@ -33,14 +33,14 @@ class Pair(NamedTuple):
 
     @property
     def residual(self) -> PyTree:
-        return tree.sub(self.image, self.point)
+        return optax.tree.sub(self.image, self.point)
 
 
 class Proposal(NamedTuple):
     """A point beyond the last accepted pair."""
 
     point: PyTree
-    bold: Array  # it is worth trying
+    extrapolated: Array  # it is worth trying
     # It could cancel a direction that the map makes grow. Going further along the map's own steps cannot.
     may_cancel: Array | bool = False
 
@@ -57,8 +57,8 @@ class Accelerator(abc.ABC):
         """Return a point beyond the last accepted ``pair``."""
 
     @abc.abstractmethod
-    def _observe(self, memory: Any, old: Pair, new: Pair, bold: Array, accepted: Array) -> Any:
-        """Learn from the pass that tried ``new`` after ``old``; ``bold`` if it was the proposed point."""
+    def _observe(self, memory: Any, old: Pair, new: Pair, extrapolated: Array, accepted: Array) -> Any:
+        """Learn from the pass that tried ``new`` after ``old``; ``extrapolated`` if it was the proposed point."""
 
     def _forget(self, memory: Any, wanted: Array) -> Any:
         """Where ``wanted``, drop what would lead back to the point that the run has just left."""

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 
-from jaxmm._numerics import tree
-from jaxmm._numerics.tree import PyTree
+from jaxmm._runtime import tree
+from jaxmm._runtime.tree import PyTree
 from jaxmm.core.acceleration.base import Accelerator, Pair, Proposal
 
 
@@ -30,7 +31,7 @@ class Momentum(Accelerator):
     def _propose(self, memory: _Memory, pair: Pair) -> Proposal:
         return Proposal(tree.step(pair.image, memory.run / (memory.run + 3), memory.velocity), memory.run > 0)
 
-    def _observe(self, memory: _Memory, old: Pair, new: Pair, bold: Array, accepted: Array) -> _Memory:
-        velocity = tree.sub(new.image, old.image)
+    def _observe(self, memory: _Memory, old: Pair, new: Pair, extrapolated: Array, accepted: Array) -> _Memory:
+        velocity = optax.tree.sub(new.image, old.image)
         onward = accepted & (tree.dot(velocity, new.residual) > 0)
         return _Memory(velocity, jnp.where(onward, memory.run + 1, 0))

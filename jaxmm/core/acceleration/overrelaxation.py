@@ -5,8 +5,8 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics import tree
-from jaxmm._numerics.tree import PyTree
+from jaxmm._runtime import tree
+from jaxmm._runtime.tree import PyTree
 from jaxmm.core.acceleration.base import Accelerator, Pair, Proposal
 
 
@@ -27,5 +27,5 @@ class OverRelaxation(Accelerator):
     def _propose(self, memory: None, pair: Pair) -> Proposal:
         return Proposal(tree.step(pair.point, self.factor, pair.residual), jnp.asarray(True))
 
-    def _observe(self, memory: None, old: Pair, new: Pair, bold: Array, accepted: Array) -> None:
+    def _observe(self, memory: None, old: Pair, new: Pair, extrapolated: Array, accepted: Array) -> None:
         return None

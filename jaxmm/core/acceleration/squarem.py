@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 
-from jaxmm._numerics import tree
-from jaxmm._numerics.tree import PyTree
+from jaxmm._runtime import tree
+from jaxmm._runtime.tree import PyTree
 from jaxmm.core.acceleration.base import Accelerator, Pair, Proposal
 
 
@@ -33,12 +34,12 @@ class Squarem(Accelerator):
     def _propose(self, memory: _Memory, pair: Pair) -> Proposal:
         r = memory.previous
         a = memory.length
-        proposal = tree.step(tree.step(pair.point, 2 * a - 1, r), a**2, tree.sub(pair.residual, r))
+        proposal = tree.step(tree.step(pair.point, 2 * a - 1, r), a**2, optax.tree.sub(pair.residual, r))
         return Proposal(proposal, (memory.plain_steps >= 2) & (a > 1))
 
-    def _observe(self, memory: _Memory, old: Pair, new: Pair, bold: Array, accepted: Array) -> _Memory:
+    def _observe(self, memory: _Memory, old: Pair, new: Pair, extrapolated: Array, accepted: Array) -> _Memory:
         grown = jnp.where(memory.length >= memory.cap, 4 * memory.cap, memory.cap)
-        cap = jnp.where(bold, jnp.where(accepted, grown, jnp.maximum(memory.length / 4, 2)), memory.cap)
-        length = jnp.minimum(old.length / tree.norm(tree.sub(new.residual, old.residual)), cap)
-        plain_steps = jnp.where(bold, 1 - accepted.astype(jnp.int32), memory.plain_steps + accepted)
+        cap = jnp.where(extrapolated, jnp.where(accepted, grown, jnp.maximum(memory.length / 4, 2)), memory.cap)
+        length = jnp.minimum(old.length / tree.norm(optax.tree.sub(new.residual, old.residual)), cap)
+        plain_steps = jnp.where(extrapolated, 1 - accepted.astype(jnp.int32), memory.plain_steps + accepted)
         return _Memory(old.residual, plain_steps, length, cap)

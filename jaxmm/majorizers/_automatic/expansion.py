@@ -17,12 +17,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics import tree
-from jaxmm._numerics.intervals import sharp
-from jaxmm._numerics.intervals.arithmetic import Interval, times
-from jaxmm._numerics.intervals.graph import Node, ancestors, evaluate, variable
-from jaxmm._numerics.intervals.rules import PRODUCTS, bounds_of
-from jaxmm._numerics.intervals.smooth import Smooth, is_entrywise, is_linear
+from jaxmm._intervals import sharp
+from jaxmm._intervals.arithmetic import Interval, times
+from jaxmm._intervals.graph import Node, ancestors, evaluate, variable
+from jaxmm._intervals.rules import PRODUCTS, bounds_of
+from jaxmm._intervals.smooth import Smooth, is_entrywise, is_linear
+from jaxmm._runtime import tree
 
 Size = Callable[[Array], Array]
 

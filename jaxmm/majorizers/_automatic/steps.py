@@ -5,16 +5,18 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 
-from jaxmm._numerics import control, lapack, tree
-from jaxmm._numerics.inputs import one_of
-from jaxmm._numerics.leaves import displacement, ravel
-from jaxmm._numerics.linalg import divide, without_zeros
-from jaxmm._numerics.minimize import frozen, step_left
-from jaxmm._numerics.tree import PyTree
+from jaxmm._data.inputs import one_of
+from jaxmm._linalg import lapack
+from jaxmm._linalg.dense import safe_divide, without_zeros
+from jaxmm._runtime import control, tree
+from jaxmm._runtime.leaves import displacement, ravel
+from jaxmm._runtime.tree import PyTree
+from jaxmm._solvers.minimize import frozen, step_left
 from jaxmm.core.algorithm import Algorithm, Objective, unconstrained
-from jaxmm.core.inner import InnerSolve
+from jaxmm.core.stopping.inner import InnerSolve
 from jaxmm.majorizers._automatic.expansion import Expansion
 from jaxmm.majorizers._majorize import linearized
 
@@ -76,10 +78,10 @@ def _inverse(expansion: Expansion, curvatures: list[Array], point: Array, gradie
         scale = jax.lax.rsqrt(without_zeros(diagonal))
 
         def grow(_: Array, v: Array) -> Array:
-            return scale * product(scale * divide(v, tree.norm(v)))
+            return scale * product(scale * safe_divide(v, tree.norm(v)))
 
         largest = tree.norm(control.fori_loop(0, _POWER_STEPS, grow, 1 + tree.pseudo_random(point, 0)))
-        return divide(1, largest / scale**2 + damping)
+        return safe_divide(1, largest / scale**2 + damping)
     matrix = jax.vmap(product)(jnp.eye(point.size, dtype=point.dtype))
     diagonal = jnp.abs(jnp.diagonal(matrix)) + damping
     scale = jax.lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1))
@@ -96,7 +98,7 @@ def _derive(fn: Callable[[Array], Array], point: Array, gradient: Array, form: s
     """Return the expansion at the point, the map to the direction, and its region. None of them has a derivative."""
     expansion = Expansion(frozen(fn, point), jax.lax.stop_gradient(point))
     point, gradient = jax.lax.stop_gradient((point, gradient))
-    is_small = point.size <= _FULL_UP_TO and point.size * tree.size(expansion.values) <= _FULL_ENTRIES
+    is_small = point.size <= _FULL_UP_TO and point.size * optax.tree.size(expansion.values) <= _FULL_ENTRIES
     full = form == "full" or (form == "auto" and is_small)
 
     # The first round has no direction yet, and so finds the curvature at the point. Each round aims the next.

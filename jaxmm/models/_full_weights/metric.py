@@ -2,19 +2,22 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics import tree
-from jaxmm._numerics.checks import Checks
-from jaxmm._numerics.inputs import as_array, one_of
-from jaxmm._numerics.linalg import divide, is_semidefinite
-from jaxmm._numerics.tracing import Closure
+from jaxmm._data.checks import Checks
+from jaxmm._data.declarations import Setting, Weights
+from jaxmm._data.inputs import one_of
+from jaxmm._data.intake import Reader
+from jaxmm._linalg.definiteness import check_semidefinite
+from jaxmm._linalg.dense import is_semidefinite, safe_divide
+from jaxmm._runtime import tree
+from jaxmm._runtime.pickling import pickled_as
+from jaxmm._runtime.tracing import Closure
 from jaxmm.bounds._diagonal import METHODS, diagonal_bound
-from jaxmm.core.options import Options
 
 
 class _Default(str):
@@ -26,6 +29,7 @@ DEFAULT_BOUND = _Default("min_trace")
 _MIN_TRACE_PAYS_UP_TO = 64
 
 
+@pickled_as("Metric")
 class Metric(NamedTuple):
     """The data y, the weights W as a diagonal, a matrix or a product function, and the positive bound D."""
 
@@ -43,7 +47,7 @@ class Metric(NamedTuple):
 
     def target(self, fitted: Array) -> Array:
         """Return t = x + D⁻¹W(y - x), the point to project in the metric D."""
-        return fitted + divide(self.weigh(self.y - fitted), self.bound)
+        return fitted + safe_divide(self.weigh(self.y - fitted), self.bound)
 
     def surrogate(self, fitted: Array, old: Array) -> Array:
         """Return |t - x|² in the metric D, plus the constant with which it touches the loss at ``old``."""
@@ -67,23 +71,39 @@ class _Product:
         return jax.tree_util.Partial, (_observed_product, jax.tree_util.Partial(self.given), self.present)
 
 
+@pickled_as("observed_product")
 def _observed_product(product: Callable[[Array], Array], present: Array, residuals: Array) -> Array:
     return present * product(present * residuals).astype(residuals.dtype)
 
 
-def as_metric_inputs(y: Array | jax.ShapeDtypeStruct, weights: Any, bound: Any, options: Options) -> tuple[Any, Any]:
-    """Convert the weights (none, a vector, a matrix or a function) and the bound (a method, number or vector)."""
-    if not (weights is None or callable(weights)):
-        weights = as_array(weights, "weights", ndim=(1, 2), dtype=y.dtype, masked=0)
-        weights = as_array(weights, "weights", shape=y.shape * weights.ndim)
-    if isinstance(bound, str):
-        if callable(weights):
+def weights_over(axis: str) -> Weights:
+    """Declare W: none, a vector, a matrix or a product function."""
+    axes = f"{axis} | {axis} {axis}"
+
+    def convert(reader: Reader, weights: Any, name: str) -> Any:
+        return weights if weights is None or callable(weights) else reader.array(weights, name, axes, masked=0)
+
+    return Weights(axes, convert)
+
+
+def bound_over(axis: str) -> Setting:
+    """Declare D: a method, a number or a vector."""
+
+    def convert(reader: Reader, bound: Any, name: str) -> Any:
+        if not isinstance(bound, str):
+            return reader.array(bound, name, f" | {axis}")
+        if callable(reader.given.get("weights")):
             raise ValueError("weights is a function, so bound must be given: a number or vector d with diag(d) >= W")
-        if bound is DEFAULT_BOUND and y.size > _MIN_TRACE_PAYS_UP_TO and options.accelerator is not None:
-            bound = "gershgorin"
-        return weights, one_of(str(bound), "bound", METHODS)
-    bound = as_array(bound, "bound", ndim=(0, 1), dtype=y.dtype)
-    return weights, as_array(bound, "bound", shape=y.shape * bound.ndim)
+        is_accelerated = reader.given["options"].accelerator is not None
+        if bound is DEFAULT_BOUND and reader.lengths[axis] > _MIN_TRACE_PAYS_UP_TO and is_accelerated:
+            return "gershgorin"
+        return one_of(str(bound), name, METHODS)
+
+    return Setting(axis, convert)
+
+
+FullWeights = Annotated[Any, weights_over("rows")]
+Bound = Annotated[Any, bound_over("rows")]
 
 
 def metric(checks: Checks, y: Array, weights: Any, bound: Any, name: str = "y") -> Metric:
@@ -99,7 +119,7 @@ def metric(checks: Checks, y: Array, weights: Any, bound: Any, name: str = "y") 
         weights = _Product(Closure.trace(product, y), present, product)
         diagonal = present
     else:
-        weights = checks.zeroed(checks.semidefinite(jnp.where(jnp.isnan(y[:, None] * y), 0, weights), "weights"))
+        weights = checks.zeroed(check_semidefinite(checks, jnp.where(jnp.isnan(y[:, None] * y), 0, weights), "weights"))
         y, diagonal = checks.observed(y, jnp.abs(jnp.diagonal(weights)), name)
     checks.reject(~diagonal.any(), f"{name} has no observed entry: all are NaN or have weight 0")
 

@@ -1,9 +1,8 @@
 """Generalized least squares for a linear or nonlinear model, and for a covariance structure."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, Unpack
+from typing import Annotated, Any, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -11,29 +10,39 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from jaxmm._numerics import lapack, tree
-from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.designs import caution_collinear, centring, flat_directions, left_free, left_open
-from jaxmm._numerics.inputs import as_array, as_design, as_parameters, as_square, one_of
-from jaxmm._numerics.intake import METRIC, SQUARE, intake
-from jaxmm._numerics.linalg import divide, inverse_root, regression_matrix, regular_factor, root, solve_regular
-from jaxmm._numerics.minimize import argmin, step_left
-from jaxmm._numerics.origins import Intercept
-from jaxmm._numerics.tree import PyTree
+from jaxmm._data.checks import Checks
+from jaxmm._data.declarations import Coefficients, Matrix, Number, Square, Start, Vector, as_any_parameters
+from jaxmm._data.inputs import one_of
+from jaxmm._linalg import lapack
+from jaxmm._linalg.definiteness import check_definite
+from jaxmm._linalg.dense import inverse_root, regression_matrix, regular_factor, safe_divide, safe_sqrt, solve_regular
+from jaxmm._linalg.designs import caution_collinear, centring, flat_directions, left_free, left_open
+from jaxmm._runtime import tree
+from jaxmm._runtime.pickling import pickled_as
+from jaxmm._runtime.tree import PyTree
+from jaxmm._solvers.minimize import argmin, step_left
 from jaxmm.analysis.uncertainty import NOT_APPLICABLE, Likelihood
 from jaxmm.bounds._diagonal import METHODS, diagonal_bound
 from jaxmm.core.algorithm import Algorithm, unconstrained
-from jaxmm.core.inner import InnerSolve
-from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.options import SolveOptions
 from jaxmm.core.recipes import recipe
 from jaxmm.core.solution import Solution
-from jaxmm.core.starts import rescaled, run_from_starts
+from jaxmm.core.starts import rescaled
+from jaxmm.core.stopping.inner import InnerSolve
 from jaxmm.models import _linear as linear
-from jaxmm.models._fit import Fit, RegressionFit, assemble, result
-from jaxmm.models._full_weights.metric import DEFAULT_BOUND, Metric, as_metric_inputs, metric
+from jaxmm.models._fit import Fit, RegressionFit, estimate, result
+from jaxmm.models._full_weights.metric import (
+    DEFAULT_BOUND,
+    Bound,
+    FullWeights,
+    Metric,
+    metric,
+)
+from jaxmm.models._linear import Intercept
+from jaxmm.models._protocol import Fields, Prepared, model
 from jaxmm.models._statistics import Statistics, Tally, with_statistics
 
-Model = Callable[[PyTree], Array]
+Function = Callable[[PyTree], Array]
 
 
 @result
@@ -47,15 +56,14 @@ class CovarianceFit(Fit):
         degrees_of_freedom: The distinct covariances less the parameters that are identified at the fit.
     """
 
-    coef: PyTree
+    coef: PyTree = estimate()
     fitted: Array
     chi_square: Array
     degrees_of_freedom: Array
 
 
-@intake(Intercept("y"), design="rows columns", y="rows", weights=METRIC, bound="rows", init="columns", start="coef")
 def generalized_least_squares(
-    design: ArrayLike | Model,
+    design: ArrayLike | Function,
     y: ArrayLike,
     weights: ArrayLike | Callable[[Array], Array] | None = None,
     *,
@@ -88,14 +96,11 @@ def generalized_least_squares(
         >>> print(jaxmm.models.generalized_least_squares([[1], [1]], [1, 5], [[3, 0], [0, 1]]).coef.round(3))
         [2.]
     """
-    y = as_array(y, "y", ndim=1)
-    if callable(design) and init is None:
+    if not callable(design):
+        return _linear(design, y, weights, bound, init, starts=starts, key=key, options=options)
+    if init is None:
         raise ValueError("design is a function, so init must give a start for its parameters")
-    model = design if callable(design) else as_design(design, "design", y)
-    if init is not None:
-        init = as_parameters(init, "init") if callable(model) else as_array(init, "init", shape=model.shape[1:])
-    settings = as_options(options, accelerate="auto", starts=starts, key=key)
-    return _generalized(model, y, *as_metric_inputs(y, weights, bound, settings), init, settings)
+    return _by_function(y, weights, bound, init, design=design, starts=starts, key=key, options=options)
 
 
 def _linear_loss(coef: Array, problem: Metric, design: Array, regress: Array) -> Array:
@@ -106,46 +111,46 @@ def _linear_update(coef: Array, problem: Metric, design: Array, regress: Array) 
     return regress @ problem.target(design @ coef)
 
 
-def _loss(model: Model, coef: PyTree, problem: Metric) -> Array:
-    return problem.loss(model(coef).astype(problem.y.dtype))
+def _loss(function: Function, coef: PyTree, problem: Metric) -> Array:
+    return problem.loss(function(coef).astype(problem.y.dtype))
 
 
-def _update(model: Model, coef: PyTree, problem: Metric) -> PyTree:
-    target = problem.target(model(coef))
+def _update(function: Function, coef: PyTree, problem: Metric) -> PyTree:
+    target = problem.target(function(coef))
     start, unravel = ravel_pytree(coef)
-    return unravel(argmin(lambda z: jnp.sum(problem.bound * (target - model(unravel(z))) ** 2), start))
+    return unravel(argmin(lambda z: jnp.sum(problem.bound * (target - function(unravel(z))) ** 2), start))
 
 
-def _step_left(model: Model, coef: PyTree, problem: Metric) -> Array:
-    target = problem.target(model(coef))
-    return step_left(lambda moved: jnp.sum(problem.bound * (target - model(moved)) ** 2), coef)
+def _step_left(function: Function, coef: PyTree, problem: Metric) -> Array:
+    target = problem.target(function(coef))
+    return step_left(lambda moved: jnp.sum(problem.bound * (target - function(moved)) ** 2), coef)
 
 
 def _whitened(problem: Metric, residuals: Array) -> Array:
     """If W is the inverse of the covariance, return the independent parts that each residual adds to earlier ones."""
     weights = problem.weights
     if not callable(weights) and weights.ndim == 1:
-        return root(weights) * residuals
+        return safe_sqrt(weights) * residuals
     matrix = jax.lax.map(weights, jnp.eye(len(residuals), dtype=residuals.dtype)) if callable(weights) else weights
     upper = jnp.flip(regular_factor(jnp.flip(matrix)))  # W = U U'
     return (residuals @ upper) * (jnp.diagonal(matrix) > 0)
 
 
-def _slopes(model: Model, coef: PyTree) -> Array:
+def _slopes(function: Function, coef: PyTree) -> Array:
     z, unravel = ravel_pytree(coef)
-    return jax.jacfwd(lambda u: model(unravel(u)).ravel().astype(z.dtype))(z)
+    return jax.jacfwd(lambda u: function(unravel(u)).ravel().astype(z.dtype))(z)
 
 
-def _majorized(model: Model) -> Algorithm:
+def _majorized(function: Function) -> Algorithm:
     """A parameter on which no cell with weight depends, or a combination of such, is a symmetry."""
 
     def symmetries(coef: PyTree, problem: Metric) -> PyTree:
-        return jax.vmap(ravel_pytree(coef)[1])(flat_directions(_seen(problem, _slopes(model, coef))))
+        return jax.vmap(ravel_pytree(coef)[1])(flat_directions(_seen(problem, _slopes(function, coef))))
 
     return Algorithm(
-        functools.partial(_loss, model),
-        InnerSolve(functools.partial(_update, model), functools.partial(_step_left, model)),
-        surrogate=lambda x, y, problem: problem.surrogate(model(x), model(y)),
+        functools.partial(_loss, function),
+        InnerSolve(functools.partial(_update, function), functools.partial(_step_left, function)),
+        surrogate=lambda x, y, problem: problem.surrogate(function(x), function(y)),
         symmetries=symmetries,
         project=unconstrained,
     )
@@ -162,39 +167,36 @@ def _statistics(
 ) -> Statistics:
     """``predictions`` takes the iterate and the arguments, and ``fields`` a fit."""
 
-    def count(fit: RegressionFit) -> Array:
-        return fit._kept["observations"]
+    def tally(fit: RegressionFit, problem: Metric, *rest: Any) -> Tally:
+        slopes = _slopes(lambda coef: predictions(coef, problem, *rest), fit.solution.x)
+        return Tally(fit._kept["observations"], linear.rank_of(_seen(problem, slopes)))
 
-    def tally(fit: RegressionFit) -> Tally:
-        slopes = _slopes(lambda coef: predictions(coef, *fit.args), fit.solution.x)
-        return Tally(count(fit), linear.rank_of(_seen(fit.args[0], slopes)))
-
-    def likelihood(checks: Checks, fit: RegressionFit, sandwich: bool) -> Likelihood:
+    def likelihood(checks: Checks, fit: RegressionFit, sandwich: bool, problem: Metric, *rest: Any) -> Likelihood:
         def residuals(coef: PyTree) -> Array:
-            return _whitened(fit.args[0], fit.args[0].y - predictions(coef, *fit.args))
+            return _whitened(problem, problem.y - predictions(coef, problem, *rest))
 
-        return linear.least_squares(fit.solution.x, residuals, count(fit), fields(fit))
+        return linear.least_squares(fit.solution.x, residuals, fit._kept["observations"], fields(fit))
 
     return Statistics(tally, likelihood, predict)
 
 
-def _predict_nonlinear(fit: RegressionFit, new: Model) -> Array:
+def _predict_nonlinear(fit: RegressionFit, new: Function) -> Array:
     if not callable(new):
         raise ValueError("design was a function, so new must be the function from the parameters to the new rows")
     return new(fit.coef)
 
 
-@recipe
-def _nonlinear(model: Model) -> Algorithm:
+@recipe("nonlinear_gls")
+def _nonlinear(function: Function) -> Algorithm:
     statistics = _statistics(
-        lambda coef, problem: model(coef).astype(problem.y.dtype),
+        lambda coef, problem: function(coef).astype(problem.y.dtype),
         lambda _: lambda coef: {"coef": coef},
         _predict_nonlinear,
     )
-    return with_statistics(_majorized(model), statistics)
+    return with_statistics(_majorized(function), statistics)
 
 
-@recipe
+@recipe("linear_gls")
 def _regressing() -> Algorithm:
     algorithm = Algorithm(
         _linear_loss,
@@ -210,52 +212,57 @@ def _regressing() -> Algorithm:
     return with_statistics(algorithm, statistics)
 
 
-def _solve(
-    checks: Checks, algorithm: Algorithm, model: Model, init: PyTree, problem: Metric, options: Options
-) -> Solution:
-    checks.finite(init, "init")
+def _start(function: Function, init: PyTree, problem: Metric) -> PyTree:
     start = jax.tree.map(lambda a: jnp.asarray(a, problem.y.dtype), init)
-    if (shape := jax.eval_shape(model, start).shape) != problem.y.shape:
+    if (shape := jax.eval_shape(function, start).shape) != problem.y.shape:
         raise ValueError(f"the model returned shape {shape}; it must return that of the data, {problem.y.shape}")
-    return run_from_starts(checks, algorithm, options, start, (problem,), lambda key: rescaled(key, start))
+    return start
 
 
-@checked
-def _generalized(
-    checks: Checks, model: Any, y: Array, weights: Any, bound: Any, init: PyTree, options: Options
-) -> RegressionFit:
-    problem = metric(checks, y, weights, bound)
+def _observations(y: Array, weights: Any) -> dict[str, Array]:
     counted = ~jnp.isnan(y)
     if weights is not None and not callable(weights):
         counted &= (weights if weights.ndim == 1 else jnp.diagonal(weights)) > 0
-    if callable(model):
-        algorithm = _nonlinear(model)
-        solution = _solve(checks, algorithm, model, init, problem, options)
-        fitted = model(solution.x).astype(y.dtype)
-        fit = assemble(RegressionFit, checks, solution, algorithm, (problem,), {}, coef=solution.x, fitted=fitted)
-    else:
-        fit = _linear(checks, model, problem, init, options)
-    return dataclasses.replace(fit, _kept=fit._kept | {"observations": counted.sum()})
+    return {"observations": counted.sum()}
 
 
-def _linear(checks: Checks, design: Array, problem: Metric, init: Array | None, options: Options) -> RegressionFit:
+@model()
+def _by_function(
+    checks: Checks,
+    y: Vector,
+    weights: FullWeights,
+    bound: Bound,
+    init: Annotated[PyTree, Start(None, as_any_parameters, fields="coef")],
+    *,
+    design: Function,
+) -> Prepared[RegressionFit]:
+    problem = metric(checks, y, weights, bound)
+    start = _start(design, init, problem)
+
+    def finish(solution: Solution) -> Fields:
+        return {"coef": solution.x, "fitted": design(solution.x).astype(y.dtype), "_kept": _observations(y, weights)}
+
+    return Prepared(RegressionFit, _nonlinear(design), start, (problem,), finish, lambda key: rescaled(key, start))
+
+
+@model(Intercept("y"))
+def _linear(
+    checks: Checks, design: Matrix, y: Vector, weights: FullWeights, bound: Bound, init: Coefficients
+) -> Prepared[RegressionFit]:
+    problem = metric(checks, y, weights, bound)
     checks.finite(design, "design")
-    checks.finite(init, "init")
     centred = centring(design)
     rows = centred.apply(checks.zeroed(design))
     regress = regression_matrix(rows, problem.bound)
     caution_collinear(checks, design, left_free(regress, rows))
-    args = (problem, rows, regress)
-    start = regress @ problem.y if init is None else centred.to_new(init.astype(rows.dtype))
-    solution = run_from_starts(checks, _regressing(), options, start, args)
-    own = {"coef": centred.to_old(solution.x), "fitted": rows @ solution.x}
-    return assemble(RegressionFit, checks, solution, _regressing(), args, linear.kept(centred, solution.x), **own)
+    start = regress @ problem.y if init is None else centred.to_new(init)
+    finish = linear.finish(centred, rows, **_observations(y, weights))
+    return Prepared(RegressionFit, _regressing(), start, (problem, rows, regress), finish)
 
 
-@intake(covariances=SQUARE, start="coef")
 def covariance_structure(
     covariances: ArrayLike,
-    sigma: Model,
+    sigma: Function,
     *,
     init: PyTree,
     samples: ArrayLike | None = None,
@@ -291,24 +298,31 @@ def covariance_structure(
         >>> print(fit.coef.round(3))
         [1. 2.]
     """
-    s = as_square(covariances, "covariances")
-    count = None if samples is None else as_array(samples, "samples", ndim=0, dtype=s.dtype)
-    settings = as_options(options, accelerate="auto", starts=starts, key=key)
-    return _covariance(s, sigma, as_parameters(init, "init"), count, settings, bound=one_of(bound, "bound", METHODS))
+    return _covariance(
+        covariances,
+        init,
+        samples,
+        sigma=sigma,
+        bound=one_of(bound, "bound", METHODS),
+        starts=starts,
+        key=key,
+        options=options,
+    )
 
 
+@pickled_as("sandwich_product")
 def _sandwich(inverse: Array, residuals: Array) -> Array:
     return inverse @ residuals @ inverse
 
 
-@recipe
-def _structure(sigma: Model) -> Algorithm:
-    def likelihood(checks: Checks, fit: CovarianceFit, sandwich: bool) -> Likelihood:
+@recipe("covariance_structure")
+def _structure(sigma: Function) -> Algorithm:
+    def likelihood(checks: Checks, fit: CovarianceFit, sandwich: bool, problem: Metric) -> Likelihood:
         """Under normality the chi-square is, to second order, minus twice the log-likelihood (Browne 1974)."""
         if sandwich or fit._kept["samples"] is None:
             cause = "the sandwich needs the raw data" if sandwich else "they need the number of samples"
             raise ValueError(f"{NOT_APPLICABLE}: {cause}")
-        s = fit.args[0].y
+        s = problem.y
         basis = inverse_root(s)
 
         def residuals(coef: PyTree) -> Array:
@@ -320,11 +334,17 @@ def _structure(sigma: Model) -> Algorithm:
     return with_statistics(_majorized(sigma), Statistics(likelihood=likelihood))
 
 
-@checked
+@model()
 def _covariance(
-    checks: Checks, s: Array, sigma: Model, init: PyTree, samples: Array | None, options: Options, *, bound: str
-) -> CovarianceFit:
-    s = checks.definite(s, "covariances")
+    checks: Checks,
+    covariances: Square,
+    init: Annotated[PyTree, Start(None, as_any_parameters, fields="coef")],
+    samples: Number,
+    *,
+    sigma: Function,
+    bound: str,
+) -> Prepared[CovarianceFit]:
+    s = check_definite(checks, covariances, "covariances")
     spread = jnp.sqrt(jnp.diagonal(s))
     scale = jnp.outer(spread, spread)
     n = len(s)
@@ -334,16 +354,17 @@ def _covariance(
     inverse = checks.zeroed(inverse + inverse.T) / 2
     d = jax.lax.stop_gradient(diagonal_bound(checks, jax.lax.stop_gradient(inverse), bound) / spread**2)
     problem = Metric(s, jax.tree_util.Partial(_sandwich, inverse / scale), jnp.outer(d, d))
-    algorithm = _structure(sigma)
-    solution = _solve(checks, algorithm, sigma, init, problem, options)
+    start = _start(sigma, init, problem)
 
-    z, unravel = ravel_pytree(jax.lax.stop_gradient(solution.x))
-    slopes = jax.lax.stop_gradient(jax.jacfwd(lambda u: (sigma(unravel(u)) / scale).ravel())(z))
-    slopes = checks.zeroed(divide(slopes, jnp.linalg.norm(slopes, axis=0)))
-    own = {
-        "coef": solution.x,
-        "fitted": sigma(solution.x).astype(s.dtype),
-        "chi_square": solution.value * (jnp.nan if samples is None else (samples - 1) / 2),
-        "degrees_of_freedom": n * (n + 1) // 2 - jnp.sum(lapack.svd(slopes)[1] > tree.eps(s) ** 0.5),
-    }
-    return assemble(CovarianceFit, checks, solution, algorithm, (problem,), {"samples": samples}, **own)
+    def finish(solution: Solution) -> Fields:
+        slopes = jax.lax.stop_gradient(_slopes(lambda coef: sigma(coef) / scale, jax.lax.stop_gradient(solution.x)))
+        slopes = checks.zeroed(safe_divide(slopes, jnp.linalg.norm(slopes, axis=0)))
+        return {
+            "coef": solution.x,
+            "fitted": sigma(solution.x).astype(s.dtype),
+            "chi_square": solution.value * (jnp.nan if samples is None else (samples - 1) / 2),
+            "degrees_of_freedom": n * (n + 1) // 2 - jnp.sum(lapack.svd(slopes)[1] > tree.eps(s) ** 0.5),
+            "_kept": {"samples": samples},
+        }
+
+    return Prepared(CovarianceFit, _structure(sigma), start, (problem,), finish, lambda key: rescaled(key, start))

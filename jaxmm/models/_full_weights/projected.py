@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, Unpack
+from typing import Annotated, Any, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -11,20 +11,28 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.inputs import as_array, as_like, one_of
-from jaxmm._numerics.intake import METRIC, intake
-from jaxmm._numerics.linalg import divide
-from jaxmm._numerics.origins import Shift
-from jaxmm._numerics.positions import as_coordinates, as_places_like, as_positions
-from jaxmm._numerics.programs import compiled
-from jaxmm._numerics.tracing import Static, is_traced
+from jaxmm._data.checks import Checks
+from jaxmm._data.declarations import Categories, Start, Vector
+from jaxmm._data.inputs import as_array, one_of
+from jaxmm._data.intake import Reader
+from jaxmm._data.origins import Shift
+from jaxmm._data.positions import as_coordinates, as_places_like, as_ranks
+from jaxmm._linalg.dense import safe_divide
+from jaxmm._runtime.programs import compiled
+from jaxmm._runtime.tracing import Static, is_traced
 from jaxmm.core.algorithm import Algorithm
-from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.options import SolveOptions
 from jaxmm.core.recipes import recipe
-from jaxmm.core.starts import disturbed, run_from_starts
-from jaxmm.models._fit import Fit, assemble, result
-from jaxmm.models._full_weights.metric import DEFAULT_BOUND, Metric, as_metric_inputs, metric
+from jaxmm.core.starts import disturbed
+from jaxmm.models._fit import Fit, estimate, result
+from jaxmm.models._full_weights.metric import (
+    DEFAULT_BOUND,
+    Bound,
+    FullWeights,
+    Metric,
+    metric,
+)
+from jaxmm.models._protocol import Prepared, model
 from jaxmm.projections._ties import TIES, fit_ranked, ranking
 
 
@@ -36,7 +44,7 @@ class ProjectionFit(Fit):
         fitted: The best point of the set.
     """
 
-    fitted: Array
+    fitted: Array = estimate("rows")
 
     def predict(self, positions: Any) -> Array:
         """Return an isotonic fit at new ``positions``: linear between the known ones, and level beyond them."""
@@ -47,12 +55,12 @@ class ProjectionFit(Fit):
         places = as_places_like(positions, "positions", self._kept["scale"].value)
         places = as_array(places, "positions")
         level = self.fitted[0]  # in float64 on the host, if the data were centred there
-        rises = _interpolated(places, self._kept["places"], as_array(self.fitted - level, "fitted"), self.args[0])
+        rises = _interpolated(places, self._kept["places"], as_array(self.fitted - level, "fitted"), *self.args)
         return level + (np.asarray(rises) if isinstance(level, np.generic) and not is_traced(rises) else rises)
 
 
 @compiled
-def _interpolated(new: Array, places: Array, fitted: Array, problem: Metric) -> Array:
+def _interpolated(new: Array, places: Array, fitted: Array, problem: Metric, *_: Any) -> Array:
     """The fits of tied positions, which primary and tertiary ties let differ, are averaged; missing ones skipped."""
     weights = problem.bound
     if not callable(problem.weights):
@@ -60,11 +68,10 @@ def _interpolated(new: Array, places: Array, fitted: Array, problem: Metric) -> 
     places = jnp.where(weights > 0, places, jnp.where(weights > 0, places, -jnp.inf).max())
     places, fitted, weights = jnp.stack([places, fitted, weights])[:, jnp.argsort(places)]
     first = jnp.searchsorted(places, places)
-    means = divide(*(jax.ops.segment_sum(part, first, len(first))[first] for part in (weights * fitted, weights)))
+    means = safe_divide(*(jax.ops.segment_sum(part, first, len(first))[first] for part in (weights * fitted, weights)))
     return jnp.where(jnp.isnan(new), jnp.nan, jnp.interp(new, places, means)).astype(fitted.dtype)
 
 
-@intake(y="rows", weights=METRIC, bound="rows", init="rows", start="fitted")
 def weighted_least_squares(
     y: ArrayLike,
     weights: ArrayLike | Callable[[Array], Array] | None,
@@ -103,21 +110,9 @@ def weighted_least_squares(
     """
     if not callable(projection):
         raise ValueError(f"projection is {projection!r}; it must be a function of (y, weights)")
-    y = as_array(y, "y", ndim=1)
-    settings = as_options(options, accelerate="auto", starts=starts, key=key)
-    inputs = (y, *as_metric_inputs(y, weights, bound, settings), as_like(init, "init", y))
-    return _fit(*inputs, None, settings, projection=projection)
+    return _on_any_set(y, weights, bound, init, projection=projection, starts=starts, key=key, options=options)
 
 
-@intake(
-    Shift("y", ("fitted",), ("init",)),
-    y="rows",
-    weights=METRIC,
-    bound="rows",
-    init="rows",
-    positions="rows",
-    start="fitted",
-)
 def isotonic_regression(
     y: ArrayLike,
     weights: ArrayLike | None = None,
@@ -153,14 +148,8 @@ def isotonic_regression(
         >>> print(jaxmm.models.isotonic_regression([1, 3, 2], [1, 1, 3]).fitted)
         [1.   2.25 2.25]
     """
-    y = as_array(y, "y", ndim=1)
-    settings = as_options(options, accelerate="auto")
-    inputs = (y, *as_metric_inputs(y, weights, bound, settings), as_like(init, "init", y))
-    order = None if positions is None else as_positions(positions, "positions", len(y))
-    fit = _fit(*inputs, order, settings, projection=(one_of(ties, "ties", TIES), bool(increasing)))
-    places, scale = as_coordinates(np.arange(len(y)) if positions is None else positions, "positions")
-    kept = {"places": as_array(places, "positions", dtype=y.dtype), "scale": Static(scale)}
-    return dataclasses.replace(fit, _kept=kept)
+    settings: dict[str, Any] = {"ties": one_of(ties, "ties", TIES), "increasing": bool(increasing)}
+    return _on_monotone_set(y, weights, bound, init, positions, **settings, options=options)
 
 
 def _isotonic(y: Array, weights: Array, ranks: Any = None, *, ties: str, increasing: bool) -> Array:
@@ -175,7 +164,7 @@ def _update(projection: Callable[..., Array], x: Array, problem: Metric, *extra:
     return projection(problem.target(x), problem.bound, *extra)
 
 
-@recipe
+@recipe("projected_least_squares")
 def _projecting(projection: Callable[..., Array]) -> Algorithm:
     return Algorithm(
         _loss,
@@ -185,38 +174,61 @@ def _projecting(projection: Callable[..., Array]) -> Algorithm:
     )
 
 
-@recipe
+@recipe("isotonic_regression")
 def _monotone(ties: str, increasing: bool) -> Algorithm:
     return _projecting(functools.partial(_isotonic, ties=ties, increasing=increasing))
 
 
-@checked
-def _fit(
-    checks: Checks,
-    y: Array,
-    weights: Any,
-    bound: Any,
-    init: Array | None,
-    positions: Array | None,
-    options: Options,
-    *,
-    projection: Callable[..., Array] | tuple[str, bool],
-) -> ProjectionFit:
-    """``projection`` is the user's, or the ties and the direction of an isotonic fit."""
-    algorithm = _projecting(projection) if callable(projection) else _monotone(*projection)
-    if not callable(projection):
-        projection = functools.partial(_isotonic, ties=projection[0], increasing=projection[1])
-    problem = metric(checks, y, weights, bound)
-    checks.finite(init, "init")
-    checks.finite(positions, "positions")
-    extra = () if positions is None else (ranking(positions),)
+def _prepared(
+    checks: Checks, algorithm: Algorithm, projection: Callable[..., Array], init: Any, problem: Metric, *extra: Any
+) -> Prepared[ProjectionFit]:
     start = projection(jax.lax.stop_gradient(problem.y if init is None else init), problem.bound, *extra)
-    if jnp.shape(start) != y.shape:
-        raise ValueError(f"projection returned shape {jnp.shape(start)}; it must return that of y, {y.shape}")
-    args = (problem, *extra)
+    if jnp.shape(start) != problem.y.shape:
+        raise ValueError(f"projection returned shape {jnp.shape(start)}; it must return that of y, {problem.y.shape}")
 
     def draw(key: Array) -> Array:
         return projection(disturbed(key, problem.y), problem.bound, *extra)
 
-    solution = run_from_starts(checks, algorithm, options, start.astype(y.dtype), args, draw)
-    return assemble(ProjectionFit, checks, solution, algorithm, args, fitted=solution.x)
+    first = start.astype(problem.y.dtype)
+    return Prepared(ProjectionFit, algorithm, first, (problem, *extra), lambda solution: {"fitted": solution.x}, draw)
+
+
+@model()
+def _on_any_set(
+    checks: Checks,
+    y: Vector,
+    weights: FullWeights,
+    bound: Bound,
+    init: Annotated[Any, Start("rows", fields="fitted")],
+    *,
+    projection: Callable[..., Array],
+) -> Prepared[ProjectionFit]:
+    return _prepared(checks, _projecting(projection), projection, init, metric(checks, y, weights, bound))
+
+
+def _as_positions(reader: Reader, positions: Any, name: str) -> Array | None:
+    """The run needs only their ranks. Their values go straight to the fit, for its predictions."""
+    ranks = as_ranks(reader, positions, name)
+    places, scale = as_coordinates(np.arange(reader.lengths["rows"]) if positions is None else positions, name)
+    kept = {"places": as_array(places, name, dtype=reader.dtype), "scale": Static(scale)}
+    reader.restores.append(lambda fit: dataclasses.replace(fit, _kept=kept))
+    return ranks
+
+
+@model(Shift("y", ("fitted",), ("init",)))
+def _on_monotone_set(
+    checks: Checks,
+    y: Vector,
+    weights: FullWeights,
+    bound: Bound,
+    init: Annotated[Any, Start("rows", fields="fitted")],
+    positions: Annotated[Any, Categories("rows", _as_positions)],
+    *,
+    ties: str,
+    increasing: bool,
+) -> Prepared[ProjectionFit]:
+    problem = metric(checks, y, weights, bound)
+    checks.finite(positions, "positions")
+    extra = () if positions is None else (ranking(positions),)
+    projection = functools.partial(_isotonic, ties=ties, increasing=increasing)
+    return _prepared(checks, _monotone(ties, increasing), projection, init, problem, *extra)

@@ -1,38 +1,37 @@
 """Emission tomography."""
 
 import dataclasses
-from typing import Any, Unpack
+from typing import Annotated, Any, Unpack
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics import tree
-from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.designs import Centring, flat_directions
-from jaxmm._numerics.frames import is_sparse
-from jaxmm._numerics.inputs import as_array, as_weights
-from jaxmm._numerics.intake import intake
-from jaxmm._numerics.linalg import divide
-from jaxmm._numerics.sparse.long_table import SparseTable, in_columns
-from jaxmm._numerics.sparse.matrix import Sparse
-from jaxmm._numerics.sparse.stored import Stored, as_stored, read, reject_duplicates, reject_negative
+from jaxmm._data.checks import Checks, checked
+from jaxmm._data.declarations import Coefficients, Data, RowWeights, Vector
+from jaxmm._data.frames import is_sparse
+from jaxmm._data.sparse.long_table import SparseTable, in_columns
+from jaxmm._data.sparse.stored import Stored, as_stored, read, reject_duplicates, reject_negative
+from jaxmm._linalg.dense import safe_divide
+from jaxmm._linalg.designs import Centring, flat_directions
+from jaxmm._linalg.sparse import Sparse
+from jaxmm._runtime import tree
 from jaxmm.core.algorithm import Algorithm
-from jaxmm.core.driver import run
-from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.options import SolveOptions
 from jaxmm.core.recipes import recipe
+from jaxmm.core.solution import Solution
 from jaxmm.majorizers import jensen
 from jaxmm.majorizers._majorize import majorize
 from jaxmm.models import _linear as linear
-from jaxmm.models._fit import RegressionFit, assemble
+from jaxmm.models._fit import RegressionFit
 from jaxmm.models._loglinear.deviance import deviance, saturated
+from jaxmm.models._protocol import Fields, Prepared, model
 from jaxmm.models._statistics import Statistics, Tally, with_statistics
 
 _BOUNDARY_POWER = 0.4  # of eps: a smaller intensity, for the largest, is on its way to 0
 _LEAST_START = 1e-10  # of the usual start: a multiplicative step cannot leave 0
 
 
-@intake(design="rows columns", counts="rows", weights="rows", init="columns", start="coef", sparse=("design",))
 def tomography(
     design: Any,
     counts: ArrayLike,
@@ -63,16 +62,7 @@ def tomography(
         >>> print(jaxmm.models.tomography([[1, 0], [1, 1]], [2, 5]).coef.round(3))
         [2. 3.]
     """
-    counts = as_array(counts, "counts", ndim=1)
-    design = _as_rays(design, "design", counts.dtype)
-    if design.shape[0] != len(counts):
-        raise ValueError(f"design has {design.shape[0]} rows; it needs one for each of the {len(counts)} observations")
-    init = None if init is None else as_array(init, "init", shape=design.shape[1:], dtype=counts.dtype)
-    return _fit(design, counts, as_weights(weights, counts), init, as_options(options, accelerate="auto"))
-
-
-def _as_rays(design: Any, name: str, dtype: Any) -> Array | Stored:
-    return as_stored(design, name, dtype) if isinstance(design, Stored) else as_array(design, name, ndim=2, dtype=dtype)
+    return _fit(design, counts, weights, init, options=options)
 
 
 def _terms(means: Array, design: Any, counts: Array) -> Array:
@@ -84,7 +74,7 @@ def _emission_deviance(coef: Array, design: Any, counts: Array) -> Array:
 
 
 def _emission_step(coef: Array, design: Any, counts: Array) -> Array:
-    return coef * divide(divide(counts, design @ coef) @ design, design.sum(axis=0))
+    return coef * safe_divide(safe_divide(counts, design @ coef) @ design, design.sum(axis=0))
 
 
 def _symmetries(coef: Array, design: Array, counts: Array) -> Array:
@@ -94,11 +84,11 @@ def _symmetries(coef: Array, design: Array, counts: Array) -> Array:
     return flat_directions(design * inside) * inside
 
 
-def _tally(fit: RegressionFit) -> Tally:
-    return Tally(fit._kept["cells"], linear.rank_of(fit.args[0]), fit._kept["saturated"] - fit.loss / 2)
+def _tally(fit: RegressionFit, design: Array, counts: Array) -> Tally:
+    return Tally(fit._kept["cells"], linear.rank_of(design), fit._kept["saturated"] - fit.loss / 2)
 
 
-@recipe
+@recipe("tomography")
 def _em() -> Algorithm:
     separated = jensen(_terms, lambda design, _: design, _emission_step, positive=True)
     algorithm = dataclasses.replace(separated, symmetries=_symmetries)
@@ -107,7 +97,7 @@ def _em() -> Algorithm:
 
 def _sparse_surrogate(coef: Array, old: Array, design: Sparse, counts: Array) -> Array:
     """Jensen's inequality bounds -log Σ a x by -Σ π log(a x / π), with π = a y / Σ a y. The π are not formed."""
-    logs = jnp.log(jnp.where(old > 0, divide(coef, old), 1))
+    logs = jnp.log(jnp.where(old > 0, safe_divide(coef, old), 1))
     totals = design.sum(axis=0)
     return _emission_deviance(old, design, counts) + 2 * totals @ (
         coef - old - _emission_step(old, design, counts) * logs
@@ -134,7 +124,7 @@ def _sparse_prediction(checks: Checks, rays: Stored, coef: Array) -> Array:
     return checks.blank(Sparse.of(rays.pattern, _entries(checks, rays, "new")) @ coef)
 
 
-@recipe
+@recipe("sparse_tomography")
 def _sparse_em() -> Algorithm:
     """Neither the design's rank nor its null space is sought, so there is no count of parameters and no symmetry."""
     return with_statistics(majorize(_sparse_objective, _sparse_surrogate, _emission_step), Statistics(predict=_predict))
@@ -161,21 +151,28 @@ def _checked(
     return Sparse.of(pattern, entries), Sparse.of(pattern, entries * pattern.at_rows(weights)), counts, weights
 
 
-@checked
+@model()
 def _fit(
-    checks: Checks, rays: Array | Stored, counts: Array, weights: Array | None, init: Array | None, options: Options
-) -> RegressionFit:
-    design, weighted, counts, weights = _checked(checks, rays, counts, weights)
+    checks: Checks,
+    design: Annotated[Array | Stored, Data("rows columns", sparse=True)],
+    counts: Vector,
+    weights: RowWeights,
+    init: Coefficients,
+) -> Prepared[RegressionFit]:
+    rays, weighted, counts, weights = _checked(checks, design, counts, weights)
     checks.non_negative(counts, "counts")
-    checks.reject((counts > 0) & (design.sum(axis=1) == 0), "counts{at} is positive but its row of design is 0")
-    algorithm = _sparse_em() if isinstance(rays, Stored) else _em()
-    args = (weighted, weights * counts)  # a term of the deviance scales with its count and mean
-    start = divide(args[1].sum() / design.shape[1], args[0].sum(axis=0))  # each column explains an equal share
+    checks.reject((counts > 0) & (rays.sum(axis=1) == 0), "counts{at} is positive but its row of design is 0")
+    totals = weights * counts  # a term of the deviance scales with its count and mean
+    start = safe_divide(totals.sum() / rays.shape[1], weighted.sum(axis=0))  # each column explains an equal share
     if init is not None:
         checks.non_negative(init, "init")
         start = jnp.maximum(init, _LEAST_START * start)
-    solution = run(checks, algorithm, options, start, args)
-    kept = linear.kept(Centring(0 * start, 0 * start), solution.x)
-    del kept["basis"]
-    kept |= {"saturated": saturated(counts, weights), "cells": jnp.count_nonzero(weights)}
-    return assemble(RegressionFit, checks, solution, algorithm, args, kept, coef=solution.x, fitted=design @ solution.x)
+
+    def finish(solution: Solution) -> Fields:
+        kept = linear.kept(Centring(0 * start, 0 * start), solution.x)
+        del kept["basis"]
+        kept |= {"saturated": saturated(counts, weights), "cells": jnp.count_nonzero(weights)}
+        return {"coef": solution.x, "fitted": rays @ solution.x, "_kept": kept}
+
+    algorithm = _sparse_em() if isinstance(design, Stored) else _em()
+    return Prepared(RegressionFit, algorithm, start, (weighted, totals), finish)

@@ -1,6 +1,6 @@
 """Log-linear models with any design."""
 
-from typing import Any, Unpack
+from typing import Annotated, Any, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -8,34 +8,32 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics import lapack, tree
-from jaxmm._numerics.checks import Checks, DataWarning, checked
-from jaxmm._numerics.designs import caution_collinear, centring, completed, null_coordinates, undetermined
-from jaxmm._numerics.inputs import as_array, as_design, as_like, as_weights
-from jaxmm._numerics.intake import intake
-from jaxmm._numerics.linalg import solve_regular
-from jaxmm._numerics.minimize import step_length
-from jaxmm._numerics.origins import Intercept
-from jaxmm._numerics.tracing import when
-from jaxmm._numerics.whitening import whitening
+from jaxmm._data.checks import Checks, DataWarning
+from jaxmm._data.declarations import Coefficients, Data, Matrix, RowWeights, Vector
+from jaxmm._data.inputs import as_array
+from jaxmm._linalg import lapack
+from jaxmm._linalg.dense import solve_regular
+from jaxmm._linalg.designs import caution_collinear, centring, completed, null_coordinates, undetermined
+from jaxmm._linalg.whitening import whitening
+from jaxmm._runtime import tree
+from jaxmm._runtime.tracing import when
+from jaxmm._solvers.minimize import step_length
 from jaxmm.analysis.uncertainty import Likelihood
 from jaxmm.core.algorithm import Algorithm, unconstrained
-from jaxmm.core.driver import run
-from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.options import SolveOptions
 from jaxmm.core.recipes import recipe
-from jaxmm.core.reports import withhold
-from jaxmm.core.solution import Status
+from jaxmm.core.reports import overrule
+from jaxmm.core.solution import Solution, Status
 from jaxmm.models import _linear as linear
-from jaxmm.models._fit import RegressionFit, assemble
+from jaxmm.models._fit import RegressionFit
+from jaxmm.models._linear import Intercept
 from jaxmm.models._loglinear.deviance import deviance, saturated
+from jaxmm.models._protocol import Fields, Prepared, model
 from jaxmm.models._statistics import Statistics, Tally, with_statistics
 
 _LEAST_COUNT = 0.5  # added to the counts for a start, so that a zero has a logarithm
 
 
-@intake(
-    Intercept(None), design="rows columns", counts="rows", offset="rows", weights="rows", init="columns", start="coef"
-)
 def loglinear(
     design: ArrayLike,
     counts: ArrayLike,
@@ -69,10 +67,7 @@ def loglinear(
         >>> print(np.exp(jaxmm.models.loglinear([[1, 0], [1, 0], [1, 1]], [1, 3, 6]).coef).round(3))
         [2. 3.]
     """
-    counts = as_array(counts, "counts", ndim=1)
-    design = as_design(design, "design", counts)
-    given = (as_weights(weights, counts), as_like(offset, "offset", counts), as_like(init, "init", design[0]))
-    return _fit(design, counts, *given, as_options(options, accelerate="auto"))
+    return _fit(design, counts, weights, offset, init, options=options)
 
 
 def _terms(coef: Array, design: Array, counts: Array, weights: Array, offset: Array, basis: Array) -> Array:
@@ -92,22 +87,29 @@ def _update(coef: Array, design: Array, counts: Array, weights: Array, offset: A
     return coef + step_length(lambda c: _loss(c, design, counts, weights, offset, basis), coef, move) * move
 
 
-def _symmetries(coef: Array, design: Array, *rest: Array) -> Array:
-    return undetermined(design, rest[-1]).directions
+def _symmetries(coef: Array, design: Array, counts: Array, weights: Array, offset: Array, basis: Array) -> Array:
+    return undetermined(design, basis).directions
 
 
-def _tally(fit: RegressionFit) -> Tally:
-    _, counts, weights, _, basis = fit.args
+def _tally(fit: RegressionFit, design: Array, counts: Array, weights: Array, offset: Array, basis: Array) -> Tally:
     return Tally(jnp.count_nonzero(weights), basis.any(axis=0).sum(), saturated(counts, weights) - fit.loss / 2)
 
 
-def _likelihood(checks: Checks, fit: RegressionFit, sandwich: bool) -> Likelihood:
-    design, *_, basis = fit.args
+def _likelihood(
+    checks: Checks,
+    fit: RegressionFit,
+    sandwich: bool,
+    design: Array,
+    counts: Array,
+    weights: Array,
+    offset: Array,
+    basis: Array,
+) -> Likelihood:
     coef = fit.solution.x
     everywhere = completed(design, basis)
     return Likelihood(
         estimate=jnp.zeros_like(coef),
-        terms=lambda u: _terms(coef + basis @ u, *fit.args) / 2,
+        terms=lambda u: _terms(coef + basis @ u, design, counts, weights, offset, basis) / 2,
         fields=lambda u: linear.coef_of(fit)(coef + everywhere @ u),
         symmetries=null_coordinates(basis),
     )
@@ -117,14 +119,14 @@ def _predict(fit: RegressionFit, new: Any, offset: Any = None) -> Array:
     if offset is None and "offset" in fit._kept:
         raise ValueError("the fit has an offset, so give that of the new rows; offset=0 predicts rates")
     given = {"new": new, "offset": offset}
-    linear.new_rows(given, {"offset": "rows"}, fit.column_labels, len(fit.coef))
+    linear.new_rows(given, {"offset": Data("rows")}, fit.column_labels, len(fit.coef))
     logs = linear.linear_predictor(fit, given["new"])
     if offset is not None:
         logs = logs + as_array(given["offset"], "offset", shape=logs.shape if np.ndim(offset) else ())
     return jnp.exp(logs)
 
 
-@recipe
+@recipe("loglinear")
 def _newton() -> Algorithm:
     algorithm = Algorithm(_loss, _update, symmetries=_symmetries, project=unconstrained)
     return with_statistics(algorithm, Statistics(_tally, _likelihood, _predict))
@@ -136,22 +138,20 @@ def _decide_a_direction(cells: Array, orthonormal: Array) -> Array:
     return lapack.eigvalsh(rows.T @ rows)[-1] > 1 - tree.eps(rows) ** 0.5
 
 
-@checked
+@model(Intercept(None))
 def _fit(
     checks: Checks,
-    design: Array,
-    counts: Array,
-    weights: Array | None,
-    offset: Array | None,
-    init: Array | None,
-    options: Options,
-) -> RegressionFit:
+    design: Matrix,
+    counts: Vector,
+    weights: RowWeights,
+    offset: Annotated[Any, Data("rows", optional=True)],
+    init: Coefficients,
+) -> Prepared[RegressionFit]:
     design, counts, weights = checks.regression(design, counts, weights, "counts")
     present = weights > 0
     known = jnp.where(present, 0 if offset is None else offset, 0).astype(counts.dtype)
     checks.non_negative(counts, "counts")
     checks.finite(known, "offset")
-    checks.finite(init, "init")
     centred = centring(design, weights)
     rows = centred.apply(design)
     basis = whitening(rows)
@@ -159,15 +159,14 @@ def _fit(
 
     logs = jnp.log(checks.zeroed(counts) + _LEAST_COUNT) - known
     start = basis @ (logs @ (rows @ basis)) if init is None else centred.to_new(init)
-    args = (rows, counts, weights, known, basis)
-    solution = run(checks, _newton(), options, start, args)
 
-    fitted = present * jnp.exp(rows @ solution.x + known)
-    vanishing = present & (counts == 0) & (fitted < tree.eps(counts) ** 0.5 * counts.mean()) & checks.valid
-    vanishing = when(vanishing.any(), lambda cells: cells & _decide_a_direction(cells, rows @ basis), vanishing)
-    message = "the fit of cells {which} tends to 0, so some coefficients have no finite estimate"
-    solution = withhold(checks, solution, vanishing, Status.NO_MINIMUM, message, DataWarning)
-    kept = linear.kept(centred, solution.x) | ({} if offset is None else {"offset": None})
-    return assemble(
-        RegressionFit, checks, solution, _newton(), args, kept, coef=centred.to_old(solution.x), fitted=fitted
-    )
+    def finish(solution: Solution) -> Fields:
+        fitted = present * jnp.exp(rows @ solution.x + known)
+        vanishing = present & (counts == 0) & (fitted < tree.eps(counts) ** 0.5 * counts.mean()) & checks.valid
+        vanishing = when(vanishing.any(), lambda cells: cells & _decide_a_direction(cells, rows @ basis), vanishing)
+        message = "the fit of cells {rows} tends to 0, so some coefficients have no finite estimate"
+        solution = overrule(checks, solution, vanishing, Status.NO_MINIMUM, message, DataWarning)
+        kept = linear.kept(centred, solution.x) | ({} if offset is None else {"offset": None})
+        return {"solution": solution, "coef": centred.to_old(solution.x), "fitted": fitted, "_kept": kept}
+
+    return Prepared(RegressionFit, _newton(), start, (rows, counts, weights, known, basis), finish)

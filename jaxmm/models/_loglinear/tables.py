@@ -4,24 +4,27 @@ import functools
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, Unpack
+from typing import Annotated, Any, Unpack
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics import tree
-from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.inputs import as_array, as_count, as_like, as_weights
-from jaxmm._numerics.intake import ANY_AXES, axis_names, intake
-from jaxmm._numerics.linalg import divide
+from jaxmm._data.checks import Checks
+from jaxmm._data.declarations import ANY_AXES, Data, Start, Weights, axis_names
+from jaxmm._data.inputs import as_count
+from jaxmm._data.intake import Reader
+from jaxmm._linalg.dense import safe_divide
+from jaxmm._runtime import tree
+from jaxmm._runtime.tracing import Static
 from jaxmm.core.algorithm import Algorithm, unconstrained
-from jaxmm.core.driver import run
-from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.options import SolveOptions
 from jaxmm.core.recipes import recipe
-from jaxmm.models._fit import Fit, assemble, result
+from jaxmm.core.solution import Solution
+from jaxmm.models._fit import Fit, estimate, result
 from jaxmm.models._loglinear.deviance import log_or_zero, saturated
+from jaxmm.models._protocol import Fields, Prepared, model
 from jaxmm.models._statistics import Statistics, Tally, with_statistics
 
 Axes = tuple[int, ...]
@@ -35,10 +38,9 @@ class TableFit(Fit):
         fitted: The table with the required margins.
     """
 
-    fitted: Array
+    fitted: Array = estimate("rows")
 
 
-@intake(table=ANY_AXES, margins=axis_names, weights=ANY_AXES, init=ANY_AXES, start="fitted")
 def proportional_fitting(
     table: ArrayLike,
     margins: Sequence[Any] | Mapping[Any, ArrayLike],
@@ -70,28 +72,7 @@ def proportional_fitting(
         [[2. 2.]
          [4. 4.]]
     """
-    table = as_array(table, "table")
-    kept = [
-        tuple(as_count(a, "an axis in margins", 0, table.ndim - 1) for a in np.atleast_1d(m).tolist()) for m in margins
-    ]
-    if not kept or any(list(axes) != sorted(set(axes)) for axes in kept):
-        raise ValueError("margins must name at least one margin, each by distinct axes in rising order")
-    targets = None
-    if isinstance(margins, Mapping):
-        shapes = [tuple(table.shape[a] for a in axes) for axes in kept]
-        targets = [
-            as_array(t, f"margins[{k}]", shape=s, dtype=table.dtype)
-            for (k, t), s in zip(margins.items(), shapes, strict=True)
-        ]
-    summed = tuple(tuple(a for a in range(table.ndim) if a not in axes) for axes in kept)
-    return _proportional(
-        table,
-        targets,
-        as_weights(weights, table),
-        as_like(init, "init", table),
-        as_options(options, accelerate="auto"),
-        summed=summed,
-    )
+    return _fit(table, margins, weights, init, options=options)
 
 
 def _scaled(logs: list[Array], base: Array) -> Array:
@@ -108,7 +89,9 @@ def _scale_margins(
     logs = list(logs)
     for k, axes in enumerate(summed):
         logs[k] = jnp.where(
-            targets[k] > 0, logs[k] + log_or_zero(divide(targets[k], _scaled(logs, base).sum(axes, keepdims=True))), 0
+            targets[k] > 0,
+            logs[k] + log_or_zero(safe_divide(targets[k], _scaled(logs, base).sum(axes, keepdims=True))),
+            0,
         )
     # Overlapping margins can trade effects. Giving each effect to the first margin that has it settles that.
     for first, second in reversed(list(itertools.combinations(range(len(logs)), 2))):
@@ -117,17 +100,31 @@ def _scale_margins(
     return logs
 
 
-@checked
-def _proportional(
+def _as_start(reader: Reader, init: Any, name: str) -> Array | None:
+    return None if init is None else reader.array(init, name, axis_names(range(reader.first.ndim)))
+
+
+def _as_margins(reader: Reader, margins: Any, name: str) -> tuple[Static, list[Array] | None]:
+    """Return the axes that each margin sums over, and the margins' totals if those are given."""
+    ndim = reader.first.ndim
+    kept = [[as_count(a, "an axis in margins", 0, ndim - 1) for a in np.atleast_1d(m).tolist()] for m in margins]
+    if not kept or any(axes != sorted(set(axes)) for axes in kept):
+        raise ValueError("margins must name at least one margin, each by distinct axes in rising order")
+    summed = Static(tuple(tuple(a for a in range(ndim) if a not in axes) for axes in kept))
+    if not isinstance(margins, Mapping):
+        return summed, None
+    return summed, [reader.array(totals, f"{name}[{axes}]", axis_names(axes)) for axes, totals in margins.items()]
+
+
+@model()
+def _fit(
     checks: Checks,
-    table: Array,
-    given: list[Array] | None,
-    weights: Array | None,
-    init: Array | None,
-    options: Options,
-    *,
-    summed: tuple[Axes, ...],
-) -> TableFit:
+    table: Annotated[Array, Data(ANY_AXES)],
+    margins: Annotated[Any, Data(axis_names, _as_margins)],
+    weights: Annotated[Any, Weights(ANY_AXES)],
+    init: Annotated[Any, Start(ANY_AXES, _as_start, fields="fitted")],
+) -> Prepared[TableFit]:
+    summed, given = margins[0].value, margins[1]
     plain, present = checks.observed(table, weights, "table")
     checks.non_negative(plain, "table")
     counts = present * plain
@@ -153,16 +150,16 @@ def _proportional(
             jnp.any((target > 0) & ~base.any(axes, keepdims=True)),
             "margins has a positive total for cells that must be 0",
         )
-    algorithm = _by_margins(summed, given is None)
-    args = (base, targets, constant)
     start = [jnp.zeros_like(target) for target in targets]
     if init is not None:
         checks.non_negative(init, "init")
-        start = _nearest_effects(divide(present * init, base), summed)
-    solution = run(checks, algorithm, options, start, args)
-    fitted = divide(_scaled(solution.x, base), present)
-    kept = {"saturated": saturated(plain, present), "cells": jnp.count_nonzero(present)}
-    return assemble(TableFit, checks, solution, algorithm, args, kept, fitted=fitted)
+        start = _nearest_effects(safe_divide(present * init, base), summed)
+
+    def finish(solution: Solution) -> Fields:
+        kept = {"saturated": saturated(plain, present), "cells": jnp.count_nonzero(present)}
+        return {"fitted": safe_divide(_scaled(solution.x, base), present), "_kept": kept}
+
+    return Prepared(TableFit, _by_margins(summed, given is None), start, (base, targets, constant), finish)
 
 
 def _nearest_effects(ratios: Array, summed: tuple[Axes, ...]) -> list[Array]:
@@ -170,12 +167,12 @@ def _nearest_effects(ratios: Array, summed: tuple[Axes, ...]) -> list[Array]:
     rest = log_or_zero(ratios)
     effects = []
     for axes in summed:
-        effects.append(divide(rest.sum(axes, keepdims=True), (ratios > 0).sum(axes, rest.dtype, keepdims=True)))
+        effects.append(safe_divide(rest.sum(axes, keepdims=True), (ratios > 0).sum(axes, rest.dtype, keepdims=True)))
         rest = (rest - effects[-1]) * (ratios > 0)
     return effects
 
 
-def _table_tally(summed: tuple[Axes, ...], fit: TableFit) -> Tally:
+def _table_tally(summed: tuple[Axes, ...], fit: TableFit, *_: Any) -> Tally:
     """The parameters are those of the model for a table without structural zeros."""
     shape = fit.fitted.shape
     margins = [[a for a in range(len(shape)) if a not in axes] for axes in summed]
@@ -184,7 +181,7 @@ def _table_tally(summed: tuple[Axes, ...], fit: TableFit) -> Tally:
     return Tally(fit._kept["cells"], jnp.asarray(parameters), fit._kept["saturated"] - fit.loss / 2)
 
 
-@recipe
+@recipe("proportional_fitting")
 def _by_margins(summed: tuple[Axes, ...], is_likelihood: bool) -> Algorithm:
     algorithm = Algorithm(_dual, functools.partial(_scale_margins, summed=summed), project=unconstrained)
     return with_statistics(algorithm, Statistics(functools.partial(_table_tally, summed) if is_likelihood else None))

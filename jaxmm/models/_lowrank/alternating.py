@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics.linalg import (
+from jaxmm._linalg.dense import (
     adjoint,
     from_upper,
     improve_rows,
@@ -14,14 +14,14 @@ from jaxmm._numerics.linalg import (
     squares_by_difference,
     upper_products,
 )
-from jaxmm._numerics.rowwise import in_cache
+from jaxmm._linalg.rowwise import in_cache
 from jaxmm.core.algorithm import Algorithm, unconstrained
 from jaxmm.core.recipes import recipe
 from jaxmm.models._lowrank import inference
 from jaxmm.models._lowrank.balance import balanced
 from jaxmm.models._lowrank.problem import (
     Factors,
-    Problem,
+    LowRankData,
     augmented,
     loss,
     penalty,
@@ -37,7 +37,7 @@ from jaxmm.models._statistics import with_statistics
 _LARGE = 1000  # cells, from which a pass over them for the loss alone is worth sparing
 
 
-def _ridges(problem: Problem, rank: int, unit: Array | None) -> Array | None:
+def _ridges(problem: LowRankData, rank: int, unit: Array | None) -> Array | None:
     """Return the penalty on each unknown of a line: its components, and its effect if that has a ``unit``."""
     if problem.ridge is None and (problem.effects_ridge is None or unit is None):
         return None
@@ -55,17 +55,17 @@ class _Lines(NamedTuple):
     axis: int
 
 
-def _rows(factors: Factors, problem: Problem) -> _Lines:
+def _rows(factors: Factors, problem: LowRankData) -> _Lines:
     design, own = with_effects(transposed(factors), problem.row_unit, problem.unit)
     return _Lines(own, design, axis=1)
 
 
-def _columns(factors: Factors, problem: Problem) -> _Lines:
+def _columns(factors: Factors, problem: LowRankData) -> _Lines:
     design, own = augmented(factors, problem)
     return _Lines(own, design, axis=0)
 
 
-def _dense_equations(lines: _Lines, problem: Problem) -> tuple[Array, Array, Array]:
+def _dense_equations(lines: _Lines, problem: LowRankData) -> tuple[Array, Array, Array]:
     """Return the normal matrices, and what the present fit leaves and explains of the right sides, a column a line."""
     normal = normal_matrices(lines.design, problem.weights, lines.axis)
     explained = jnp.sum(normal * lines.own.T[None], axis=1)
@@ -75,7 +75,7 @@ def _dense_equations(lines: _Lines, problem: Problem) -> tuple[Array, Array, Arr
     return normal, (problem.weighted @ lines.design.conj() - explained.T).T, explained
 
 
-def _sparse_equations(lines: _Lines, problem: Problem) -> tuple[Array, Array]:
+def _sparse_equations(lines: _Lines, problem: LowRankData) -> tuple[Array, Array]:
     """Return the upper triangles of the normal matrices and the right sides, a row a line."""
     weights, weighted = (table if lines.axis == 1 else table.T for table in (problem.weights, problem.weighted))
     return weights @ upper_products(lines.design, axis=1), weighted @ lines.design
@@ -86,7 +86,7 @@ def _explained(normal: Array, own: Array) -> Array:
     return functools.reduce(jnp.add, (normal[:, k] * own[:, k] for k in range(own.shape[1])))
 
 
-def _regressed(lines: _Lines, problem: Problem, rank: int) -> tuple[Array, Array | None]:
+def _regressed(lines: _Lines, problem: LowRankData, rank: int) -> tuple[Array, Array | None]:
     """Return the new factor of these lines, and their new effects."""
     unit = problem.row_unit if lines.axis == 1 else problem.unit
     count = rank + (unit is not None)
@@ -107,7 +107,7 @@ def _regressed(lines: _Lines, problem: Problem, rank: int) -> tuple[Array, Array
     return new[:, :rank], None if unit is None else new[:, rank]
 
 
-def criss_cross(factors: Factors, problem: Problem) -> Factors:
+def criss_cross(factors: Factors, problem: LowRankData) -> Factors:
     """Regress each row on the loadings, then each column on the new scores (Gabriel and Zamir)."""
     rank = factors.left.shape[1]
     left, row_shift = _regressed(_rows(factors, problem), problem, rank)
@@ -116,13 +116,13 @@ def criss_cross(factors: Factors, problem: Problem) -> Factors:
     return factors._replace(right=right, shift=shift)
 
 
-def _sweep(factors: Factors, problem: Problem) -> Factors:
+def _sweep(factors: Factors, problem: LowRankData) -> Factors:
     """On a small table, balancing would cost more than the steps that it saves."""
     new = criss_cross(factors, problem)
     return new if problem.weights.size < _LARGE else balanced(new, problem)
 
 
-def _gain(rows: _Lines, problem: Problem) -> Array:
+def _gain(rows: _Lines, problem: LowRankData) -> Array:
     """Return by how much the fit lowers the sum of squares: Σ 2 a'b - a'N a over the rows' normal equations."""
     if not problem.is_sparse:
         _, pull, explained = _dense_equations(rows, problem)
@@ -135,7 +135,7 @@ def _gain(rows: _Lines, problem: Problem) -> Array:
     return in_cache(of_each, rows.own, *_sparse_equations(rows, problem)).sum()
 
 
-def loss_from_regressions(factors: Factors, problem: Problem) -> Array:
+def loss_from_regressions(factors: Factors, problem: LowRankData) -> Array:
     """The loss, for large tables from the normal equations that the step forms anyway, with no pass over the cells."""
     if problem.weights.size < _LARGE:
         return loss(factors, problem)
@@ -143,7 +143,7 @@ def loss_from_regressions(factors: Factors, problem: Problem) -> Array:
     return squares_by_difference(value, problem.total, lambda: loss(factors, problem))
 
 
-def inner_sweeps(factors: Factors, problem: Problem, *, sweeps: int) -> Factors:
+def inner_sweeps(factors: Factors, problem: LowRankData, *, sweeps: int) -> Factors:
     """Majorize by Σ u_i v_j (h_ij - a_i'b_j)², and lower that by alternating least squares.
 
     The target H = AB' + W (X - AB') / uv' is never formed, and all rows share one normal matrix.
@@ -175,14 +175,14 @@ def _with_statistics(algorithm: Algorithm) -> Algorithm:
     return with_statistics(algorithm, inference.statistics(lambda factors, _: factors))
 
 
-@recipe
+@recipe("lowrank_als")
 def als() -> Algorithm:
     return _with_statistics(Algorithm(loss_from_regressions, _sweep, symmetries=symmetries, project=unconstrained))
 
 
-@recipe
+@recipe("lowrank_subspace")
 def subspace(sweeps: int) -> Algorithm:
-    def surrogate(factors: Factors, old: Factors, problem: Problem) -> Array:
+    def surrogate(factors: Factors, old: Factors, problem: LowRankData) -> Array:
         return loss(factors, problem) + slack(product(factors, problem), product(old, problem), problem)
 
     update = functools.partial(inner_sweeps, sweeps=sweeps)

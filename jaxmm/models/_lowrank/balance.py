@@ -4,9 +4,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics import lapack, tree
-from jaxmm._numerics.linalg import adjoint, solve_regular
-from jaxmm.models._lowrank.problem import Factors, Problem, is_off, transposed
+from jaxmm._linalg import lapack
+from jaxmm._linalg.dense import adjoint, solve_regular
+from jaxmm._runtime import tree
+from jaxmm.models._lowrank.problem import Factors, LowRankData, is_off, transposed
 
 _FLOOR_POWER = 0.5  # of eps: components below this share of the total are hardly moved, and so not by rounding
 
@@ -62,7 +63,7 @@ def _with_effects_levelled(factors: Factors) -> Factors:
     return factors._replace(shift=factors.shift + constant, row_shift=factors.row_shift - constant)
 
 
-def balanced(factors: Factors, problem: Problem) -> Factors:
+def balanced(factors: Factors, problem: LowRankData) -> Factors:
     """Lower the ridge penalty. Without one these moves are symmetries, and are not made."""
     if problem.ridge is None:
         return factors
@@ -77,7 +78,7 @@ def balanced(factors: Factors, problem: Problem) -> Factors:
     return tree.where(is_off(problem.ridge), factors, _rescaled(moved))
 
 
-def centred(factors: Factors, problem: Problem) -> Factors:
+def centred(factors: Factors, problem: LowRankData) -> Factors:
     """Let the effects take all that is constant in the factors, and the column effects the rows' mean.
 
     Effects that have a ridge keep the share that it gives them.

@@ -7,14 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmm._numerics import categories, frames
-from jaxmm._numerics.checks import Checks, DataWarning, checked, warn
-from jaxmm._numerics.frames import Labels
-from jaxmm._numerics.inputs import one_of
-from jaxmm._numerics.labels import is_default
-from jaxmm._numerics.sparse.pattern import Pattern, sorted_on_device
-from jaxmm._numerics.tracing import is_traced
-from jaxmm.models._lowrank.problem import Problem
+from jaxmm._data import categories, frames
+from jaxmm._data.checks import Checks, DataWarning, checked
+from jaxmm._data.frames import Labels
+from jaxmm._data.inputs import one_of
+from jaxmm._data.labels import is_default
+from jaxmm._data.sparse.pattern import Pattern, sorted_on_device
+from jaxmm._runtime.alerts import warn
+from jaxmm._runtime.tracing import is_traced
+from jaxmm.models._lowrank.problem import LowRankData
 
 _ROWS_AT_ONCE = 16  # whose fit is formed to rank their columns
 
@@ -59,7 +60,7 @@ def fitted_cells(checks: Checks, left: Array, right: Array, rows: Array, columns
     return jnp.where(_within(rows, len(left)) & _within(columns, len(right)), values, jnp.nan)
 
 
-def _seen_by_row(problem: Problem) -> Any:
+def _seen_by_row(problem: LowRankData) -> Any:
     """Return a function that marks a row's stored and observed columns."""
     if not problem.is_sparse:
         return lambda row: problem.weights[row] > 0
@@ -82,7 +83,7 @@ def _seen_by_row(problem: Problem) -> Any:
 
 @checked
 def largest_cells(
-    checks: Checks, left: Array, right: Array, rows: Array, skipped: Problem | None, *, k: int
+    checks: Checks, left: Array, right: Array, rows: Array, skipped: LowRankData | None, *, k: int
 ) -> tuple[Array, Array]:
     """Return the columns and values of each row's ``k`` largest cells, but for those that ``skipped`` has seen."""
     _check_lines(checks, rows, len(left), "rows")

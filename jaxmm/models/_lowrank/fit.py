@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmm._numerics import frames
-from jaxmm._numerics.inputs import as_count
-from jaxmm._numerics.linalg import divide
-from jaxmm._numerics.programs import compiled
-from jaxmm._numerics.tracing import is_traced
-from jaxmm.models._fit import Fit, result
+from jaxmm._data import frames
+from jaxmm._data.inputs import as_count
+from jaxmm._linalg.dense import safe_divide
+from jaxmm._runtime.programs import compiled
+from jaxmm._runtime.tracing import is_traced
+from jaxmm.models._fit import Fit, estimate, result
 from jaxmm.models._lowrank.cells import as_lines, fitted_cells, largest_cells
-from jaxmm.models._lowrank.problem import Factors, effects_penalty, with_effects
+from jaxmm.models._lowrank.problem import Factors, LowRankData, effects_penalty, with_effects
 from jaxmm.models._lowrank.scoring import as_new_rows, score_rows
 from jaxmm.models._lowrank.tables import Penalties
 
@@ -38,11 +38,16 @@ class LowRankFit(Fit):
 
     fitted: Array
     scores: Array
-    loadings: Array
+    loadings: Array = estimate("columns")
     mean: Array
     degrees_of_freedom: Array
     method: str = dataclasses.field(metadata={"static": True})
     row_effects: Array | None = dataclasses.field(default=None, kw_only=True)
+
+    @property
+    def _data(self) -> LowRankData:
+        (data,) = self.args
+        return data
 
     @property
     def singular_values(self) -> Array:
@@ -61,12 +66,12 @@ class LowRankFit(Fit):
         It is split among the components as their squared singular values are. It includes what row effects explain,
         and under an ``effects_ridge`` it is about the grand mean.
         """
-        problem = self.args[0]
+        problem = self._data
         squares = self.singular_values**2
-        penalty = 0 if problem.ridge is None else 2 * problem.ridge * self.singular_values.sum(axis=-1)
-        penalty += effects_penalty(self.solution.x, problem)
-        explained = divide(problem.total - self.loss + penalty, jnp.asarray(problem.total))
-        return explained[..., None] * divide(squares, squares.sum(axis=-1, keepdims=True))
+        penalty: Any = 0 if problem.ridge is None else 2 * problem.ridge * self.singular_values.sum(axis=-1)
+        penalty = penalty + effects_penalty(self.solution.x, problem)
+        explained = safe_divide(problem.total - self.loss + penalty, jnp.asarray(problem.total))
+        return explained[..., None] * safe_divide(squares, squares.sum(axis=-1, keepdims=True))
 
     def transform(self, x: Any, weights: Any = None, *, absent_weight: Any = None) -> Array:
         """Return the scores of new rows, which may be incomplete or sparse: their regressions on the loadings.
@@ -76,7 +81,7 @@ class LowRankFit(Fit):
         if absent_weight is None and frames.is_sparse(x) and self._kept is not None:
             absent_weight = self._kept["absent_weight"] if self._kept["absent_weight"] is not None else 0
         table, mean = as_new_rows(x, weights, absent_weight, self.column_labels, self.mean)
-        problem = self.args[0]
+        problem = self._data
         values = None if problem.ridge is None else self.singular_values
         penalties = Penalties(problem.ridge, problem.effects_ridge)
         scores = score_rows(table, mean, self.loadings, values, penalties, row_effects=self.row_effects is not None)
@@ -126,7 +131,7 @@ class LowRankFit(Fit):
         k = as_count(k, "k", 1, len(self.loadings), ", the number of columns")
         i, labelled = as_lines(rows, self.row_labels, len(self.scores), by, "rows")
         pair = _as_pair(self.scores, self.loadings, self.mean, self.row_effects)
-        columns, values = largest_cells(*pair, i, self.args[0] if unseen else None, k=k)
+        columns, values = largest_cells(*pair, i, self._data if unseen else None, k=k)
         if not labelled or self.column_labels is None:
             return columns, values
         lacking = np.asarray(columns) < 0

@@ -6,14 +6,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics import lapack, platforms, tree
-from jaxmm._numerics.checks import Checks
-from jaxmm._numerics.graphs import components, sparse_components
-from jaxmm._numerics.linalg import adjoint, divide, normal_matrices, root
-from jaxmm._numerics.sparse.matrix import support
-from jaxmm._numerics.spectral import descending_eigh, positive_signs, svd
-from jaxmm._numerics.tracing import when
-from jaxmm.models._lowrank.problem import Factors, Problem, is_off, transposed
+from jaxmm._data.checks import Checks
+from jaxmm._linalg import lapack
+from jaxmm._linalg.dense import adjoint, normal_matrices, safe_divide, safe_sqrt
+from jaxmm._linalg.graphs import components, sparse_components
+from jaxmm._linalg.sparse import support
+from jaxmm._linalg.spectral import descending_eigh, positive_signs, svd
+from jaxmm._runtime import platforms, tree
+from jaxmm._runtime.tracing import when
+from jaxmm.models._lowrank.problem import Factors, LowRankData, is_off, transposed
 
 
 class Pattern(NamedTuple):
@@ -26,7 +27,7 @@ class Pattern(NamedTuple):
     split: Array
 
 
-def survey(checks: Checks, problem: Problem, rank: int, symmetric: bool) -> Pattern:
+def survey(checks: Checks, problem: LowRankData, rank: int, symmetric: bool) -> Pattern:
     """Find, and warn of, whatever leaves the fit undetermined."""
     n, m = problem.weights.shape
     by_row, by_column = problem.counts
@@ -40,7 +41,7 @@ def survey(checks: Checks, problem: Problem, rank: int, symmetric: bool) -> Patt
     for name, counts, unknowns in sides:
         least = jnp.where(is_off(problem.ridge), unknowns, 1)  # a ridge determines the fit of any line with a cell
         remedy = "observed cells, so their fit is not determined; it is the one of minimum norm"
-        checks.caution(counts < least, f"{name} {{which}} have fewer than {{least}} {remedy}", least=least)
+        checks.caution(counts < least, f"{name} {{{name}}} have fewer than {{least}} {remedy}", least=least)
 
     def label(_: tuple[Array, Array]) -> tuple[Array, Array]:
         if problem.is_sparse:
@@ -54,7 +55,7 @@ def survey(checks: Checks, problem: Problem, rank: int, symmetric: bool) -> Patt
     apart = (by_row > 0) & (rows != rows[jnp.argmax(by_row > 0)])
     checks.caution(
         apart,
-        "the observed cells fall into disconnected blocks: rows {which} are not linked to the first observed "
+        "the observed cells fall into disconnected blocks: rows {rows} are not linked to the first observed "
         "row, so the cells between blocks are not determined; the factors are those of minimum norm",
     )
     return Pattern(short_rows, short_columns, rows, columns, apart.any())
@@ -75,14 +76,14 @@ def _trim(factor: Array, design: Array, observed: Any, short: Array, centre: boo
     u, s, v = svd(design)
     normal = normal_matrices(u, observed, axis=1)
     counts = observed.sum(axis=1)
-    means = divide(observed @ u, counts[:, None]) * centre
+    means = safe_divide(observed @ u, counts[:, None]) * centre
     normal -= adjoint(means)[:, None] * means.T * counts
     coordinates = factor @ v.conj() * s
     seen = jnp.einsum("ist,tui,iu->is", pseudo_inverses(normal), normal, coordinates)
     seen = jnp.where((counts > centre + 0.5)[:, None], seen, 0)
     unseen = jnp.where(short[:, None], coordinates - seen, 0)
     alive = s > 32 * tree.eps(s) * s[0]
-    return factor - divide(unseen * alive, s) @ v.T, jnp.sum(unseen * means, axis=1)
+    return factor - safe_divide(unseen * alive, s) @ v.T, jnp.sum(unseen * means, axis=1)
 
 
 def _balance_blocks(left: Array, right: Array, pattern: Pattern) -> tuple[Array, Array]:
@@ -91,21 +92,21 @@ def _balance_blocks(left: Array, right: Array, pattern: Pattern) -> tuple[Array,
     def roots(factor: Array, blocks: Array) -> tuple[Array, Array]:
         gram = jax.ops.segment_sum(factor.conj()[:, :, None] * factor[:, None], blocks, len(right))
         values, vectors = platforms.map_stack(descending_eigh, gram)
-        s = root(jnp.where(values > 32 * tree.eps(values) * values[:, :1], values, 0))[:, None]
-        return vectors * s, divide(vectors, s)
+        s = safe_sqrt(jnp.where(values > 32 * tree.eps(values) * values[:, :1], values, 0))[:, None]
+        return vectors * s, safe_divide(vectors, s)
 
     p, p_inverse = roots(left, pattern.row_blocks)
     q, q_inverse = roots(right, pattern.column_blocks)
     u, s, v = platforms.map_stack(svd, adjoint(p) @ q.conj())
-    to_left = p_inverse @ u * root(s)[:, None]
-    to_right = q_inverse @ v.conj() * root(s)[:, None]
+    to_left = p_inverse @ u * safe_sqrt(s)[:, None]
+    to_right = q_inverse @ v.conj() * safe_sqrt(s)[:, None]
     return (
         jnp.einsum("is,ist->it", left, to_left[jnp.minimum(pattern.row_blocks, len(right) - 1)]),
         jnp.einsum("js,jst->jt", right, to_right[pattern.column_blocks]),
     )
 
 
-def is_open(problem: Problem, pattern: Pattern) -> Array:
+def is_open(problem: LowRankData, pattern: Pattern) -> Array:
     """Does the pattern leave part of the fit undetermined? A ridge makes the choice by itself."""
     gaps = pattern.split | pattern.short_rows.any() | pattern.short_columns.any()
     return gaps & is_off(problem.ridge)
@@ -116,12 +117,12 @@ def _centred_by_block(fit: Factors, short: Array, blocks: Array, other_blocks: A
     assert fit.right is not None and fit.shift is not None
     counted = jnp.column_stack([fit.left, jnp.ones_like(fit.left[:, 0])]) * ~short[:, None]
     sums = jax.ops.segment_sum(counted, blocks, count)
-    centres = divide(sums[:, :-1], sums[:, -1:])
+    centres = safe_divide(sums[:, :-1], sums[:, -1:])
     shift = fit.shift + jnp.sum(fit.right * centres[other_blocks], axis=1)
     return fit._replace(left=fit.left - centres[blocks], shift=shift)
 
 
-def minimum_norm(fit: Factors, problem: Problem, pattern: Pattern) -> Factors:
+def minimum_norm(fit: Factors, problem: LowRankData, pattern: Pattern) -> Factors:
     """Resolve what the pattern leaves open, changing no observed cell. The effects of ``fit`` have a unit of 1."""
     count = problem.weights.shape[1] + 1
     blocks = (pattern.row_blocks, pattern.column_blocks)
@@ -144,12 +145,12 @@ def minimum_norm(fit: Factors, problem: Problem, pattern: Pattern) -> Factors:
     row_effects = None if fit.row_shift is None else jnp.where(has_row, fit.row_shift + row_shift, 0)
     if centre and row_effects is not None:
         sums = jax.ops.segment_sum(jnp.column_stack([row_effects, has_row]), pattern.row_blocks, count)
-        levels = divide(sums[:, 0], sums[:, 1])  # each block can trade a constant between its two effects
+        levels = safe_divide(sums[:, 0], sums[:, 1])  # each block can trade a constant between its two effects
         return Factors(left, right, mean + levels[pattern.column_blocks], row_effects - levels[pattern.row_blocks])
     return Factors(left, right, mean, row_effects)
 
 
-def minimum_norm_symmetric(factor: Array, problem: Problem, pattern: Pattern) -> Array:
+def minimum_norm_symmetric(factor: Array, problem: LowRankData, pattern: Pattern) -> Array:
     """Likewise for ``factor @ factor.T``. Short rows that share an observed cell hold each other in place."""
     observed = problem.weights > 0
     free = pattern.short_rows & ~jnp.any(observed & pattern.short_rows, axis=1)

@@ -8,21 +8,21 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxmm._numerics.checks import Checks
-from jaxmm._numerics.linalg import divide, root
+from jaxmm._data.checks import Checks
+from jaxmm._linalg.dense import safe_divide, safe_sqrt
 from jaxmm.analysis.uncertainty import NOT_APPLICABLE, Likelihood
 from jaxmm.models._lowrank.balance import centred
 from jaxmm.models._lowrank.identify import principal_axes
-from jaxmm.models._lowrank.problem import Factors, Problem, penalty, product, symmetries, weighted_residuals
+from jaxmm.models._lowrank.problem import Factors, LowRankData, penalty, product, symmetries, weighted_residuals
 from jaxmm.models._statistics import Statistics
 
 
-def _fields(factors: Factors, problem: Problem) -> dict[str, Array]:
+def _fields(factors: Factors, problem: LowRankData) -> dict[str, Array]:
     shown = centred(factors, problem)
     return {"fitted": product(factors, problem), "loadings": principal_axes(shown.left, shown.right)[1]}
 
 
-def _likelihood(checks: Checks, factors: Factors, problem: Problem, freedom: Array) -> Likelihood:
+def _likelihood(checks: Checks, factors: Factors, problem: LowRankData, freedom: Array) -> Likelihood:
     """The weights are inverse variances up to a factor. The cells of a symmetric table count once for each pair."""
     if jnp.iscomplexobj(factors.left):
         raise ValueError(f"{NOT_APPLICABLE}: the data are complex")
@@ -38,7 +38,7 @@ def _likelihood(checks: Checks, factors: Factors, problem: Problem, freedom: Arr
 
     def terms(moved: Factors) -> Array:
         errors = weighted_residuals(product(moved, problem), problem)
-        return share * errors * divide(errors, problem.weights)
+        return share * errors * safe_divide(errors, problem.weights)
 
     checks.reject(freedom <= 0, f"{NOT_APPLICABLE}: no degrees of freedom are left for the errors")
     return Likelihood(
@@ -46,15 +46,15 @@ def _likelihood(checks: Checks, factors: Factors, problem: Problem, freedom: Arr
         terms=terms,
         fields=lambda moved: _fields(moved, problem),
         symmetries=jax.vmap(lambda move: ravel_pytree(move)[0])(symmetries(factors, problem)),
-        dispersion=2 * divide(terms(factors), share).sum() / freedom,
+        dispersion=2 * safe_divide(terms(factors), share).sum() / freedom,
         penalty=(lambda moved: jnp.asarray(penalty(moved, problem))) if penalized else None,
         expected=lambda moved: share**2 * problem.weights * (product(moved, problem) - fitted) ** 2,
-        predictions=lambda moved: root(2 * share * problem.weights) * product(moved, problem),
+        predictions=lambda moved: safe_sqrt(2 * share * problem.weights) * product(moved, problem),
     )
 
 
-def statistics(as_factors: Callable[[Any, Problem], Factors]) -> Statistics:
-    def likelihood(checks: Checks, fit: Any, sandwich: bool) -> Likelihood:
-        return _likelihood(checks, as_factors(fit.solution.x, fit.args[0]), fit.args[0], fit.degrees_of_freedom)
+def statistics(as_factors: Callable[[Any, LowRankData], Factors]) -> Statistics:
+    def likelihood(checks: Checks, fit: Any, sandwich: bool, problem: LowRankData) -> Likelihood:
+        return _likelihood(checks, as_factors(fit.solution.x, problem), problem, fit.degrees_of_freedom)
 
     return Statistics(likelihood=likelihood)

@@ -7,16 +7,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics import lapack
-from jaxmm._numerics.linalg import root
-from jaxmm._numerics.spectral import descending_eigh, svd, truncate, truncate_psd
+from jaxmm._linalg import lapack
+from jaxmm._linalg.dense import safe_sqrt
+from jaxmm._linalg.spectral import descending_eigh, svd, truncate, truncate_psd
+from jaxmm._runtime.pickling import pickled_as
 from jaxmm.core.algorithm import Algorithm
 from jaxmm.core.recipes import recipe
 from jaxmm.models._lowrank import inference
-from jaxmm.models._lowrank.problem import Factors, Problem, slack, squares, weighted_residuals
+from jaxmm.models._lowrank.problem import Factors, LowRankData, slack, squares, weighted_residuals
 from jaxmm.models._statistics import with_statistics
 
 
+@pickled_as("CentredLowRank")
 class Centred(NamedTuple):
     """The iterate of a centred fit. That of an uncentred one is just the low-rank matrix."""
 
@@ -33,24 +35,24 @@ def _row_basis(z: Array, rank: int) -> Array:
     return lapack.svd(jax.lax.stop_gradient(z))[2][:rank].conj().T
 
 
-def as_factors(z: Array | Centred, problem: Problem, rank: int, symmetric: bool) -> Factors:
+def as_factors(z: Array | Centred, problem: LowRankData, rank: int, symmetric: bool) -> Factors:
     """Factor an iterate, without differentiating through its many zero singular values."""
     lowrank, _ = _parts(z)
     u, _, _ = svd(lowrank @ _row_basis(lowrank, rank))
     if symmetric:
         values, vectors = descending_eigh(u.T @ lowrank @ u)
-        return Factors(u @ vectors * root(values), None, None)
+        return Factors(u @ vectors * safe_sqrt(values), None, None)
     right, s, turn = svd(lowrank.T @ u.conj())
     shift = z.shift / problem.unit if isinstance(z, Centred) and problem.unit is not None else None
-    return Factors(u @ turn.conj() * root(s), right * root(s), shift)
+    return Factors(u @ turn.conj() * safe_sqrt(s), right * safe_sqrt(s), shift)
 
 
-def as_iterate(factors: Factors, problem: Problem) -> Array | Centred:
+def as_iterate(factors: Factors, problem: LowRankData) -> Array | Centred:
     lowrank = factors.left @ (factors.left if factors.right is None else factors.right).T
     return lowrank if factors.shift is None or problem.unit is None else Centred(lowrank, problem.unit * factors.shift)
 
 
-def loss(z: Array | Centred, problem: Problem, *, rank: int, symmetric: bool) -> Array:
+def loss(z: Array | Centred, problem: LowRankData, *, rank: int, symmetric: bool) -> Array:
     """The least ridge penalty over the factorizations of Z is twice its nuclear norm."""
     lowrank, fit = _parts(z)
     if problem.ridge is None:
@@ -61,7 +63,7 @@ def loss(z: Array | Centred, problem: Problem, *, rank: int, symmetric: bool) ->
     return squares(fit, problem) + 2 * problem.ridge * jnp.sum(svd(lowrank.T @ u.conj())[1])
 
 
-def update(z: Array | Centred, problem: Problem, *, rank: int, symmetric: bool) -> Array | Centred:
+def update(z: Array | Centred, problem: LowRankData, *, rank: int, symmetric: bool) -> Array | Centred:
     """With C = uv' >= W, the loss is at most a constant plus Σ c (h - z)², where H = Z + W (X - Z) / C.
 
     Scaling by √C makes that an unweighted problem. With a ridge C is constant, and singular values shrink.
@@ -78,11 +80,11 @@ def update(z: Array | Centred, problem: Problem, *, rank: int, symmetric: bool) 
     return (truncate_psd if symmetric else truncate)(scale * target, rank, shrink) / scale
 
 
-@recipe
+@recipe("lowrank_majorization")
 def algorithm(rank: int, symmetric: bool) -> Algorithm:
     settings: dict[str, Any] = {"rank": rank, "symmetric": symmetric}
 
-    def surrogate(z: Array | Centred, old: Array | Centred, problem: Problem) -> Array:
+    def surrogate(z: Array | Centred, old: Array | Centred, problem: LowRankData) -> Array:
         return loss(z, problem, **settings) + slack(_parts(z)[1], _parts(old)[1], problem)
 
     update_of_rank = functools.partial(update, **settings)

@@ -1,29 +1,26 @@
 """The public function."""
 
 import dataclasses
-import functools
-from typing import Any, Unpack
+from typing import Annotated, Any, Unpack
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics.checks import Checks, deferred
-from jaxmm._numerics.inputs import as_array, as_count, as_parts, as_square, one_of
-from jaxmm._numerics.intake import CELL_WEIGHTS, Fields, intake
-from jaxmm._numerics.linalg import divide
-from jaxmm._numerics.one_kernel import as_one_kernel
-from jaxmm._numerics.origins import Shift
-from jaxmm._numerics.programs import compiled
-from jaxmm._numerics.sparse.stored import Stored
-from jaxmm._numerics.tracing import is_traced, when
+from jaxmm._data.checks import Checks
+from jaxmm._data.declarations import CELLS, SQUARE, Data, Setting, Start, Weights
+from jaxmm._data.inputs import as_count, one_of
+from jaxmm._data.intake import Reader
+from jaxmm._data.origins import Shift
+from jaxmm._data.sparse.stored import Stored, as_stored
+from jaxmm._linalg.dense import safe_divide
+from jaxmm._runtime.programs import compiled
 from jaxmm.bounds._rank_one import METHODS, rank_one_bound
-from jaxmm.core.options import Options, SolveOptions, as_options
-from jaxmm.core.reports import withhold
+from jaxmm.core.options import Options, SolveOptions
+from jaxmm.core.reports import overrule
 from jaxmm.core.solution import Solution, Status
-from jaxmm.core.starts import disturbed, run_from_starts
-from jaxmm.models._fit import assemble
+from jaxmm.core.starts import disturbed, first_iterate
 from jaxmm.models._lowrank import alternating, majorization, runaway
 from jaxmm.models._lowrank.balance import centred
 from jaxmm.models._lowrank.fit import LowRankFit, as_pair
@@ -35,9 +32,18 @@ from jaxmm.models._lowrank.identify import (
     principal_axes,
     survey,
 )
-from jaxmm.models._lowrank.problem import Factors, Problem, loss
+from jaxmm.models._lowrank.problem import Factors, LowRankData, loss
 from jaxmm.models._lowrank.start import FIELDS, Init, as_init, off_saddles, start
-from jaxmm.models._lowrank.tables import Penalties, Table, as_effects_ridge, as_optional_number, as_table, observe, pose
+from jaxmm.models._lowrank.tables import (
+    Penalties,
+    Table,
+    as_effects_ridge,
+    as_optional_number,
+    as_table_weights,
+    observe,
+    pose,
+)
+from jaxmm.models._protocol import Amendment, Fields, Prepared, model
 
 _CLEARLY_BETTER = 0.999  # times the loss
 _PERFECT = 0.01  # times eps ** 1.5 of the total: a gain that is only the rounding of a perfect fit
@@ -50,25 +56,16 @@ def _is_centred(given: dict[str, Any]) -> bool:
     return bool(given.get("center"))
 
 
-def _start_from(fit: Any, given: dict[str, Any]) -> Fields:
+def _start_from(fit: Any, given: dict[str, Any]) -> str | dict[str, str]:
     """A fit stands for its table. Where that must not be formed, or would not tell the effects, its factors do."""
     if not isinstance(fit, LowRankFit):
         return "fitted"
     if fit.row_effects is not None:
         return FIELDS | {"row_effects": "rows"}
-    by_factors = isinstance(given["x"], Stored) or fit.args[0].is_sparse or given.get("effects_ridge") is not None
+    by_factors = isinstance(given["x"], Stored) or fit._data.is_sparse or given["effects_ridge"] is not None
     return FIELDS if by_factors else "fitted"
 
 
-@intake(
-    Shift("x", ("fitted", "mean"), ("init",), _is_centred),
-    square_if="symmetric",
-    x="rows columns",
-    weights=CELL_WEIGHTS,
-    init="rows columns",
-    sparse=("x", "weights"),
-    start=_start_from,
-)
 def weighted_lowrank(
     x: Any,
     weights: Any = None,
@@ -135,75 +132,53 @@ def weighted_lowrank(
         >>> print(f"{fit.loss:.2f} on {fit.degrees_of_freedom}")
         215.35 on 110
     """
-    if not isinstance(x, Stored):
-        x = as_square(x, "x") if symmetric else as_array(x, "x", ndim=2, complex_too=True)
-    table = as_table(x, weights, absent_weight)
-    dtype = table.x.dtype
-    real = jnp.finfo(dtype).dtype
-    n, m = x.shape
-    rank = as_count(rank, "rank", 1, min(n, m), f" for x of shape {x.shape}")
-    penalties = Penalties(
-        as_optional_number(ridge, "ridge", dtype), as_effects_ridge(effects_ridge, center or row_effects, dtype)
-    )
     one_of(method, "method", ("auto", "majorization", "subspace", "als"))
     if symmetric and (center or method not in ("auto", "majorization")):
         raise ValueError("a symmetric fit takes neither center=True nor a method other than 'majorization'")
-    if isinstance(x, Stored) or row_effects or penalties.effects_ridge is not None:
-        if symmetric or method not in ("auto", "als"):
-            raise ValueError(
-                "sparse input, row_effects and effects_ridge need method='als' or 'auto', and symmetric=False"
-            )
-        method = "als"
-    limits: Any = bound
+    flags = {"center": bool(center), "row_effects": bool(row_effects), "symmetric": bool(symmetric)}
+    settings: dict[str, Any] = {"rank": rank, "method": method, "sweeps": as_count(inner_steps, "inner_steps"), **flags}
+    inputs = (x, weights, absent_weight, init, ridge, effects_ridge, bound)
+    return _fit(*inputs, **settings, starts=starts, key=key, options=options)
+
+
+def _as_x(reader: Reader, x: Any, name: str) -> Any:
+    if isinstance(x, Stored):
+        return as_stored(x, name, reader.dtype)
+    is_square = reader.given["symmetric"]
+    return reader.array(x, name, SQUARE if is_square else "rows columns", complex_too=not is_square)
+
+
+def _as_weights(reader: Reader, weights: Any, name: str) -> Any:
+    return as_table_weights(reader.first, weights, reader.given["absent_weight"])
+
+
+def _as_number(reader: Reader, value: Any, name: str) -> Array | None:
+    return as_optional_number(value, name, reader.dtype)
+
+
+def _as_effects_ridge(reader: Reader, value: Any, name: str) -> Array | None:
+    return as_effects_ridge(value, reader.given["center"] or reader.given["row_effects"], reader.dtype)
+
+
+def _as_bound(reader: Reader, bound: Any, name: str) -> Any:
     if isinstance(bound, tuple) and len(bound) == 2:
-        limits = as_parts(bound, "bound", {"u": (n,), "v": (m,)}, real)
-    else:
-        one_of(bound, "bound", METHODS)
-    if method == "auto":
-        method = "majorization" if symmetric else "als" if rank <= _ALS_UP_TO_RANK else "subspace"
-        limits = None if method == "subspace" else limits
-    attempt = functools.partial(
-        _fit,
-        table,
-        as_init(init, table.x, rank),
-        penalties,
-        None if method == "als" else limits,
-        as_options(options, accelerate="auto", starts=starts, key=key),
-        rank=rank,
-        method=method,
-        center=bool(center),
-        row_effects=bool(row_effects),
-        symmetric=bool(symmetric),
-        sweeps=as_count(inner_steps, "inner_steps"),
-    )
-    (fit, factors, pattern, undetermined), report = attempt(again=False)
-    if not symmetric and _has_run_off(fit):
-        second, second_report = attempt(again=True)
-        if second[0].converged:
-            fit, factors, pattern, undetermined = second
-            report = second_report
-    report()
-    if isinstance(table.x, Stored):
-        fit = _with_pattern(fit, table.x.pattern)
-    return when(undetermined, lambda found: _resolved(found, factors, pattern, _cells_of(table)), fit)
+        return reader.parts(bound, name, {"u": "rows", "v": "rows" if reader.given["symmetric"] else "columns"})
+    return one_of(bound, name, METHODS)
 
 
-def _with_pattern(fit: LowRankFit, pattern: Any) -> LowRankFit:
-    """The places of sparse cells are put into a fit outside the compiled program, which would return a copy."""
-    problem = fit.args[0]
-    weights, weighted = (dataclasses.replace(table, pattern=pattern) for table in (problem.weights, problem.weighted))
-    return dataclasses.replace(fit, args=(problem._replace(weights=weights, weighted=weighted),))
+def _chosen(method: str, rank: int, symmetric: bool, needs_als: bool) -> str:
+    if needs_als and (symmetric or method not in ("auto", "als")):
+        raise ValueError("sparse input, row_effects and effects_ridge need method='als' or 'auto', and symmetric=False")
+    if method != "auto":
+        return method
+    return "majorization" if symmetric else "als" if needs_als or rank <= _ALS_UP_TO_RANK else "subspace"
 
 
-def _has_run_off(fit: LowRankFit) -> bool:
-    return not is_traced(fit.status) and int(fit.status) == Status.NO_MINIMUM
-
-
-def _bound(checks: Checks, problem: Problem, bound: Any, symmetric: bool, constant: bool) -> tuple[Array, Array]:
+def _bound(checks: Checks, problem: LowRankData, bound: Any, symmetric: bool, constant: bool) -> tuple[Array, Array]:
     # The solution does not depend on the bound, so neither does its derivative.
     weights = jax.lax.stop_gradient(problem.weights)
     if bound is None:
-        u, _ = rank_one_bound(checks, divide(weights, weights.mean(axis=0)), "row")
+        u, _ = rank_one_bound(checks, safe_divide(weights, weights.mean(axis=0)), "row")
         _, v = rank_one_bound(checks, weights / u[:, None], "column")
     elif isinstance(bound, str):
         u, v = rank_one_bound(checks, weights, "max" if constant else bound, symmetric)
@@ -217,14 +192,16 @@ def _bound(checks: Checks, problem: Problem, bound: Any, symmetric: bool, consta
     return (jnp.full_like(u, u.max()), jnp.full_like(v, v.max())) if constant else (u, v)
 
 
-@deferred
+@model(Shift("x", ("fitted", "mean"), ("init",), _is_centred), square_if="symmetric")
 def _fit(
     checks: Checks,
-    table: Table,
-    init: Init,
-    penalties: Penalties,
-    bound: Any,
-    options: Options,
+    x: Annotated[Any, Data("rows columns", _as_x, sparse=True)],
+    weights: Annotated[Any, Weights(CELLS, _as_weights, sparse=True)],
+    absent_weight: Annotated[Any, Setting("", _as_number)],
+    init: Annotated[Init, Start("rows columns", as_init, fields=_start_from, finite=False)],
+    ridge: Annotated[Any, Setting("", _as_number)],
+    effects_ridge: Annotated[Any, Setting("", _as_effects_ridge)],
+    bound: Annotated[Any, Setting(None, _as_bound)],
     *,
     rank: int,
     method: str,
@@ -232,9 +209,14 @@ def _fit(
     row_effects: bool,
     symmetric: bool,
     sweeps: int,
-    again: bool,
-) -> tuple[LowRankFit, Factors, Pattern, Array]:
-    problem, offset, largest = pose(checks, observe(checks, table, symmetric), penalties, center, row_effects)
+    options: Options,
+    again: bool = False,
+) -> Prepared[LowRankFit]:
+    cells = x if isinstance(x, Stored) else None
+    bound = None if method == "auto" and not symmetric else bound
+    method = _chosen(method, rank, symmetric, cells is not None or row_effects or effects_ridge is not None)
+    data = observe(checks, Table(x, weights, absent_weight), symmetric)
+    problem, offset, largest = pose(checks, data, Penalties(ridge, effects_ridge), center, row_effects)
     pattern = survey(checks, problem, rank, symmetric)
     exact = method == "majorization"
     if method != "als":
@@ -246,19 +228,19 @@ def _fit(
     elif init is not None and not isinstance(init, Factors):
         init = init - offset
 
-    def first_factors(problem: Problem, init: Init) -> Factors:
+    def first_factors(problem: LowRankData, init: Init) -> Factors:
         truncated = start(problem, init, rank, symmetric, exact)
         return off_saddles(truncated, problem, pattern.split if init is None else None)
 
-    factors = as_one_kernel(first_factors, *jax.lax.stop_gradient((problem, init)))
-    if again:
+    factors = first_iterate(first_factors, problem, init)
+    if again and not symmetric:
         factors = runaway.along_falling_ridge(checks, factors, problem)
 
     if exact:
         algorithm = majorization.algorithm(rank, symmetric)
     else:
         algorithm = alternating.als() if method == "als" else alternating.subspace(sweeps)
-    guard = runaway.guard(problem, largest, patient=again)
+    guard = runaway.guard(problem, largest, patient=again and not symmetric)
 
     def as_iterate(start: Factors) -> Any:
         return majorization.as_iterate(start, problem) if exact else start
@@ -266,37 +248,33 @@ def _fit(
     def draw(key: Array) -> Any:
         return as_iterate(disturbed(key, factors))
 
-    solution = run_from_starts(
-        checks, algorithm, options, as_iterate(factors), (problem,), draw, runs_off=guard.runs_off
-    )
-    solution = guard.explain(checks, solution)
-    factors = majorization.as_factors(solution.x, problem, rank, symmetric) if exact else solution.x
+    def finish(solution: Solution) -> Fields:
+        found = majorization.as_factors(solution.x, problem, rank, symmetric) if exact else solution.x
+        if method != "als" and not (symmetric or options.tolerances or options.stop):
+            solution = _confirmed(checks, solution, found, problem)
+        left, right, shift, row_shift = centred(found, problem)
+        mean = offset if shift is None or problem.unit is None else offset + problem.unit * shift
+        effects = None if row_shift is None or problem.row_unit is None else problem.row_unit * row_shift
+        undetermined = is_open(problem, pattern) & checks.valid
+        return _fields(Factors(left, right, mean, effects), cells) | {
+            "solution": solution,
+            "degrees_of_freedom": _degrees_of_freedom(problem, rank, symmetric),
+            "method": method,
+            "_kept": {"absent_weight": absent_weight} if problem.is_sparse else None,
+            "amendment": Amendment(undetermined, _resolved, (Factors(left, right, None), pattern, cells)),
+        }
 
-    if method != "als" and not (symmetric or options.tolerances or options.stop):
-        solution = _confirmed(checks, solution, factors, problem)
-    left, right, shift, row_shift = centred(factors, problem)
-    mean = offset if shift is None or problem.unit is None else offset + problem.unit * shift
-    effects = None if row_shift is None or problem.row_unit is None else problem.row_unit * row_shift
-    factors = Factors(left, right, mean, effects)
-    own = _fields(factors, _cells_of(table)) | {"degrees_of_freedom": _degrees_of_freedom(problem, rank, symmetric)}
-    kept = {"absent_weight": table.absent_weight} if problem.is_sparse else None
-    fit = assemble(LowRankFit, checks, solution, algorithm, (problem,), kept, **own, method=method)
-    fit = _with_pattern(fit, None) if problem.is_sparse else fit
-    return fit, Factors(left, right, None), pattern, is_open(problem, pattern) & checks.valid
+    return Prepared(LowRankFit, algorithm, as_iterate(factors), (problem,), finish, draw, runaway=guard)
 
 
-def _confirmed(checks: Checks, solution: Solution, factors: Factors, problem: Problem) -> Solution:
+def _confirmed(checks: Checks, solution: Solution, factors: Factors, problem: LowRankData) -> Solution:
     """Under a bound far above most weights, steps vanish in rounding long before the minimum. One regression tells."""
     factors, problem, value = jax.lax.stop_gradient((factors, problem, solution.value))
     better = loss(alternating.criss_cross(factors, problem), problem)
     eps = jnp.finfo(value.dtype).eps
     lost = solution.converged & (better < _CLEARLY_BETTER * value - _PERFECT * eps**1.5 * problem.total)
     message = "the steps under this bound are lost in rounding; use method='als', a tighter bound or float64"
-    return withhold(checks, solution, lost, Status.STALLED, message)
-
-
-def _cells_of(table: Table) -> Stored | None:
-    return table.x if isinstance(table.x, Stored) else None
+    return overrule(checks, solution, lost, Status.STALLED, message)
 
 
 def _fields(fit: Factors, cells: Stored | None) -> dict[str, Any]:
@@ -318,13 +296,13 @@ def _resolved(fit: LowRankFit, factors: Factors, pattern: Pattern, cells: Stored
     """Start from the factors, so that a caller who wants no scores or loadings does not pay for those."""
     factors = factors._replace(shift=fit.mean, row_shift=fit.row_effects)
     if factors.right is None:
-        factors = factors._replace(left=minimum_norm_symmetric(factors.left, fit.args[0], pattern))
+        factors = factors._replace(left=minimum_norm_symmetric(factors.left, fit._data, pattern))
     else:
-        factors = minimum_norm(factors, fit.args[0], pattern)
+        factors = minimum_norm(factors, fit._data, pattern)
     return dataclasses.replace(fit, **_fields(factors, cells))
 
 
-def _degrees_of_freedom(problem: Problem, rank: int, symmetric: bool) -> Array:
+def _degrees_of_freedom(problem: LowRankData, rank: int, symmetric: bool) -> Array:
     """A line has no more parameters than observed cells; the symmetries are not counted."""
     by_row, by_column = problem.counts
     row_width = rank + (problem.row_unit is not None)

@@ -6,11 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics.linalg import adjoint, divide, normal_matrices, squared
-from jaxmm._numerics.sparse.matrix import Sparse
+from jaxmm._linalg.dense import adjoint, normal_matrices, safe_divide, squared
+from jaxmm._linalg.sparse import Sparse
+from jaxmm._runtime.pickling import pickled_as
 
 
-class Problem(NamedTuple):
+@pickled_as("LowRankData")
+class LowRankData(NamedTuple):
     """The weights and the weighted data ``weights * x``, both 0 in missing cells, and what derives from them.
 
     Both are arrays, or both ``Sparse``. With centring, column means have been taken off ``x``. ``unit`` is there for
@@ -32,6 +34,7 @@ class Problem(NamedTuple):
         return isinstance(self.weights, Sparse)
 
 
+@pickled_as("LowRankFactors")
 class Factors(NamedTuple):
     """The fit ``left @ right.T``, plus ``unit * shift`` in each column and ``row_unit * row_shift`` in each row.
 
@@ -69,31 +72,31 @@ def with_effects(factors: Factors, unit: Array | None, row_unit: Array | None) -
     return left, right
 
 
-def augmented(factors: Factors, problem: Problem) -> tuple[Array, Array]:
+def augmented(factors: Factors, problem: LowRankData) -> tuple[Array, Array]:
     return with_effects(factors, problem.unit, problem.row_unit)
 
 
-def weighted_residuals(fit: Array, problem: Problem) -> Array:
+def weighted_residuals(fit: Array, problem: LowRankData) -> Array:
     return problem.weighted - problem.weights * fit
 
 
-def squares(fit: Array, problem: Problem) -> Array:
+def squares(fit: Array, problem: LowRankData) -> Array:
     error = weighted_residuals(fit, problem)
-    return jnp.sum((error.conj() * divide(error, problem.weights)).real)
+    return jnp.sum((error.conj() * safe_divide(error, problem.weights)).real)
 
 
-def _squares_of_absent(left: Array, right: Array, stored: Array, problem: Problem) -> Array:
+def _squares_of_absent(left: Array, right: Array, stored: Array, problem: LowRankData) -> Array:
     """Sum over all cells, which takes only Gram matrices, and take off the ``stored`` fit's part."""
     pattern = problem.weights.pattern
     by_row, by_column = problem.weights.outer
-    target = divide(problem.weighted.outer[1].sum(axis=1), by_column.sum(axis=1))  # 0, less the column's centre
+    target = safe_divide(problem.weighted.outer[1].sum(axis=1), by_column.sum(axis=1))  # 0, less the column's centre
     row_grams = normal_matrices(jnp.column_stack([left, jnp.ones_like(left[:, 0])]), by_row, axis=0)
     column_grams = normal_matrices(jnp.column_stack([right, -target]), by_column, axis=0)
     counted_twice = pattern.sampled(by_row, by_column) @ (stored - pattern.at_columns(target)) ** 2
     return jnp.sum(row_grams * column_grams) - counted_twice
 
 
-def squares_of_product(left: Array, right: Array, problem: Problem) -> Array:
+def squares_of_product(left: Array, right: Array, problem: LowRankData) -> Array:
     """Return the weighted sum of squares for the fit ``left @ right.T``."""
     if not problem.is_sparse:
         return squares(left @ right.T, problem)
@@ -102,18 +105,18 @@ def squares_of_product(left: Array, right: Array, problem: Problem) -> Array:
     return value if problem.weights.outer is None else value + _squares_of_absent(left, right, fit, problem)
 
 
-def slack(fit: Array, old: Array, problem: Problem) -> Array:
+def slack(fit: Array, old: Array, problem: LowRankData) -> Array:
     """Return by how much the majorizer at ``old`` exceeds the loss: Σ (uv' - w) (fit - old)²."""
     assert problem.bound is not None
     return jnp.sum((jnp.outer(*problem.bound) - problem.weights) * squared(fit - old))
 
 
-def product(factors: Factors, problem: Problem) -> Array:
+def product(factors: Factors, problem: LowRankData) -> Array:
     left, right = augmented(factors, problem)
     return left @ right.T
 
 
-def effects_penalty(factors: Factors, problem: Problem) -> Array | float:
+def effects_penalty(factors: Factors, problem: LowRankData) -> Array | float:
     """This also serves a batch of fits."""
     if problem.effects_ridge is None:
         return 0.0
@@ -122,7 +125,7 @@ def effects_penalty(factors: Factors, problem: Problem) -> Array | float:
     return problem.effects_ridge * sum(sums)
 
 
-def penalty(factors: Factors, problem: Problem) -> Array | float:
+def penalty(factors: Factors, problem: LowRankData) -> Array | float:
     on_effects = effects_penalty(factors, problem)
     if problem.ridge is None:
         return on_effects
@@ -130,7 +133,7 @@ def penalty(factors: Factors, problem: Problem) -> Array | float:
     return problem.ridge * (jnp.sum(squared(factors.left)) + jnp.sum(squared(right))) + on_effects
 
 
-def loss(factors: Factors, problem: Problem) -> Array:
+def loss(factors: Factors, problem: LowRankData) -> Array:
     return squares_of_product(*augmented(factors, problem), problem) + penalty(factors, problem)
 
 
@@ -145,7 +148,7 @@ def _constants_in_scores(factors: Factors, unit: Array, constants: Array) -> Fac
     return _still(factors, len(constants))._replace(left=added, shift=-(constants @ factors.right.T))
 
 
-def symmetries(factors: Factors, problem: Problem) -> Factors:
+def symmetries(factors: Factors, problem: LowRankData) -> Factors:
     """AB' = (AS)(BS^-T)' for any regular S. A ridge, or B = A, leaves only the rotations."""
     left, right = factors.left, factors.right
 

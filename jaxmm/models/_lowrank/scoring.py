@@ -6,16 +6,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmm._numerics import frames
-from jaxmm._numerics.alignment import align
-from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.frames import Labels
-from jaxmm._numerics.inputs import as_array, as_values
-from jaxmm._numerics.intake import CELL_WEIGHTS
-from jaxmm._numerics.labels import Axes
-from jaxmm._numerics.linalg import normal_matrices, root
-from jaxmm._numerics.sparse.long_table import SparseTable, in_columns
-from jaxmm._numerics.tracing import is_traced
+from jaxmm._data import frames
+from jaxmm._data.alignment import align
+from jaxmm._data.checks import Checks, checked
+from jaxmm._data.declarations import CELLS, Data, Weights
+from jaxmm._data.frames import Labels
+from jaxmm._data.inputs import as_array, as_values
+from jaxmm._data.labels import Axes
+from jaxmm._data.sparse.long_table import SparseTable, in_columns
+from jaxmm._linalg.dense import normal_matrices, safe_sqrt
+from jaxmm._runtime.tracing import is_traced
 from jaxmm.models import _linear as linear
 from jaxmm.models._lowrank.identify import pseudo_inverses
 from jaxmm.models._lowrank.tables import Penalties, Table, about, as_table, observe
@@ -25,7 +25,7 @@ def as_new_rows(x: Any, weights: Any, absent_weight: Any, columns: Labels, mean:
     """Return new rows in the order of the fit's ``columns``, and the ``mean`` if it is still to come off."""
     if not frames.is_sparse(x):
         given = {"x": x, "weights": weights}
-        linear.new_rows(given, {"weights": CELL_WEIGHTS}, columns, len(mean))
+        linear.new_rows(given, {"weights": Weights(CELLS)}, columns, len(mean))
         rows = as_values(given["x"], "x", complex_too=jnp.iscomplexobj(mean))
         rows = as_array(rows - (mean if is_traced(mean) else np.asarray(mean)), "x", ndim=(1, 2), complex_too=True)
         return as_table(rows, given["weights"], absent_weight), None
@@ -36,7 +36,7 @@ def as_new_rows(x: Any, weights: Any, absent_weight: Any, columns: Labels, mean:
     given = {"x": x, "weights": weights}
     axes = Axes()
     axes.order("columns", columns, "the fit")
-    align(given, {"x": "rows columns", "weights": CELL_WEIGHTS}, axes, sparse=("x", "weights"))
+    align(given, {"x": Data("rows columns", sparse=True), "weights": Weights(CELLS, sparse=True)}, axes)
     table = as_table(given["x"], given["weights"], absent_weight)
     return table, as_array(mean, "the fit's mean", dtype=table.x.dtype)
 
@@ -60,7 +60,7 @@ def score_rows(
     rank = loadings.shape[1]
     real = problem.total.dtype
     # The ridge acts on the balanced factors, in which each side carries the root of a singular value.
-    scale = jnp.ones(rank, real) if penalties.ridge is None or singular_values is None else root(singular_values)
+    scale = jnp.ones(rank, real) if penalties.ridge is None or singular_values is None else safe_sqrt(singular_values)
     design = loadings * scale
     ridge, effects_ridge = (jnp.asarray(0 if value is None else value, real) for value in penalties)
     ridges = jnp.full(rank, ridge)
@@ -69,7 +69,7 @@ def score_rows(
         design = jnp.column_stack([design, jnp.full(len(design), unit)])
         ridges = jnp.append(ridges, effects_ridge * unit**2)
     needed = jnp.where(ridge > 0, 1, len(ridges))
-    message = "rows {which} have fewer than {needed} observed cells; their scores are those of minimum norm"
+    message = "rows {rows} have fewer than {needed} observed cells; their scores are those of minimum norm"
     checks.caution(problem.counts[0] < needed, message, needed=needed)
     normal = normal_matrices(design, problem.weights, axis=1) + jnp.diag(ridges)[:, :, None]
     new = jnp.einsum("ist,it->is", pseudo_inverses(normal), problem.weighted @ design.conj())

@@ -10,13 +10,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics import control
-from jaxmm._numerics.checks import Checks, ConvergenceWarning, checked, warn
-from jaxmm._numerics.inputs import as_array, as_count
-from jaxmm._numerics.intake import CELL_WEIGHTS, intake
-from jaxmm._numerics.sparse.stored import Stored
-from jaxmm._numerics.subspace import svd_by_products
-from jaxmm._numerics.tracing import is_traced
+from jaxmm._data.checks import Checks, ConvergenceWarning, checked
+from jaxmm._data.inputs import as_array, as_count
+from jaxmm._linalg.subspace import svd_by_products
+from jaxmm._runtime import slices
+from jaxmm._runtime.alerts import warn
+from jaxmm._runtime.tracing import is_traced
 from jaxmm.core.driver import check_options, run
 from jaxmm.core.options import Options, SolveOptions, as_options
 from jaxmm.core.solution import Status
@@ -31,9 +30,9 @@ from jaxmm.models._lowrank.tables import (
     Table,
     about,
     as_effects_ridge,
-    as_table,
     observe,
     pose,
+    read_table,
     restricted,
 )
 
@@ -93,7 +92,6 @@ class CrossValidation:
         return f"CrossValidation(rank={self.rank}, ridge={self.ridge:.4g}, error={self.mean_errors[self._best()]:.6g})"
 
 
-@intake(x="rows columns", weights=CELL_WEIGHTS, sparse=("x", "weights"))
 def cross_validate_lowrank(
     x: Any,
     weights: Any = None,
@@ -140,7 +138,7 @@ def cross_validate_lowrank(
         >>> choice.rank
         2
     """
-    table = as_table(x if isinstance(x, Stored) else as_array(x, "x", ndim=2), weights, absent_weight)
+    table = read_table(x, weights, absent_weight)
     shape = table.x.shape
     ranks = tuple(as_count(rank, "ranks", 1, min(shape), f" for x of shape {shape}") for rank in np.atleast_1d(ranks))
     if not ranks:
@@ -225,7 +223,7 @@ def _paths(
             error = jnp.where(usable, _held_out_error(solution.x, posed, held_out), jnp.nan)
             return solution.x, (error, solution.status, solution.steps)
 
-        return control.scan(fit, first, ridges[falling])[1]
+        return slices.scan(fit, first, ridges[falling])[1]
 
-    by_fold = jax.lax.map(path, jnp.arange(folds))
+    _, by_fold = slices.scan(lambda _, fold: (None, path(fold)), None, jnp.arange(folds))
     return ridges, *(jnp.zeros_like(part.T).at[falling].set(part.T) for part in by_fold)

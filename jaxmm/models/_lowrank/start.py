@@ -6,14 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmm._numerics import tree
-from jaxmm._numerics.inputs import as_array, as_parts
-from jaxmm._numerics.linalg import divide, root
-from jaxmm._numerics.sparse.matrix import Sparse
-from jaxmm._numerics.spectral import descending_eigh, svd
-from jaxmm._numerics.subspace import sketched_svd, svd_by_products
+from jaxmm._data.inputs import as_array, as_count
+from jaxmm._data.intake import Reader
+from jaxmm._linalg.dense import safe_divide, safe_sqrt
+from jaxmm._linalg.sparse import Sparse
+from jaxmm._linalg.spectral import descending_eigh, svd
+from jaxmm._linalg.subspace import sketched_svd, svd_by_products
+from jaxmm._runtime import tree
 from jaxmm.models._lowrank.identify import principal_axes
-from jaxmm.models._lowrank.problem import Factors, Problem, squares_of_product
+from jaxmm.models._lowrank.problem import Factors, LowRankData, squares_of_product
 
 _VANISHED_POWER = 0.4  # of eps: a smaller component would take many steps to grow
 _NUDGE = 0.1  # of a typical entry
@@ -23,19 +24,20 @@ FIELDS = {"scores": "rows _", "loadings": "columns _", "mean": "columns"}  # of 
 Init = Array | Factors | None  # the effects of these factors have a unit of 1
 
 
-def as_init(init: Any, x: Any, rank: int) -> Init:
+def as_init(reader: Reader, init: Any, name: str) -> Init:
     """Convert a matrix, a pair of scores and loadings, or the fields of a fit."""
+    x = reader.first
     n, m = x.shape
+    rank = as_count(reader.given["rank"], "rank", 1, min(n, m), f" for x of shape {x.shape}")
     if isinstance(init, dict):
         width = np.shape(init["scores"])[-1]
         shapes = {"scores": (n, width), "loadings": (m, width), "mean": (m,), "row_effects": (n,)}
-        parts = {name: as_array(init[name], f"init.{name}", shape=shapes[name], dtype=x.dtype) for name in init}
+        parts = {field: as_array(init[field], f"init.{field}", shape=shapes[field], dtype=x.dtype) for field in init}
         return Factors(parts["scores"], parts["loadings"], parts["mean"], parts.get("row_effects"))
     if not (isinstance(init, tuple) and len(init) == 2 and all(jnp.ndim(part) == 2 for part in init)):
-        return None if init is None else as_array(init, "init", shape=x.shape, dtype=x.dtype)
-    pair = as_parts(init, "init", {"scores": (n, rank), "loadings": (m, rank)}, x.dtype)
-    assert pair is not None
-    return Factors(pair[0], pair[1], None)
+        return None if init is None else as_array(init, name, shape=x.shape, dtype=x.dtype)
+    left, right = (as_array(init[k], f"init[{k}]", shape=(x.shape[k], rank), dtype=x.dtype) for k in (0, 1))
+    return Factors(left, right, None)
 
 
 def _truncated(matrix: Any, rank: int, exact: bool) -> tuple[Array, Array]:
@@ -47,26 +49,26 @@ def _truncated(matrix: Any, rank: int, exact: bool) -> tuple[Array, Array]:
         u, s, v = svd_by_products(matrix, rank)
     else:
         u, s, v = svd(matrix) if exact else sketched_svd(matrix, rank)
-    return u[:, :rank] * root(s[:rank]), v[:, :rank].conj() * root(s[:rank])
+    return u[:, :rank] * safe_sqrt(s[:rank]), v[:, :rank].conj() * safe_sqrt(s[:rank])
 
 
-def _first_effects(problem: Problem) -> tuple[Array | None, Array | None]:
+def _first_effects(problem: LowRankData) -> tuple[Array | None, Array | None]:
     """Return the means of the columns and then of the rows, shrunk by their ridge, if the problem has such effects."""
     ridge = 0 if problem.effects_ridge is None else problem.effects_ridge
     columns = rows = None
     if problem.unit is not None and problem.effects_ridge is not None:  # or they have been taken off already
-        columns = divide(problem.weighted.sum(axis=0), problem.weights.sum(axis=0) + ridge)
+        columns = safe_divide(problem.weighted.sum(axis=0), problem.weights.sum(axis=0) + ridge)
     if problem.row_unit is not None:
         left_over = problem.weighted.sum(axis=1) - (0 if columns is None else problem.weights @ columns)
-        rows = divide(left_over, problem.weights.sum(axis=1) + ridge)
+        rows = safe_divide(left_over, problem.weights.sum(axis=1) + ridge)
     return columns, rows
 
 
 def _discounted(weighted: Array, weights: Array, scale: Array) -> Array:
-    return divide(weighted * scale, jnp.maximum(weights, scale**2 / 4))
+    return safe_divide(weighted * scale, jnp.maximum(weights, scale**2 / 4))
 
 
-def _scaled(problem: Problem, u: Array, v: Array, columns: Array | None, rows: Array | None) -> Any:
+def _scaled(problem: LowRankData, u: Array, v: Array, columns: Array | None, rows: Array | None) -> Any:
     """Return the data less these effects, times uv', with the cells of little weight discounted."""
     rows = jnp.zeros_like(u) if rows is None else rows
     columns = jnp.zeros_like(v) if columns is None else columns
@@ -81,33 +83,33 @@ def _scaled(problem: Problem, u: Array, v: Array, columns: Array | None, rows: A
         by_row, by_column = problem.weights.outer
         left = jnp.hstack([by_row, -by_row * rows[:, None]])
         right = jnp.hstack([problem.weighted.outer[1] - by_column * columns[:, None], by_column])
-        absent = (divide(left, u[:, None]), divide(right, v[:, None]))
+        absent = (safe_divide(left, u[:, None]), safe_divide(right, v[:, None]))
     return Sparse.of(pattern, _discounted(weighted, weights, pattern.at_rows(u) * pattern.at_columns(v)), absent)
 
 
-def _best_multiple(left: Array, right: Array, problem: Problem) -> Array:
+def _best_multiple(left: Array, right: Array, problem: LowRankData) -> Array:
     """Return the size of the multiple of ``left @ right.T`` that fits best."""
     squares = squares_of_product(left, right, problem)
     inner = jnp.sum(left * (problem.weighted @ right))
-    return jnp.abs(divide(inner, squares - problem.total + 2 * inner))
+    return jnp.abs(safe_divide(inner, squares - problem.total + 2 * inner))
 
 
-def _weighted(problem: Problem, rank: int) -> Factors:
+def _weighted(problem: LowRankData, rank: int) -> Factors:
     """Truncate the data in the metric uv' of the weights' margins."""
     by_row, by_column = problem.counts
-    u = root(divide(problem.weights.sum(axis=1), by_row))
-    v = root(divide(divide(1, u**2) @ problem.weights, by_column))
+    u = safe_sqrt(safe_divide(problem.weights.sum(axis=1), by_row))
+    v = safe_sqrt(safe_divide(safe_divide(1, u**2) @ problem.weights, by_column))
     effects = _first_effects(problem)
     left, right = _truncated(_scaled(problem, u, v, *effects), rank, exact=False)
-    left = divide(left, u[:, None] * by_row.mean(dtype=u.dtype) / len(v))
-    right = divide(right, v[:, None])
+    left = safe_divide(left, u[:, None] * by_row.mean(dtype=u.dtype) / len(v))
+    right = safe_divide(right, v[:, None])
     if problem.is_sparse:  # where some lines hold most of the cells, the mean density says little of the size
         left *= _best_multiple(left, right, problem)
-    balance = root(divide(jnp.linalg.norm(right, axis=0), jnp.linalg.norm(left, axis=0)))
-    return Factors(left * balance, divide(right, balance), *effects)
+    balance = safe_sqrt(safe_divide(jnp.linalg.norm(right, axis=0), jnp.linalg.norm(left, axis=0)))
+    return Factors(left * balance, safe_divide(right, balance), *effects)
 
 
-def _in_units(fit: Factors, problem: Problem) -> Factors:
+def _in_units(fit: Factors, problem: LowRankData) -> Factors:
     """Give a start just the effects that the problem has, in its units."""
 
     def scaled(effects: Array | None, unit: Array | None, length: int) -> Array | None:
@@ -122,14 +124,14 @@ def _in_units(fit: Factors, problem: Problem) -> Factors:
 def _rebalanced(fit: Factors, rank: int) -> Factors:
     """Keep the leading components, or add empty ones, and give both factors the same size."""
     scores, loadings = principal_axes(fit.left, fit.right)
-    scale = root(jnp.linalg.norm(scores, axis=0))
+    scale = safe_sqrt(jnp.linalg.norm(scores, axis=0))
     room = ((0, 0), (0, max(rank - len(scale), 0)))
     return fit._replace(
-        left=jnp.pad(divide(scores, scale), room)[:, :rank], right=jnp.pad(loadings * scale, room)[:, :rank]
+        left=jnp.pad(safe_divide(scores, scale), room)[:, :rank], right=jnp.pad(loadings * scale, room)[:, :rank]
     )
 
 
-def start(problem: Problem, init: Init, rank: int, symmetric: bool, exact: bool) -> Factors:
+def start(problem: LowRankData, init: Init, rank: int, symmetric: bool, exact: bool) -> Factors:
     """Truncate ``init``; or else the data, missing cells filled, if ``exact``; or else start cheaply."""
     if isinstance(init, Factors):
         if symmetric or (init.shift is None and not problem.is_sparse):
@@ -138,11 +140,11 @@ def start(problem: Problem, init: Init, rank: int, symmetric: bool, exact: bool)
     if init is None and not exact:
         return _in_units(_weighted(problem, rank), problem)
     if init is None:
-        x = divide(problem.weighted, problem.weights)
-        init = jnp.where(problem.weights > 0, x, divide(x.sum(axis=0), problem.counts[1]))
+        x = safe_divide(problem.weighted, problem.weights)
+        init = jnp.where(problem.weights > 0, x, safe_divide(x.sum(axis=0), problem.counts[1]))
     if symmetric:
         values, vectors = descending_eigh(init)
-        return Factors(vectors[:, :rank] * root(values[:rank]), None, None)
+        return Factors(vectors[:, :rank] * safe_sqrt(values[:rank]), None, None)
     columns = rows = None
     if problem.unit is not None:
         columns = init.mean(axis=0)
@@ -153,17 +155,17 @@ def start(problem: Problem, init: Init, rank: int, symmetric: bool, exact: bool)
     return _in_units(Factors(*_truncated(init, rank, exact), columns, rows), problem)
 
 
-def _typical_entry(problem: Problem) -> Array:
-    return root(root(divide(problem.total, problem.weights.sum())))
+def _typical_entry(problem: LowRankData) -> Array:
+    return safe_sqrt(safe_sqrt(safe_divide(problem.total, problem.weights.sum())))
 
 
-def _nudged(factors: Factors, problem: Problem, wanted: Array) -> Factors:
+def _nudged(factors: Factors, problem: LowRankData, wanted: Array) -> Factors:
     pair = (factors.left, factors.right)
     left, right = tree.step(pair, _NUDGE * _typical_entry(problem) * wanted, tree.pseudo_random(pair, 0))
     return factors._replace(left=left, right=right)
 
 
-def off_saddles(factors: Factors, problem: Problem, split: Array | None) -> Factors:
+def off_saddles(factors: Factors, problem: LowRankData, split: Array | None) -> Factors:
     """Disturb a start that the updates could not leave.
 
     Truncation gives the weaker of ``split`` blocks no share of the components. A user's start, for which
@@ -177,7 +179,7 @@ def off_saddles(factors: Factors, problem: Problem, split: Array | None) -> Fact
     )
 
 
-def revived(factors: Factors, problem: Problem) -> Factors:
+def revived(factors: Factors, problem: LowRankData) -> Factors:
     """Give the components that a larger ridge has all but removed a size from which they can soon grow."""
     factors = _rebalanced(factors, factors.left.shape[1])
     return _nudged(factors, problem, jnp.abs(factors.left).max(axis=0) <= _NUDGE * _typical_entry(problem))

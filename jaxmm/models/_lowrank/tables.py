@@ -6,15 +6,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics.checks import Checks
-from jaxmm._numerics.inputs import as_array, as_weights
-from jaxmm._numerics.linalg import divide, root
-from jaxmm._numerics.sparse.matrix import Outer, Sparse
-from jaxmm._numerics.sparse.stored import Stored, as_stored, observed_cells
-from jaxmm.models._lowrank.problem import Problem
+from jaxmm._data.checks import Checks
+from jaxmm._data.declarations import CELLS, Data, Weights, as_given
+from jaxmm._data.inputs import as_array, as_weights
+from jaxmm._data.intake import Reader
+from jaxmm._data.sparse.stored import Stored, as_stored, observed_cells
+from jaxmm._linalg.dense import safe_divide, safe_sqrt
+from jaxmm._linalg.sparse import Outer, Sparse
+from jaxmm.models._lowrank.problem import LowRankData
 
 _ABSENT_WEIGHT = (
-    "{name} is sparse, so say what its absent cells are: absent_weight=0 if they are missing, 1 if they are zeros, "
+    "x is sparse, so say what its absent cells are: absent_weight=0 if they are missing, 1 if they are zeros, "
     "or a weight between for zeros that are less certain, as with implicit feedback"
 )
 
@@ -77,17 +79,28 @@ def _as_sparse_weights(weights: Any, x: Stored) -> Any:
     )
 
 
-def as_table(x: Array | Stored, weights: Any, absent_weight: Any, name: str = "x") -> Table:
-    """Convert what goes with a dense table that has been converted, or a sparse one."""
+def as_table_weights(x: Array | Stored, weights: Any, absent_weight: Any) -> Any:
+    """Convert the weights of a table that has been converted."""
     if not isinstance(x, Stored):
         if absent_weight is not None:
-            raise ValueError(f"absent_weight is for sparse input, and {name} is dense; give its weights by cell")
-        return Table(x, as_weights(weights, x))
+            raise ValueError("absent_weight is for sparse input, and x is dense; give its weights by cell")
+        return as_weights(weights, x)
     if absent_weight is None:
-        raise ValueError(_ABSENT_WEIGHT.format(name=name))
-    x = as_stored(x, name)
-    weights = None if weights is None else _as_sparse_weights(weights, x)
-    return Table(x, weights, as_optional_number(absent_weight, "absent_weight", x.dtype))
+        raise ValueError(_ABSENT_WEIGHT)
+    return None if weights is None else _as_sparse_weights(weights, x)
+
+
+def as_table(x: Array | Stored, weights: Any, absent_weight: Any) -> Table:
+    """Convert what goes with a dense table that has been converted, or a sparse one."""
+    x = as_stored(x, "x") if isinstance(x, Stored) else x
+    absent = as_optional_number(absent_weight, "absent_weight", x.dtype)
+    return Table(x, as_table_weights(x, weights, absent_weight), absent)
+
+
+def read_table(x: Any, weights: Any, absent_weight: Any) -> Table:
+    inputs = {"x": Data("rows columns", sparse=True), "weights": Weights(CELLS, as_given, sparse=True)}
+    given = Reader({"x": x, "weights": weights}, inputs).given
+    return as_table(given["x"], given["weights"], absent_weight)
 
 
 def _absent_weights(checks: Checks, table: Table) -> Outer:
@@ -149,7 +162,7 @@ def _counts(data: Observed) -> tuple[Array, Array]:
 
 
 class Posed(NamedTuple):
-    problem: Problem
+    problem: LowRankData
     offset: Array  # what was taken off each column
     largest: Array  # of the data that are left
 
@@ -171,7 +184,9 @@ def about(data: Observed, offset: Array | None, weights: Any = None) -> Posed:
         squares = v * offset[:, None] ** 2
         total += u.sum(axis=0) @ squares.sum(axis=0) - data.stored.pattern.sampled(u, squares).sum()
     return Posed(
-        Problem(weights, _matrix(data, weighted, absent), total, _counts(data), None, None), offset, jnp.abs(x).max()
+        LowRankData(weights, _matrix(data, weighted, absent), total, _counts(data), None, None),
+        offset,
+        jnp.abs(x).max(),
     )
 
 
@@ -183,15 +198,17 @@ def pose(checks: Checks, data: Observed, penalties: Penalties, center: bool, row
     weights = _matrix(data, data.weights, data.absent)
     offset = None
     if center and penalties.effects_ridge is None:
-        offset = jax.lax.stop_gradient(divide(_matrix(data, data.weights * data.x).sum(axis=0), weights.sum(axis=0)))
+        offset = jax.lax.stop_gradient(
+            safe_divide(_matrix(data, data.weights * data.x).sum(axis=0), weights.sum(axis=0))
+        )
     elif center:
-        offset = jnp.full(weights.shape[1], divide(jnp.sum(data.weights * data.x), weights.sum()))
+        offset = jnp.full(weights.shape[1], safe_divide(jnp.sum(data.weights * data.x), weights.sum()))
     posed = about(data, offset, weights)
     problem = posed.problem._replace(**penalties._asdict())
     checks.reject(~jnp.any(problem.counts[0]), "x has no observed cell: all are NaN or have weight 0")
     if center or row_effects:
         weighted = problem.weighted.entries if problem.is_sparse else problem.weighted
         typical = jax.lax.stop_gradient(jnp.abs(weighted).sum() / weights.sum())
-        unit = jnp.where(typical > 0, root(typical), 1)
+        unit = jnp.where(typical > 0, safe_sqrt(typical), 1)
         problem = problem._replace(unit=unit if center else None, row_unit=unit if row_effects else None)
     return posed._replace(problem=problem)

@@ -7,19 +7,19 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.intake import PAIRS, intake
-from jaxmm._numerics.linalg import divide, root
-from jaxmm._numerics.rowwise import by_rows
-from jaxmm._numerics.spectral import descending_eigh, polar
+from jaxmm._data.checks import Checks
+from jaxmm._linalg.dense import safe_divide, safe_sqrt
+from jaxmm._linalg.rowwise import by_rows
+from jaxmm._linalg.spectral import descending_eigh, polar
 from jaxmm.core.algorithm import Algorithm
-from jaxmm.core.driver import run
-from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.options import SolveOptions
 from jaxmm.core.recipes import recipe
+from jaxmm.core.solution import Solution
 from jaxmm.core.symmetries import rotations
-from jaxmm.models._fit import Fit, assemble, result
+from jaxmm.models._fit import Fit, estimate, result
 from jaxmm.models._mds.geometry import classical_basis, inner_products, principal_coordinates
-from jaxmm.models._mds.pairs import Pairs, as_inputs, check_start, checked_pairs
+from jaxmm.models._mds.pairs import Configuration, Dissimilarities, Pairs, check_start, checked_pairs
+from jaxmm.models._protocol import Fields, Prepared, model
 
 
 @result
@@ -31,7 +31,7 @@ class ClassicalFit(Fit):
         eigenvalues: The leading eigenvalues of B.
     """
 
-    embedding: Array
+    embedding: Array = estimate("rows")
     eigenvalues: Array
 
     @property
@@ -42,11 +42,11 @@ class ClassicalFit(Fit):
     @property
     def explained_variance_ratio(self) -> Array:
         """The eigenvalues as shares of the trace of B. If B has negative ones too, the shares can add up to over 1."""
-        trace = self.args[0].total / self.embedding.shape[-2]
-        return divide(jnp.maximum(self.eigenvalues, 0), jnp.asarray(trace)[..., None])
+        pairs, _ = self.args
+        trace = pairs.total / self.embedding.shape[-2]
+        return safe_divide(jnp.maximum(self.eigenvalues, 0), jnp.asarray(trace)[..., None])
 
 
-@intake(dissimilarities=PAIRS, init="rows _", start="embedding")
 def classical_scaling(
     dissimilarities: ArrayLike, *, ndim: int = 2, init: Any = None, **options: Unpack[SolveOptions]
 ) -> ClassicalFit:
@@ -71,8 +71,7 @@ def classical_scaling(
         >>> print(jaxmm.models.classical_scaling([1, 3, 2], ndim=1).embedding.round(3).ravel())
         [-1.333 -0.333  1.667]
     """
-    delta, _, ndim, init = as_inputs(dissimilarities, None, ndim, init)
-    return _fit(delta, init, as_options(options, accelerate="auto"), ndim=ndim)
+    return _fit(dissimilarities, init, ndim=ndim, options=options)
 
 
 def _strain(basis: Array, pairs: Pairs, size: Array) -> Array:
@@ -83,17 +82,17 @@ def _strain(basis: Array, pairs: Pairs, size: Array) -> Array:
 
 def _update(basis: Array, pairs: Pairs, size: Array) -> Array:
     # The norm of B makes B plus the shift positive semi-definite, and so the step a majorization.
-    return polar(basis + divide(inner_products(pairs, basis), jax.lax.stop_gradient(root(size))))
+    return polar(basis + safe_divide(inner_products(pairs, basis), jax.lax.stop_gradient(safe_sqrt(size))))
 
 
-@recipe
+@recipe("classical_scaling")
 def _subspace_iteration() -> Algorithm:
     return Algorithm(_strain, _update, symmetries=lambda v, *_: rotations(v), project=lambda v, *_: polar(v))
 
 
-@checked
-def _fit(checks: Checks, delta: Array, init: Array | None, options: Options, *, ndim: int) -> ClassicalFit:
-    pairs = checked_pairs(checks, delta, None)
+@model()
+def _fit(checks: Checks, dissimilarities: Dissimilarities, init: Configuration, *, ndim: int) -> Prepared[ClassicalFit]:
+    pairs = checked_pairs(checks, dissimilarities, None)
     checks.reject(pairs.delta < 0, "dissimilarities{at} is missing; classical scaling needs all pairs, smacof does not")
     means = by_rows(lambda _, d: jnp.mean(d**2, axis=1), pairs.delta)
 
@@ -103,8 +102,9 @@ def _fit(checks: Checks, delta: Array, init: Array | None, options: Options, *, 
     args = (pairs, by_rows(centred_squares, pairs.delta).sum() / 4)
     check_start(checks, init, pairs.total > 0)
     start = classical_basis(pairs, ndim) if init is None else polar(checks.zeroed(init - init.mean(axis=0)))
-    solution = run(checks, _subspace_iteration(), options, start, args)
-    embedding, values = principal_coordinates(solution.x, inner_products(pairs, solution.x))
-    return assemble(
-        ClassicalFit, checks, solution, _subspace_iteration(), args, embedding=embedding, eigenvalues=values
-    )
+
+    def finish(solution: Solution) -> Fields:
+        embedding, values = principal_coordinates(solution.x, inner_products(pairs, solution.x))
+        return {"embedding": embedding, "eigenvalues": values}
+
+    return Prepared(ClassicalFit, _subspace_iteration(), start, args, finish)

@@ -1,28 +1,37 @@
 """Scaling with a weight for each pair of pairs (De Leeuw 2017, section 6.2 of the weighted least squares paper)."""
 
 import functools
-from typing import Any, Unpack
+from typing import Annotated, Any, Unpack
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics import control, lapack, tree
-from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.inputs import as_array, as_count
-from jaxmm._numerics.intake import PAIRS, intake
-from jaxmm._numerics.tracing import is_traced
-from jaxmm._numerics.triangles import upper
+from jaxmm._data.checks import Checks
+from jaxmm._data.declarations import Data, Setting
+from jaxmm._data.inputs import as_array, as_count, as_square
+from jaxmm._data.intake import Reader
+from jaxmm._data.triangles import upper
+from jaxmm._linalg import lapack
+from jaxmm._runtime import control, tree
+from jaxmm._runtime.tracing import is_traced
 from jaxmm.core.algorithm import Algorithm
-from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.options import SolveOptions
 from jaxmm.core.recipes import recipe
-from jaxmm.core.starts import run_from_starts
-from jaxmm.models._fit import Fit, assemble, result
-from jaxmm.models._full_weights.metric import DEFAULT_BOUND, Metric, as_metric_inputs, metric
+from jaxmm.core.solution import Solution
+from jaxmm.models._fit import Fit, estimate, result
+from jaxmm.models._full_weights.metric import DEFAULT_BOUND, Metric, bound_over, metric, weights_over
 from jaxmm.models._mds import guttman, levels
 from jaxmm.models._mds.geometry import classical_start, random_points
-from jaxmm.models._mds.pairs import as_inputs, check_start, checked_pairs, objects, square
+from jaxmm.models._mds.pairs import (
+    Configuration,
+    Dissimilarities,
+    check_start,
+    checked_pairs,
+    count_objects,
+    square,
+)
+from jaxmm.models._protocol import Fields, Prepared, model
 
 _MOST_ROUNDING = 0.01  # the relative error that the inverse of a covariance may have
 
@@ -36,7 +45,7 @@ class FullWeightMDSFit(Fit):
         degrees_of_freedom: The observed pairs less the coordinates that rigid motions leave free.
     """
 
-    embedding: Array
+    embedding: Array = estimate("rows")
     degrees_of_freedom: Array
 
     @property
@@ -45,7 +54,6 @@ class FullWeightMDSFit(Fit):
         return self.loss
 
 
-@intake(dissimilarities=PAIRS, weights="pairs | pairs pairs", bound="pairs", init="rows _", start="embedding")
 def full_weight_mds(
     dissimilarities: ArrayLike,
     weights: ArrayLike,
@@ -85,14 +93,12 @@ def full_weight_mds(
         >>> print(f"{jaxmm.models.full_weight_mds([1, 3, 1], np.eye(3), ndim=1).loss:.3f}")
         0.333
     """
-    delta, _, ndim, init = as_inputs(dissimilarities, None, ndim, init)
-    n = objects(delta, "dissimilarities")
-    settings = as_options(options, accelerate="auto", starts=starts, key=key)
-    inputs = as_metric_inputs(jax.ShapeDtypeStruct((n * (n - 1) // 2,), delta.dtype), weights, bound, settings)
-    return _given(delta, *inputs, init, settings, ndim=ndim, steps=as_count(inner_steps, "inner_steps"))
+    steps = as_count(inner_steps, "inner_steps")
+    return _given(
+        dissimilarities, weights, bound, init, ndim=ndim, steps=steps, starts=starts, key=key, options=options
+    )
 
 
-@intake(replications="_ rows rows | _ pairs", init="rows _", start="embedding")
 def replicated_mds(
     replications: ArrayLike,
     *,
@@ -132,24 +138,34 @@ def replicated_mds(
         >>> print(fit.degrees_of_freedom, np.ptp(fit.embedding).round(1))
         1 3.0
     """
-    stack = as_array(replications, "replications", ndim=(2, 3))
-    first, _, ndim, init = as_inputs(stack[0], None, ndim, init)
-    n = objects(first, "each replication")
-    count = n * (n - 1) // 2
-    amount = as_array(shrinkage, "shrinkage", ndim=0, dtype=stack.dtype)
-    require_replications(len(stack), n, amount)
-    settings = as_options(options, accelerate="auto", starts=starts, key=key)
-    _, limit = as_metric_inputs(jax.ShapeDtypeStruct((count,), stack.dtype), None, bound, settings)
-    return _estimated(stack, amount, limit, init, settings, ndim=ndim, steps=as_count(inner_steps, "inner_steps"))
+    steps = as_count(inner_steps, "inner_steps")
+    return _estimated(
+        replications, shrinkage, bound, init, ndim=ndim, steps=steps, starts=starts, key=key, options=options
+    )
 
 
-def require_replications(replications: int, n: int, shrinkage: Array) -> None:
-    count = n * (n - 1) // 2
+def _as_replications(reader: Reader, value: Any, name: str) -> Array:
+    stack = as_array(value, name, ndim=(2, 3), dtype=reader.dtype)
+    count_objects(reader, as_square(stack[0], "each replication") if stack.ndim == 3 else stack[0], "each replication")
+    reader.lengths["tables"] = len(stack)
+    return stack
+
+
+def _as_shrinkage(reader: Reader, value: Any, name: str) -> Array:
+    """The smallest group of replications, ``tables``, must suffice to invert a covariance."""
+    shrinkage = reader.array(value, name, "")
+    replications = reader.lengths["tables"]
+    count = reader.lengths["pairs"]
     if replications < 2 or (replications <= count and not is_traced(shrinkage) and shrinkage == 0):
         raise ValueError(
             f"{replications} replications are too few to invert the covariance of {count} pairs; give more than "
             f"{count}, or at least 2 and a shrinkage such as 0.1"
         )
+    return shrinkage
+
+
+Replications = Annotated[Array, Data("tables rows rows | tables pairs", _as_replications)]
+Shrinkage = Annotated[Array, Setting("", _as_shrinkage)]
 
 
 def _loss(x: Array, problem: Metric, where: guttman.Frame, pairs: guttman.PairList) -> Array:
@@ -168,24 +184,23 @@ def _surrogate(x: Array, y: Array, problem: Metric, where: guttman.Frame, pairs:
     return problem.loss(old) + pairs.surrogate(x, y, target) - problem.bound @ (target - old) ** 2
 
 
-@recipe
+@recipe("full_weight_mds")
 def _algorithm(steps: int) -> Algorithm:
     update = functools.partial(_update, steps=steps)
     return Algorithm(_loss, update, surrogate=_surrogate, symmetries=levels.symmetries, project=levels.hold)
 
 
-def fit_in_metric(
+def in_metric(
     checks: Checks,
     delta: Array,
     weights: Any,
     bound: Any,
-    init: Array | None,
-    options: Options,
+    init: Any,
     *,
     ndim: int,
     steps: int,
     target: Array | None = None,
-) -> FullWeightMDSFit:
+) -> Prepared[FullWeightMDSFit]:
     """A condensed ``target``, which may have negative entries, is fitted in place of ``delta``."""
     delta = square(delta)
     n = len(delta)
@@ -198,16 +213,29 @@ def fit_in_metric(
     check_start(checks, init, table.total > 0)
     pairs = guttman.PairList(first, second, problem.bound, table.blur)
     args = (problem, guttman.frame(pairs.table(problem.bound, n)), pairs)
-    algorithm = _algorithm(steps)
     start = classical_start(table, ndim) if init is None else init
-    solution = run_from_starts(checks, algorithm, options, start, args, lambda key: random_points(key, table, ndim))
     freedom = jnp.maximum(present.sum() - n * ndim + ndim * (ndim + 1) // 2, 0)
-    return assemble(
-        FullWeightMDSFit, checks, solution, algorithm, args, embedding=solution.x, degrees_of_freedom=freedom
+
+    def finish(solution: Solution) -> Fields:
+        return {"embedding": solution.x, "degrees_of_freedom": freedom}
+
+    return Prepared(
+        FullWeightMDSFit, _algorithm(steps), start, args, finish, lambda key: random_points(key, table, ndim)
     )
 
 
-_given = checked(fit_in_metric)
+@model()
+def _given(
+    checks: Checks,
+    dissimilarities: Dissimilarities,
+    weights: Annotated[Any, weights_over("pairs")],
+    bound: Annotated[Any, bound_over("pairs")],
+    init: Configuration,
+    *,
+    ndim: int,
+    steps: int,
+) -> Prepared[FullWeightMDSFit]:
+    return in_metric(checks, dissimilarities, weights, bound, init, ndim=ndim, steps=steps)
 
 
 def mean_and_precision(checks: Checks, stack: Array, shrinkage: Array, groups: Any) -> list[tuple[Array, Array]]:
@@ -231,7 +259,16 @@ def mean_and_precision(checks: Checks, stack: Array, shrinkage: Array, groups: A
     return [of_group(stack[members]) for members in groups]
 
 
-@checked
-def _estimated(checks: Checks, stack: Array, shrinkage: Array, *rest: Any, ndim: int, steps: int) -> FullWeightMDSFit:
-    [(mean, weights)] = mean_and_precision(checks, stack, shrinkage, [slice(None)])
-    return fit_in_metric(checks, mean, weights, *rest, ndim=ndim, steps=steps)
+@model()
+def _estimated(
+    checks: Checks,
+    replications: Replications,
+    shrinkage: Shrinkage,
+    bound: Annotated[Any, bound_over("pairs")],
+    init: Configuration,
+    *,
+    ndim: int,
+    steps: int,
+) -> Prepared[FullWeightMDSFit]:
+    [(mean, weights)] = mean_and_precision(checks, replications, shrinkage, [slice(None)])
+    return in_metric(checks, mean, weights, bound, init, ndim=ndim, steps=steps)

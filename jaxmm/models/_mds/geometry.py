@@ -1,21 +1,26 @@
 """Rigid motions, and the classical solution."""
 
+from typing import Annotated, Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics import tree
-from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.inputs import as_array
-from jaxmm._numerics.intake import intake
-from jaxmm._numerics.linalg import divide, root
-from jaxmm._numerics.origins import Shift
-from jaxmm._numerics.rowwise import by_rows
-from jaxmm._numerics.spectral import descending_eigh, polar, positive_signs
-from jaxmm._numerics.subspace import leading_eigenvectors
+from jaxmm._data.checks import Checks
+from jaxmm._data.declarations import Data
+from jaxmm._data.inputs import as_array
+from jaxmm._data.intake import Reader, intake
+from jaxmm._data.origins import Shift
+from jaxmm._linalg.dense import safe_divide, safe_sqrt
+from jaxmm._linalg.rowwise import by_rows
+from jaxmm._linalg.spectral import descending_eigh, polar, positive_signs
+from jaxmm._linalg.subspace import leading_eigenvectors
+from jaxmm._runtime import tree
+from jaxmm.core.solution import Solution
 from jaxmm.core.symmetries import rotations
 from jaxmm.models._mds.pairs import Pairs
+from jaxmm.models._protocol import Fields
 
 
 def rigid_motions(x: Array, anchored: Array | None = None) -> Array:
@@ -31,16 +36,19 @@ def rigid_motions(x: Array, anchored: Array | None = None) -> Array:
 
 
 def aligned(points: Array, target: Array, known: Array, scale: bool = False) -> Array:
-    share = divide(known.astype(points.dtype), known.sum(dtype=points.dtype))
+    share = safe_divide(known.astype(points.dtype), known.sum(dtype=points.dtype))
     points = points - share @ points
     centre = share @ target
     cross = (points.T * share) @ (target - centre)
     turn = polar(cross)
-    stretch = divide(jnp.sum(turn * cross), share @ jnp.sum(points**2, axis=1)) if scale else 1
+    stretch = safe_divide(jnp.sum(turn * cross), share @ jnp.sum(points**2, axis=1)) if scale else 1
     return stretch * points @ turn + centre
 
 
-@intake(Shift("points"), Shift("target", None), points="rows _", target="rows _")
+def _as_target(reader: Reader, target: Any, name: str) -> Array:
+    return as_array(target, name, shape=reader.first.shape, dtype=reader.dtype)
+
+
 def procrustes(points: ArrayLike, target: ArrayLike, *, scale: bool = False) -> Array:
     """Rotate, reflect and shift ``points`` to minimize ``|points - target|²``.
 
@@ -62,12 +70,17 @@ def procrustes(points: ArrayLike, target: ArrayLike, *, scale: bool = False) -> 
         >>> print(jaxmm.models.procrustes([[0], [-1], [-3]], [[2], [4], [8]], scale=True).round(3).ravel())
         [2. 4. 8.]
     """
-    points = as_array(points, "points", ndim=2)
-    return _procrustes(points, as_array(target, "target", shape=points.shape, dtype=points.dtype), scale=bool(scale))
+    return _procrustes(points, target, scale=bool(scale))
 
 
-@checked
-def _procrustes(checks: Checks, points: Array, target: Array, *, scale: bool) -> Array:
+@intake(Shift("points"), Shift("target", None))
+def _procrustes(
+    checks: Checks,
+    points: Annotated[Array, Data("rows _")],
+    target: Annotated[Array, Data("rows _", _as_target)],
+    *,
+    scale: bool,
+) -> Array:
     checks.finite(points, "points")
     target, present = checks.observed(target, None, "target")
     checks.reject(~present.all(axis=1).any(), "target has no complete row")
@@ -95,7 +108,7 @@ def principal_coordinates(basis: Array, product: Array) -> tuple[Array, Array]:
     """Return the best configuration within an orthonormal basis, and its eigenvalues, given B times the basis."""
     values, turn = descending_eigh(basis.T @ product)
     axes = basis @ turn
-    return axes * positive_signs(axes) * root(values), values
+    return axes * positive_signs(axes) * safe_sqrt(values), values
 
 
 def classical_basis(pairs: Pairs, ndim: int) -> Array:
@@ -111,5 +124,9 @@ def classical_start(pairs: Pairs, ndim: int) -> Array:
 
 def random_points(key: Array, pairs: Pairs, ndim: int, count: tuple[int, ...] = ()) -> Array:
     """Return a configuration about as spread out as the data, or a stack of them."""
-    spread = jax.lax.stop_gradient(root(pairs.total / pairs.mass.sum() / ndim))
+    spread = jax.lax.stop_gradient(safe_sqrt(pairs.total / pairs.mass.sum() / ndim))
     return spread * jax.random.normal(key, (*count, len(pairs.delta), ndim), pairs.delta.dtype)
+
+
+def centred_embedding(solution: Solution) -> Fields:
+    return {"embedding": solution.x - solution.x.mean(axis=0)}

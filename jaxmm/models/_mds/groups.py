@@ -1,28 +1,29 @@
 """Whether groups of replicated tables share one configuration."""
 
 import dataclasses
-from typing import Any, Unpack
+from typing import Annotated, Any, Unpack
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import gammaincc
 from jax.typing import ArrayLike
 
-from jaxmm._numerics.categories import categories, encode
-from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.inputs import as_array
-from jaxmm._numerics.intake import intake
-from jaxmm._numerics.linalg import solve_regular
-from jaxmm._numerics.tracing import is_traced
-from jaxmm.core.options import Options, SolveOptions, as_options
-from jaxmm.core.reports import withhold
-from jaxmm.core.solution import Status
-from jaxmm.models._fit import assemble, result
-from jaxmm.models._full_weights.metric import DEFAULT_BOUND, as_metric_inputs
-from jaxmm.models._mds.full_weights import FullWeightMDSFit, fit_in_metric, mean_and_precision, require_replications
-from jaxmm.models._mds.pairs import as_inputs, objects
+from jaxmm._data.categories import categories, encode
+from jaxmm._data.checks import Checks
+from jaxmm._data.declarations import Categories
+from jaxmm._data.intake import Reader
+from jaxmm._linalg.dense import solve_regular
+from jaxmm._runtime import slices
+from jaxmm._runtime.tracing import is_traced
+from jaxmm.core.options import Options, SolveOptions
+from jaxmm.core.reports import overrule
+from jaxmm.core.solution import Solution, Status
+from jaxmm.models._fit import result
+from jaxmm.models._full_weights.metric import DEFAULT_BOUND, bound_over
+from jaxmm.models._mds.full_weights import FullWeightMDSFit, Replications, Shrinkage, in_metric, mean_and_precision
+from jaxmm.models._mds.pairs import Configuration
+from jaxmm.models._protocol import Fields, Prepared, model
 
 _UNFINISHED = "the fits of groups {which} alone have not converged, so the test is not valid; raise max_steps"
 
@@ -46,7 +47,6 @@ class GroupFit(FullWeightMDSFit):
     p_value: Array
 
 
-@intake(replications="tables rows rows | tables pairs", groups="tables", init="rows _", start="embedding")
 def group_mds(
     replications: ArrayLike,
     groups: Any,
@@ -87,43 +87,59 @@ def group_mds(
         >>> print(jaxmm.models.group_mds(tables, np.repeat(["a", "b"], 30), ndim=1).p_value < 0.001)
         True
     """
-    stack = as_array(replications, "replications", ndim=(2, 3))
-    first, _, ndim, init = as_inputs(stack[0], None, ndim, init)
-    if is_traced(groups) or np.shape(groups) != (len(stack),):
-        raise ValueError(f"groups must hold an untraced label for each of the {len(stack)} replications")
-    labels = categories(groups, "groups")
+    return _fit(replications, groups, shrinkage, bound, init, ndim=ndim, starts=starts, key=key, options=options)
+
+
+def _as_members(reader: Reader, groups: Any, name: str) -> list[np.ndarray]:
+    """Return the positions of each group's replications."""
+    if is_traced(groups) or np.shape(groups) != (len(reader.first),):
+        raise ValueError(f"groups must hold an untraced label for each of the {len(reader.first)} replications")
+    labels = categories(groups, name)
     codes = encode(groups, labels)
     if len(labels) < 2 or (codes < 0).any():
         raise ValueError("groups must have at least two labels, and none missing; for one group see replicated_mds")
-    n = objects(first, "each replication")
-    amount = as_array(shrinkage, "shrinkage", ndim=0, dtype=stack.dtype)
     members = [np.flatnonzero(codes == k) for k in range(len(labels))]
-    require_replications(min(map(len, members)), n, amount)
-    settings = as_options(options, accelerate="auto", starts=starts, key=key)
-    _, limit = as_metric_inputs(jax.ShapeDtypeStruct((n * (n - 1) // 2,), stack.dtype), None, bound, settings)
-    return _fit(stack, members, amount, limit, init, settings, ndim=ndim)
+    reader.lengths["tables"] = min(map(len, members))
+    return members
 
 
-@checked
+@model()
 def _fit(
-    checks: Checks, stack: Array, members: Any, shrinkage: Array, bound: Any, init: Any, options: Options, *, ndim: int
-) -> GroupFit:
-    means, precisions = map(jnp.stack, zip(*mean_and_precision(checks, stack, shrinkage, members), strict=True))
+    checks: Checks,
+    replications: Replications,
+    groups: Annotated[Any, Categories("tables", _as_members)],
+    shrinkage: Shrinkage,
+    bound: Annotated[Any, bound_over("pairs")],
+    init: Configuration,
+    *,
+    ndim: int,
+    options: Options,
+) -> Prepared[GroupFit]:
+    means, precisions = map(jnp.stack, zip(*mean_and_precision(checks, replications, shrinkage, groups), strict=True))
     weights = precisions.sum(axis=0)
     pooled = solve_regular(weights, jnp.einsum("gpq,gq->p", precisions, means))
-    joint = fit_in_metric(checks, means.mean(axis=0), weights, bound, init, options, ndim=ndim, steps=1, target=pooled)
+    joint = in_metric(checks, means.mean(axis=0), weights, bound, init, ndim=ndim, steps=1, target=pooled)
     once = dataclasses.replace(options, starts=None, key=None, history=False, progress=False)
 
-    def alone(group: tuple[Array, Array]) -> tuple[Array, Array, Array]:
-        fit = fit_in_metric(Checks(checks.inputs), *group, bound, joint.embedding, once, ndim=ndim, steps=1)
-        return fit.embedding, fit.loss, fit.converged
+    def alone(start: Array, group: tuple[Array, Array]) -> tuple[Array, Solution]:
+        own = Checks(checks.inputs)
+        return start, in_metric(own, *group, bound, start, ndim=ndim, steps=1).solve(own, once)
 
-    embeddings, losses, converged = jax.lax.map(alone, (means, precisions))
-    solution = withhold(checks, joint.solution, ~converged & joint.converged, Status.MAX_STEPS, _UNFINISHED)
-    between = jnp.einsum("gp,gpq,gq->", means - pooled, precisions, means - pooled)
-    difference = jnp.maximum(joint.loss + between - losses.sum(), 0)
-    saved = (len(means) - 1) * (len(pooled) - joint.degrees_of_freedom)
-    own = {"embedding": joint.embedding, "degrees_of_freedom": joint.degrees_of_freedom, "embeddings": embeddings}
-    own |= {"group_chi_squares": losses, "difference": difference, "difference_degrees_of_freedom": saved}
-    p_value = gammaincc(saved.astype(stack.dtype) / 2, difference / 2)
-    return assemble(GroupFit, checks, solution, joint.algorithm, joint.args, **own, p_value=p_value)
+    def finish(solution: Solution) -> Fields:
+        shared = joint.finish(solution)
+        _, apart = slices.scan(alone, checks.blank(solution.x), (means, precisions))
+        between = jnp.einsum("gp,gpq,gq->", means - pooled, precisions, means - pooled)
+        difference = jnp.maximum(solution.value + between - apart.value.sum(), 0)
+        saved = (len(means) - 1) * (len(pooled) - shared["degrees_of_freedom"])
+        return shared | {
+            "solution": overrule(
+                checks, solution, ~apart.converged & solution.converged, Status.MAX_STEPS, _UNFINISHED
+            ),
+            "embeddings": apart.x,
+            "group_chi_squares": apart.value,
+            "difference": difference,
+            "difference_degrees_of_freedom": saved,
+            "p_value": gammaincc(saved.astype(difference.dtype) / 2, difference / 2),
+        }
+
+    return Prepared(GroupFit, joint.algorithm, joint.start, joint.args, finish, joint.draw)

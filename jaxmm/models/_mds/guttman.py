@@ -6,17 +6,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics import lapack, tree
-from jaxmm._numerics.linalg import squares_by_difference
-from jaxmm._numerics.rowwise import by_rows
-from jaxmm._numerics.special import reciprocal_root
-from jaxmm._numerics.tracing import when
+from jaxmm._linalg import lapack
+from jaxmm._linalg.dense import squares_by_difference
+from jaxmm._linalg.rowwise import by_rows
+from jaxmm._linalg.special import reciprocal_root
+from jaxmm._runtime import tree
+from jaxmm._runtime.pickling import pickled_as
+from jaxmm._runtime.tracing import when
 from jaxmm.models._mds.pairs import Pairs, distances, squared_distances
 from jaxmm.models._mds.surrogate import blurred, stress_surrogate
 
 _LARGE = 150  # objects, from which a pass over the pairs for the stress alone is worth sparing
 
 
+@pickled_as("MDSFrame")
 class Frame(NamedTuple):
     """The fixed points, if any, and the inverse of the weights' Laplacian V on the others (none for unit weights)."""
 
@@ -112,6 +115,7 @@ def surrogate(x: Array, y: Array, pairs: Pairs, where: Frame) -> Array:
     return stress_surrogate(x, y, lambda z: blurred(z[:, None] - z, pairs.blur), imputed, weights) / 2
 
 
+@pickled_as("PairList")
 class PairList(NamedTuple):
     """The pairs one by one, in any order."""
 

@@ -1,30 +1,32 @@
 """Scaling of several tables whose spaces are transformations of one."""
 
 import functools
-from typing import Any, Unpack
+from typing import Annotated, Any, Unpack
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.inputs import as_array, as_count, as_parts, one_of
-from jaxmm._numerics.intake import intake
-from jaxmm._numerics.linalg import divide, inverse_root, root, solve_regular
-from jaxmm._numerics.multilinear import outer
-from jaxmm._numerics.spectral import polar, positive_signs, svd
+from jaxmm._data.checks import Checks
+from jaxmm._data.declarations import Data, Start, Weights
+from jaxmm._data.inputs import as_array, as_count, one_of
+from jaxmm._data.intake import Reader
+from jaxmm._linalg.dense import inverse_root, safe_divide, safe_sqrt, solve_regular
+from jaxmm._linalg.multilinear import outer
+from jaxmm._linalg.spectral import polar, positive_signs, svd
 from jaxmm.core.algorithm import Algorithm, unconstrained
-from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.options import SolveOptions
 from jaxmm.core.recipes import recipe
-from jaxmm.core.starts import run_from_starts
+from jaxmm.core.solution import Solution
 from jaxmm.core.symmetries import mixings, rotations
 from jaxmm.majorizers._cells import Cells, checked_cells
-from jaxmm.models._fit import Fit, assemble, result
+from jaxmm.models._fit import Fit, estimate, result
 from jaxmm.models._mds import guttman
 from jaxmm.models._mds.geometry import classical_start, random_points
 from jaxmm.models._mds.pairs import check_start, checked_pairs, distances, objects, square
 from jaxmm.models._mds.surrogate import blurred, stress_surrogate
+from jaxmm.models._protocol import Fields, Prepared, model
 
 Spaces = tuple[Array, Array]  # the common points, and a matrix for each table
 
@@ -42,13 +44,12 @@ class IndividualFit(Fit):
         stress1: ``sqrt(Σ w (δ - d)² / Σ w δ²)``.
     """
 
-    embedding: Array
+    embedding: Array = estimate("rows")
     transforms: Array
     saliences: Array
     stress1: Array
 
 
-@intake(dissimilarities=_TABLES, weights=_TABLES, start={"embedding": "rows _", "transforms": "_ _ _"})
 def indscal(
     dissimilarities: ArrayLike,
     weights: ArrayLike | None = None,
@@ -87,16 +88,8 @@ def indscal(
         >>> print(jaxmm.models.indscal([[1, 3, 2], [2, 6, 4]], ndim=1).saliences.round(3).ravel())
         [0.4 1.6]
     """
-    stack = as_array(dissimilarities, "dissimilarities", ndim=(2, 3))
-    if stack.ndim == 3 and stack.shape[1] != stack.shape[2]:
-        raise ValueError(f"dissimilarities has shape {stack.shape}; it must stack square tables along its first axis")
-    n = objects(stack[0], "each table of dissimilarities")
-    weights = None if weights is None else as_array(weights, "weights", shape=stack.shape, dtype=stack.dtype, masked=0)
-    ndim = as_count(ndim, "ndim", 1, n - 1, f" for {n} objects")
-    shapes = {"embedding": (n, ndim), "transforms": (len(stack), ndim, ndim)}
     diagonal = one_of(transforms, "transforms", ("diagonal", "general")) == "diagonal"
-    settings = as_options(options, accelerate="auto", starts=starts, key=key)
-    return _fit(stack, weights, as_parts(init, "init", shapes, stack.dtype), settings, ndim=ndim, diagonal=diagonal)
+    return _fit(dissimilarities, weights, init, ndim=ndim, diagonal=diagonal, starts=starts, key=key, options=options)
 
 
 def _distances(x: Spaces, blur: Array) -> Array:
@@ -151,7 +144,7 @@ def _symmetries(x: Spaces, *_: Any, diagonal: bool) -> Spaces:
     return jnp.pad(common, ((0, len(turns)), (0, 0), (0, 0))), jnp.concatenate([own, turns])
 
 
-@recipe
+@recipe("indscal")
 def _algorithm(diagonal: bool) -> Algorithm:
     def project(x: Spaces, *_: Any) -> Spaces:
         return x[0], x[1] * jnp.eye(x[0].shape[1], dtype=bool)
@@ -176,31 +169,48 @@ def _identified(x: Spaces, diagonal: bool) -> Spaces:
     return common @ turn, jnp.abs(own @ turn) if diagonal else own @ jax.lax.map(polar, own).mT
 
 
-@checked
+def _as_stack(reader: Reader, value: Any, name: str) -> Array:
+    stack = as_array(value, name, ndim=(2, 3), dtype=reader.dtype)
+    if stack.ndim == 3 and stack.shape[1] != stack.shape[2]:
+        raise ValueError(f"dissimilarities has shape {stack.shape}; it must stack square tables along its first axis")
+    n = objects(stack[0], "each table of dissimilarities")
+    as_count(reader.given["ndim"], "ndim", 1, n - 1, f" for {n} objects")
+    reader.lengths |= {"tables": len(stack), "rows": n}
+    return stack
+
+
+@model()
 def _fit(
-    checks: Checks, stack: Array, weights: Array | None, init: Any, options: Options, *, ndim: int, diagonal: bool
-) -> IndividualFit:
-    stack, weights = jax.tree.map(jax.vmap(square), (stack, weights))
+    checks: Checks,
+    dissimilarities: Annotated[Array, Data(_TABLES, _as_stack)],
+    weights: Annotated[Any, Weights(_TABLES)],
+    init: Annotated[Any, Start(fields={"embedding": "rows ndim", "transforms": "tables ndim ndim"})],
+    *,
+    ndim: int,
+    diagonal: bool,
+) -> Prepared[IndividualFit]:
+    stack, weights = jax.tree.map(jax.vmap(square), (dissimilarities, weights))
     count, n, _ = stack.shape
     hollow = jnp.where(jnp.eye(n, dtype=bool), jnp.nan, stack)
     stack, weights = checks.observed_symmetric(hollow, weights, "dissimilarities")
     checks.non_negative(stack, "dissimilarities")
     checks.reject(~weights.any(axis=(1, 2)), "tables {which} have no observed pair; drop them")
     mass = weights.sum(axis=0)
-    pooled = checked_pairs(checks, divide(jnp.sum(weights * stack, axis=0), mass), mass)
+    pooled = checked_pairs(checks, safe_divide(jnp.sum(weights * stack, axis=0), mass), mass)
     table = checked_cells(checks, stack.reshape(count, -1), weights.reshape(count, -1), "dissimilarities", "margins")
     assert table.bound is not None
     args = (table, guttman.frame(table.bound[1].reshape(n, n) * ~jnp.eye(n, dtype=bool)), pooled.blur)
-    checks.finite(init, "init")
     check_start(checks, init and init[0], pooled.total > 0)
     alike = jnp.broadcast_to(jnp.eye(ndim, dtype=stack.dtype), (count, ndim, ndim))
     algorithm = _algorithm(diagonal)
     assert algorithm.project is not None
     start = algorithm.project(init or (classical_start(pooled, ndim), alike))
-    solution = run_from_starts(
-        checks, algorithm, options, start, args, lambda k: (random_points(k, pooled, ndim), alike)
+
+    def finish(solution: Solution) -> Fields:
+        embedding, transforms = _identified(solution.x, diagonal)
+        own = {"embedding": embedding, "transforms": transforms, "saliences": jnp.sum(transforms**2, axis=2)}
+        return own | {"stress1": safe_sqrt(safe_divide(2 * solution.value, jnp.sum(weights * stack**2)))}
+
+    return Prepared(
+        IndividualFit, algorithm, start, args, finish, lambda key: (random_points(key, pooled, ndim), alike)
     )
-    embedding, transforms = _identified(solution.x, diagonal)
-    own = {"embedding": embedding, "transforms": transforms, "saliences": jnp.sum(transforms**2, axis=2)}
-    stress1 = root(divide(2 * solution.value, jnp.sum(weights * stack**2)))
-    return assemble(IndividualFit, checks, solution, algorithm, args, **own, stress1=stress1)

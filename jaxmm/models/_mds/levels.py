@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics.linalg import divide, root
-from jaxmm._numerics.nnls import nnls
-from jaxmm._numerics.triangles import upper
+from jaxmm._data.triangles import upper
+from jaxmm._linalg.dense import safe_divide, safe_sqrt
+from jaxmm._runtime.pickling import pickled_as
+from jaxmm._solvers.nnls import nnls
 from jaxmm.core.algorithm import Algorithm
 from jaxmm.core.recipes import recipe
 from jaxmm.models._mds.geometry import rigid_motions
@@ -19,6 +20,7 @@ from jaxmm.projections._splines import b_splines, ramps
 from jaxmm.projections._ties import fit_sorted, ranking
 
 
+@pickled_as("DisparityCone")
 class Cone(NamedTuple):
     """The admissible disparities: monotone over tie ``groups``, or non-negative combinations of a ``basis``."""
 
@@ -49,7 +51,7 @@ def disparities(x: Array, problem: Cone, ties: str) -> Array:
     else:
         assert problem.groups is not None
         fit = fit_sorted(d, weights, problem.groups, ties)
-    return fit * root(divide(problem.total, weights @ fit**2))
+    return fit * safe_sqrt(safe_divide(problem.total, weights @ fit**2))
 
 
 def _stress(x: Array, problem: Cone, where: Frame, *, ties: str) -> Array:
@@ -69,7 +71,7 @@ def hold(x: Array, problem: object, where: Frame, *rest: object) -> Array:
     return where.hold(x)
 
 
-@recipe
+@recipe("transformed_smacof")
 def algorithm(ties: str) -> Algorithm:
     return Algorithm(
         functools.partial(_stress, ties=ties),

@@ -2,26 +2,31 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmm._numerics import tree
-from jaxmm._numerics.checks import NOT_SYMMETRIC, Checks, asymmetry_allowed, fits_float32
-from jaxmm._numerics.graphs import least_linked, spread_labels
-from jaxmm._numerics.inputs import as_array, as_count, as_square
-from jaxmm._numerics.linalg import is_semidefinite, root
-from jaxmm._numerics.rowwise import by_rows, row_of
-from jaxmm._numerics.tracing import is_traced, when
+from jaxmm._data.checks import NOT_SYMMETRIC, Checks, asymmetry_allowed, fits_float32
+from jaxmm._data.declarations import PAIRS, Data, Start, Weights
+from jaxmm._data.inputs import as_array, as_count, as_square
+from jaxmm._data.intake import Reader
+from jaxmm._linalg.dense import is_semidefinite, safe_sqrt
+from jaxmm._linalg.graphs import least_linked, spread_labels
+from jaxmm._linalg.rowwise import by_rows
+from jaxmm._runtime import tree
+from jaxmm._runtime.meshes import row_of
+from jaxmm._runtime.pickling import pickled_as
+from jaxmm._runtime.tracing import is_traced, when
 
 _SAMPLE = 32  # objects that are enough to tell similarities
 _DEFINITE_MARGIN = 0.2  # of the diagonal, for ratings, and for correlations that were rounded or taken pair by pair
 _BLUR_POWER = 1.5  # of eps: lost in the rounding of any squared distance but one that is all but 0
 
 
+@pickled_as("Pairs")
 class Pairs(NamedTuple):
     """Square, symmetric and hollow tables. Without weights, a missing dissimilarity is -1; with them, 0."""
 
@@ -49,9 +54,22 @@ def objects(table: Array, name: str) -> int:
     return n
 
 
-def as_table(value: Any, name: str, dtype: Any = None, masked: float = np.nan) -> Array:
-    table = as_array(value, name, ndim=(1, 2), dtype=dtype, masked=masked)
+def count_objects(reader: Reader, table: Array, name: str) -> None:
+    """Note the objects and the pairs of a square or condensed table, and check ``ndim`` against those."""
+    n = objects(table, name)
+    reader.lengths |= {"rows": n, "pairs": n * (n - 1) // 2}
+    as_count(reader.given["ndim"], "ndim", 1, n, f" for {n} objects")
+
+
+def _as_table(reader: Reader, value: Any, name: str, masked: float = np.nan) -> Array:
+    table = as_array(value, name, ndim=(1, 2), dtype=reader.dtype, masked=masked)
     return as_square(table, name) if table.ndim == 2 else table
+
+
+def _as_dissimilarities(reader: Reader, value: Any, name: str) -> Array:
+    table = _as_table(reader, value, name)
+    count_objects(reader, table, name)
+    return table
 
 
 def _has_gaps(delta: Array) -> bool:
@@ -59,21 +77,23 @@ def _has_gaps(delta: Array) -> bool:
     return bool(gaps.any()) and bool(gaps.sum() > (gaps.diagonal().sum() if gaps.ndim == 2 else 0))
 
 
-def as_inputs(
-    dissimilarities: Any, weights: Any, ndim: Any, init: Any
-) -> tuple[Array, Array | None, int, Array | None]:
-    """Convert what every scaling model takes. ``init`` may be a fit."""
-    delta = as_table(dissimilarities, "dissimilarities")
-    n = objects(delta, "dissimilarities")
-    if weights is not None:
-        weights = as_table(weights, "weights", delta.dtype, masked=0)
-        if objects(weights, "weights") != n:
-            raise ValueError(f"weights has shape {weights.shape}; it must be square or condensed for {n} objects")
-    elif not is_traced(delta) and _has_gaps(delta):
-        weights = jnp.ones_like(delta)  # exact steps for the missing pairs, which otherwise are imputed
-    ndim = as_count(ndim, "ndim", 1, n, f" for {n} objects")
-    init = getattr(init, "embedding", init)
-    return delta, weights, ndim, None if init is None else as_array(init, "init", shape=(n, ndim), dtype=delta.dtype)
+def _as_weights(reader: Reader, weights: Any, name: str) -> Array | None:
+    delta = reader.first
+    if weights is None:  # with weights the steps are exact for the missing pairs, which otherwise are imputed
+        return jnp.ones_like(delta) if not is_traced(delta) and _has_gaps(delta) else None
+    weights = _as_table(reader, weights, name, masked=0)
+    if objects(weights, name) != (n := reader.lengths["rows"]):
+        raise ValueError(f"weights has shape {weights.shape}; it must be square or condensed for {n} objects")
+    return weights
+
+
+def _as_start(reader: Reader, init: Any, name: str) -> Array | None:
+    return reader.usual(getattr(init, "embedding", init), name)
+
+
+Dissimilarities = Annotated[Array, Data(PAIRS, _as_dissimilarities)]
+PairWeights = Annotated[Any, Weights(PAIRS, _as_weights)]
+Configuration = Annotated[Any, Start("rows ndim", _as_start, fields="embedding", finite=False)]  # see ``check_start``
 
 
 def square(table: Array) -> Array:
@@ -184,7 +204,7 @@ def checked_pairs(checks: Checks, delta: Array, weights: Array | None, anchored:
     complete = by_rows(lambda i, d, w: jnp.all(linked(d, w) | (i[:, None] == jnp.arange(n)), axis=1), clean, mass).all()
     checks.reject(
         when(~complete, lambda _: spread_labels(neighbours, n), jnp.zeros(n, jnp.int32)) > 0,
-        "the pairs with weight leave the objects in disconnected groups: objects {which} are not linked to object 0; "
+        "the pairs with weight leave the objects in disconnected groups: objects {rows} are not linked to object 0; "
         "scale the groups separately",
     )
     total = by_rows(lambda _, d, w: jnp.sum((d > 0 if w is None else w) * d**2, axis=1), clean, mass).sum() / 2
@@ -206,4 +226,4 @@ def squared_distances(a: Array, b: Array) -> Array:
 
 
 def distances(a: Array, b: Array, blur: Array) -> Array:
-    return root(squared_distances(a, b) + blur)
+    return safe_sqrt(squared_distances(a, b) + blur)

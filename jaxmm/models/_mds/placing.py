@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics import lapack
-from jaxmm._numerics.checks import Checks, ConvergenceWarning, checked
-from jaxmm._numerics.frames import Labels
-from jaxmm._numerics.inputs import as_array, as_weights
-from jaxmm._numerics.intake import CELL_WEIGHTS
-from jaxmm._numerics.linalg import divide
+from jaxmm._data.checks import Checks, ConvergenceWarning, checked
+from jaxmm._data.declarations import CELLS, Weights
+from jaxmm._data.frames import Labels
+from jaxmm._data.inputs import as_array, as_weights
+from jaxmm._linalg import lapack
+from jaxmm._linalg.dense import safe_divide
 from jaxmm.core.algorithm import Algorithm, unconstrained
 from jaxmm.core.batching import batch
-from jaxmm.core.driver import solve
+from jaxmm.core.multistart import multistart
 from jaxmm.models._linear import new_rows
 from jaxmm.models._mds.pairs import blur_for, distances
 
@@ -22,7 +22,7 @@ from jaxmm.models._mds.pairs import blur_for, distances
 def place(delta: Any, weights: Any, points: Any, transformation: tuple[Any, Any] | None, objects: Labels) -> Array:
     """``transformation`` holds the fit's dissimilarities and disparities, unless those are the same."""
     given = {"dissimilarities": delta, "weights": weights}
-    new_rows(given, {"weights": CELL_WEIGHTS}, objects, len(points))
+    new_rows(given, {"weights": Weights(CELLS)}, objects, len(points))
     rows = as_array(given["dissimilarities"], "dissimilarities", dtype=points.dtype)
     return _place(rows, as_weights(given["weights"], rows), points, transformation)
 
@@ -57,9 +57,8 @@ def _starts(points: Array, targets: Array, weights: Array) -> Array:
 
 def _best(points: Array, targets: Array, weights: Array) -> tuple[Array, Array]:
     starts = _starts(*jax.lax.stop_gradient((points, targets, weights)))
-    runs = jax.lax.map(lambda start: solve(_ONE_POINT, start, points, targets, weights, accelerate="auto"), starts)
-    best = jnp.argmin(jnp.nan_to_num(runs.value, nan=jnp.inf))
-    return runs.x[best], runs.converged[best]
+    best = multistart(_ONE_POINT, starts, points, targets, weights, accelerate="auto").best
+    return best.x, best.converged
 
 
 def _transformed(delta: Array, known: Array, disparities: Array) -> Array:
@@ -69,7 +68,7 @@ def _transformed(delta: Array, known: Array, disparities: Array) -> Array:
     known = known[order]
     disparities = disparities[order]
     return jnp.where(
-        delta > known[-1], delta * divide(disparities[-1], known[-1]), jnp.interp(delta, known, disparities)
+        delta > known[-1], delta * safe_divide(disparities[-1], known[-1]), jnp.interp(delta, known, disparities)
     )
 
 

@@ -8,20 +8,26 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics import tree
-from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.inputs import require_positive
-from jaxmm._numerics.intake import PAIRS, intake
-from jaxmm._numerics.tracing import is_traced
+from jaxmm._data.checks import Checks
+from jaxmm._data.inputs import require_positive
+from jaxmm._runtime import tree
+from jaxmm._runtime.tracing import is_traced
 from jaxmm.core.algorithm import Algorithm
-from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.options import SolveOptions
 from jaxmm.core.recipes import recipe
-from jaxmm.core.starts import run_from_starts
 from jaxmm.majorizers import local_quadratic
-from jaxmm.models._fit import Fit, assemble, result
-from jaxmm.models._mds.geometry import classical_start, random_points, rigid_motions
+from jaxmm.models._fit import Fit, estimate, result
+from jaxmm.models._mds.geometry import centred_embedding, classical_start, random_points, rigid_motions
 from jaxmm.models._mds.guttman import laplacian
-from jaxmm.models._mds.pairs import as_inputs, check_start, checked_pairs, distances
+from jaxmm.models._mds.pairs import (
+    Configuration,
+    Dissimilarities,
+    PairWeights,
+    check_start,
+    checked_pairs,
+    distances,
+)
+from jaxmm.models._protocol import Prepared, model
 
 _SHORTEST_POWER = 0.3  # of eps, times the mean distance: a shorter one would make the metric singular
 _JITTER = 1e-3  # of the spread of a start: objects on one spot have no direction in which to part
@@ -35,10 +41,9 @@ class RStressFit(Fit):
         embedding: A row of coordinates for each object.
     """
 
-    embedding: Array
+    embedding: Array = estimate("rows")
 
 
-@intake(dissimilarities=PAIRS, weights=PAIRS, init="rows _", start="embedding")
 def rstress(
     dissimilarities: ArrayLike,
     weights: ArrayLike | None = None,
@@ -80,9 +85,7 @@ def rstress(
     if is_traced(power) or jnp.ndim(power):
         raise ValueError("power must be one Python number (make it a static argument)")
     require_positive(power, "power", zero=True)
-    delta, weights, ndim, init = as_inputs(dissimilarities, weights, ndim, init)
-    settings = as_options(options, accelerate="auto", starts=starts, key=key)
-    return _fit(delta, weights, init, settings, ndim=ndim, power=float(power))
+    return _fit(dissimilarities, weights, init, ndim=ndim, power=float(power), starts=starts, key=key, options=options)
 
 
 def _transformed(lengths: Array, power: float) -> Array:
@@ -100,24 +103,23 @@ def _metric(x: Array, targets: Array, weights: Array, blur: Array, *, power: flo
     return 2 * laplacian(weights * ((power or 1) * lengths ** (power - 1)) ** 2)
 
 
-@recipe
+@recipe("rstress")
 def _algorithm(power: float) -> Algorithm:
     algorithm = local_quadratic(functools.partial(_loss, power=power), metric=functools.partial(_metric, power=power))
     return dataclasses.replace(algorithm, symmetries=lambda x, *_: rigid_motions(x))
 
 
-@checked
+@model()
 def _fit(
     checks: Checks,
-    delta: Array,
-    weights: Array | None,
-    init: Array | None,
-    options: Options,
+    dissimilarities: Dissimilarities,
+    weights: PairWeights,
+    init: Configuration,
     *,
     ndim: int,
     power: float,
-) -> RStressFit:
-    pairs = checked_pairs(checks, delta, weights)
+) -> Prepared[RStressFit]:
+    pairs = checked_pairs(checks, dissimilarities, weights)
     if power == 0:
         message = "dissimilarities{at} is 0, which has no logarithm; merge the two objects, or mark the pair as missing"
         checks.reject((pairs.delta == 0) & (pairs.mass > 0), message)
@@ -126,6 +128,5 @@ def _fit(
     if init is None:
         init = classical_start(pairs, ndim)
         init += _JITTER * init.std() * tree.pseudo_random(init, 0)
-    algorithm = _algorithm(power)
-    solution = run_from_starts(checks, algorithm, options, init, args, lambda key: random_points(key, pairs, ndim))
-    return assemble(RStressFit, checks, solution, algorithm, args, embedding=solution.x - solution.x.mean(axis=0))
+    draw = functools.partial(random_points, pairs=pairs, ndim=ndim)
+    return Prepared(RStressFit, _algorithm(power), init, args, centred_embedding, draw)

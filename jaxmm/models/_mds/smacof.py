@@ -1,26 +1,37 @@
 """Scaling by majorizing stress."""
 
 import dataclasses
-from typing import Any, Unpack
+from typing import Annotated, Any, Unpack
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.inputs import as_array, as_count, one_of
-from jaxmm._numerics.intake import PAIRS, intake
-from jaxmm._numerics.linalg import divide, root
+from jaxmm._data.checks import Checks
+from jaxmm._data.declarations import Data, Setting
+from jaxmm._data.inputs import as_count, one_of
+from jaxmm._data.intake import Reader
+from jaxmm._linalg.dense import safe_divide, safe_sqrt
 from jaxmm.core.algorithm import Algorithm
-from jaxmm.core.driver import run, run_best
-from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.options import Options, SolveOptions
 from jaxmm.core.recipes import recipe
-from jaxmm.models._fit import Fit, assemble, result
+from jaxmm.core.solution import Solution
+from jaxmm.core.starts import run_best
+from jaxmm.models._fit import Fit, estimate, result
 from jaxmm.models._mds import guttman, levels
 from jaxmm.models._mds.geometry import aligned, classical_start, random_points
-from jaxmm.models._mds.pairs import Pairs, as_inputs, check_start, checked_pairs, objects
+from jaxmm.models._mds.pairs import (
+    Configuration,
+    Dissimilarities,
+    Pairs,
+    PairWeights,
+    check_start,
+    checked_pairs,
+    objects,
+)
 from jaxmm.models._mds.placing import place
+from jaxmm.models._protocol import Fields, Prepared, model
 from jaxmm.projections._splines import as_knots
 from jaxmm.projections._ties import TIES
 
@@ -28,7 +39,7 @@ _COLLAPSED = 0.01  # a distance this much shorter than its dissimilarity, each f
 _MANY_PAIRS = 0.1
 
 
-@recipe
+@recipe("smacof")
 def _ratio() -> Algorithm:
     return Algorithm(
         guttman.stress,
@@ -51,7 +62,7 @@ class MDSFit(Fit):
         start_losses: With ``starts``, the loss that each of them reached.
     """
 
-    embedding: Array
+    embedding: Array = estimate("rows")
     stress1: Array
     point_stress: Array
     start_losses: Array | None = dataclasses.field()
@@ -62,8 +73,8 @@ class MDSFit(Fit):
         """The square table that was fitted, with NaN for a missing pair."""
         if self._transformed is not None:
             return self._transformed[0]
-        delta, weights = self.args[0][:2]
-        return _with_gaps(delta, delta < 0 if weights is None else weights == 0)
+        pairs, _ = self.args
+        return _with_gaps(pairs.delta, pairs.delta < 0 if pairs.weights is None else pairs.weights == 0)
 
     @property
     def disparities(self) -> Array:
@@ -85,7 +96,6 @@ def _with_gaps(table: Array, missing: Array) -> Array:
     return jnp.where(missing & ~jnp.eye(table.shape[-1], dtype=bool), jnp.nan, table)
 
 
-@intake(dissimilarities=PAIRS, weights=PAIRS, init="rows _", anchors="rows _", start="embedding")
 def smacof(
     dissimilarities: ArrayLike,
     weights: ArrayLike | None = None,
@@ -131,7 +141,6 @@ def smacof(
         >>> print(f"{fit.stress1:.4f}")
         0.0000
     """
-    delta, weights, ndim, init = as_inputs(dissimilarities, weights, ndim, init)
     if (starts is None) != (key is None) or (starts is not None and init is not None):
         raise ValueError("random starts need both starts and key, such as jax.random.key(0), and no init")
     settings: dict[str, Any] = {
@@ -139,11 +148,8 @@ def smacof(
         "level": one_of(level, "level", ("ratio", "interval", "ordinal", "spline")),
         "ties": one_of(ties, "ties", TIES),
         "degree": as_count(degree, "degree"),
-        "starts": None if starts is None else as_count(starts, "starts"),
     }
-    fixed = None if anchors is None else as_array(anchors, "anchors", ndim=2, dtype=delta.dtype)
-    inner = as_knots(knots, delta.dtype) if level == "spline" else None
-    return _fit(delta, weights, init, fixed, inner, key, as_options(options, accelerate="auto"), **settings)
+    return _fit(dissimilarities, weights, init, anchors, knots, **settings, starts=starts, key=key, options=options)
 
 
 def _anchors(checks: Checks, anchors: Array | None) -> tuple[Array | None, Array | None]:
@@ -152,12 +158,12 @@ def _anchors(checks: Checks, anchors: Array | None) -> tuple[Array | None, Array
     anchors, present = checks.observed(anchors, None, "anchors")
     anchored = present.all(axis=1)
     checks.reject(
-        present.any(axis=1) & ~anchored, "anchors has rows {which} partly NaN; fix a point whole or not at all"
+        present.any(axis=1) & ~anchored, "anchors has rows {rows} partly NaN; fix a point whole or not at all"
     )
     return anchored, anchors
 
 
-def _start(pairs: Pairs, where: guttman.Frame, init: Array | None, key: Any, ndim: int, starts: int | None) -> Array:
+def _start(pairs: Pairs, where: guttman.Frame, init: Array | None, ndim: int, options: Options) -> Array:
     """Return one start, or a stack of random ones about as spread out as the data."""
     if init is not None:
         return init if where.anchored is None else where.hold(init)
@@ -167,9 +173,9 @@ def _start(pairs: Pairs, where: guttman.Frame, init: Array | None, key: Any, ndi
             x if where.anchored is None or where.anchors is None else aligned(x, where.anchors, where.anchored)
         )
 
-    if starts is None:
+    if options.starts is None:
         return placed(classical_start(pairs, ndim))
-    return jax.vmap(placed)(random_points(key, pairs, ndim, (starts,)))
+    return jax.vmap(placed)(random_points(options.key, pairs, ndim, (options.starts,)))
 
 
 def _caution_degenerate(checks: Checks, x: Array, listed: guttman.PairList, given: Pairs) -> None:
@@ -178,7 +184,7 @@ def _caution_degenerate(checks: Checks, x: Array, listed: guttman.PairList, give
     shares = listed.weights / listed.weights.sum()
     found = listed.distances(x)
     delta = given.delta[listed.first, listed.second]
-    collapsed = found * root(shares @ delta**2) < _COLLAPSED * delta * root(shares @ found**2)
+    collapsed = found * safe_sqrt(shares @ delta**2) < _COLLAPSED * delta * safe_sqrt(shares @ found**2)
     checks.caution(
         shares @ collapsed > _MANY_PAIRS,
         "the embedding is degenerate: {percent}% of the pairs lie on one spot, though their dissimilarities are "
@@ -187,45 +193,50 @@ def _caution_degenerate(checks: Checks, x: Array, listed: guttman.PairList, give
     )
 
 
-@checked
+def _as_knots(reader: Reader, knots: Any, name: str) -> Array | None:
+    return as_knots(knots, reader.dtype) if reader.given["level"] == "spline" else None
+
+
+@model()
 def _fit(
     checks: Checks,
-    delta: Array,
-    weights: Array | None,
-    init: Array | None,
-    anchors: Array | None,
-    knots: Array | None,
-    key: Any,
-    options: Options,
+    dissimilarities: Dissimilarities,
+    weights: PairWeights,
+    init: Configuration,
+    anchors: Annotated[Any, Data("rows _", optional=True)],
+    knots: Annotated[Any, Setting(None, _as_knots)],
     *,
     ndim: int,
     level: str,
     ties: str,
     degree: int,
-    starts: int | None,
-) -> MDSFit:
-    if anchors is not None and anchors.shape != (shape := (objects(delta, "dissimilarities"), ndim)):
+    options: Options,
+) -> Prepared[MDSFit]:
+    if anchors is not None and anchors.shape != (shape := (objects(dissimilarities, "dissimilarities"), ndim)):
         raise ValueError(f"anchors has shape {anchors.shape}; it must have that of the embedding, {shape}")
     anchored, anchors = _anchors(checks, anchors)
-    pairs = checked_pairs(checks, delta, weights, anchored)
+    pairs = checked_pairs(checks, dissimilarities, weights, anchored)
     check_start(checks, init, pairs.total > 0)
     where = guttman.frame(pairs.weights, anchored, anchors)
-    start = _start(*jax.lax.stop_gradient((pairs, where, init)), key, ndim, starts)
+    start = _start(*jax.lax.stop_gradient((pairs, where, init)), ndim, options)
     cone = None if level == "ratio" else levels.cone(pairs, level, knots, degree)
     algorithm, args = (_ratio(), (pairs, where)) if cone is None else (levels.algorithm(ties), (cone, where))
-    if starts is None:
-        solution = run(checks, algorithm, options, start, args)
-    else:
-        solution = run_best(checks, algorithm, options, start, args)
 
-    x = solution.x
-    transformed = None
-    if cone is not None:
-        table = cone.pairs.table(levels.disparities(x, cone, ties), len(x))
-        missing = pairs.mass == 0
-        _caution_degenerate(checks, x, cone.pairs, pairs)
-        transformed = (_with_gaps(pairs.delta, missing), _with_gaps(table, missing))
-        pairs = pairs._replace(delta=table, weights=pairs.mass)
-    own = {"embedding": x, "stress1": root(divide(solution.value, pairs.total)), "start_losses": solution._start_values}
-    shares = guttman.point_stress(x, pairs)
-    return assemble(MDSFit, checks, solution, algorithm, args, **own, point_stress=shares, _transformed=transformed)
+    def finish(solution: Solution) -> Fields:
+        x = solution.x
+        fitted = pairs
+        transformed = None
+        if cone is not None:
+            table = cone.pairs.table(levels.disparities(x, cone, ties), len(x))
+            _caution_degenerate(checks, x, cone.pairs, pairs)
+            transformed = (_with_gaps(pairs.delta, pairs.mass == 0), _with_gaps(table, pairs.mass == 0))
+            fitted = pairs._replace(delta=table, weights=pairs.mass)
+        return {
+            "embedding": x,
+            "stress1": safe_sqrt(safe_divide(solution.value, pairs.total)),
+            "point_stress": guttman.point_stress(x, fitted),
+            "start_losses": solution._start_values,
+            "_transformed": transformed,
+        }
+
+    return Prepared(MDSFit, algorithm, start, args, finish, run=None if options.starts is None else run_best)

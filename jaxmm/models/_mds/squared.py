@@ -1,25 +1,32 @@
 """Scaling on squared distances."""
 
 import dataclasses
+import functools
 from typing import Any, Unpack
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.inputs import one_of
-from jaxmm._numerics.intake import PAIRS, intake
-from jaxmm._numerics.linalg import divide, root
-from jaxmm._numerics.polynomials import quartic_argmin
-from jaxmm._numerics.spectral import descending_eigh, polar
+from jaxmm._data.checks import Checks
+from jaxmm._data.inputs import one_of
+from jaxmm._linalg.dense import safe_divide, safe_sqrt
+from jaxmm._linalg.spectral import descending_eigh, polar
 from jaxmm.core.algorithm import Algorithm, unconstrained
-from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.options import SolveOptions
 from jaxmm.core.recipes import recipe
-from jaxmm.core.starts import run_from_starts
-from jaxmm.models._fit import Fit, assemble, result
-from jaxmm.models._mds.geometry import classical_start, random_points, rigid_motions
-from jaxmm.models._mds.pairs import as_inputs, check_start, checked_pairs, squared_distances
+from jaxmm.models._fit import Fit, estimate, result
+from jaxmm.models._mds.geometry import centred_embedding, classical_start, random_points, rigid_motions
+from jaxmm.models._mds.pairs import (
+    Configuration,
+    Dissimilarities,
+    PairWeights,
+    check_start,
+    checked_pairs,
+    squared_distances,
+)
+from jaxmm.models._mds.polynomials import quartic_argmin
+from jaxmm.models._protocol import Prepared, model
 from jaxmm.relaxation.blocks import coordinates
 
 
@@ -31,10 +38,9 @@ class SStressFit(Fit):
         embedding: A row of coordinates for each object.
     """
 
-    embedding: Array
+    embedding: Array = estimate("rows")
 
 
-@intake(dissimilarities=PAIRS, weights=PAIRS, init="rows _", start="embedding")
 def sstress(
     dissimilarities: ArrayLike,
     weights: ArrayLike | None = None,
@@ -71,11 +77,8 @@ def sstress(
         >>> print(f"{np.linalg.norm(points[1] - points[2]):.3f}")
         5.000
     """
-    delta, weights, ndim, init = as_inputs(dissimilarities, weights, ndim, init)
-    algorithm = _algorithm(one_of(method, "method", ("coordinates", "elegant")))
-    return _fit(
-        delta, weights, init, algorithm, as_options(options, accelerate="auto", starts=starts, key=key), ndim=ndim
-    )
+    method = one_of(method, "method", ("coordinates", "elegant"))
+    return _fit(dissimilarities, weights, init, ndim=ndim, method=method, starts=starts, key=key, options=options)
 
 
 def best_shift(offsets: Array, residuals: Array, weights: Array) -> Array:
@@ -83,7 +86,7 @@ def best_shift(offsets: Array, residuals: Array, weights: Array) -> Array:
     mass = weights.sum(axis=-1)
 
     def mean(values: Array) -> Array:
-        return divide(jnp.sum(weights * values, axis=-1), mass)
+        return safe_divide(jnp.sum(weights * values, axis=-1), mass)
 
     return quartic_argmin(-4 * mean(offsets), mean(4 * offsets**2 - 2 * residuals), 4 * mean(residuals * offsets))
 
@@ -102,7 +105,7 @@ def _elegant(x: Array, squares: Array, weights: Array) -> Array:
     x = x - x.mean(axis=0)
     residuals = weights / weights.max() * (squares - squared_distances(x, x))
     values, vectors = descending_eigh(x @ x.T + (jnp.diag(residuals.sum(axis=1)) - residuals) / len(x) ** 2)
-    new = vectors[:, : x.shape[1]] * root(values[: x.shape[1]])
+    new = vectors[:, : x.shape[1]] * safe_sqrt(values[: x.shape[1]])
     return new @ polar(new.T @ x)
 
 
@@ -119,7 +122,7 @@ def _elegant_surrogate(x: Array, y: Array, squares: Array, weights: Array) -> Ar
     return tangent + weights.max() * len(x) ** 2 * jnp.sum((x @ x.T - y @ y.T) ** 2)
 
 
-@recipe
+@recipe("sstress")
 def _algorithm(method: str) -> Algorithm:
     if method == "coordinates":
         return dataclasses.replace(coordinates(_loss, _coordinate), symmetries=_symmetries, project=unconstrained)
@@ -128,20 +131,19 @@ def _algorithm(method: str) -> Algorithm:
     )
 
 
-@checked
+@model()
 def _fit(
     checks: Checks,
-    delta: Array,
-    weights: Array | None,
-    init: Array | None,
-    algorithm: Algorithm,
-    options: Options,
+    dissimilarities: Dissimilarities,
+    weights: PairWeights,
+    init: Configuration,
     *,
     ndim: int,
-) -> SStressFit:
-    pairs = checked_pairs(checks, delta, weights)
+    method: str,
+) -> Prepared[SStressFit]:
+    pairs = checked_pairs(checks, dissimilarities, weights)
     check_start(checks, init, pairs.total > 0)
     args = (pairs.delta**2, pairs.mass)
     start = classical_start(pairs, ndim) if init is None else init
-    solution = run_from_starts(checks, algorithm, options, start, args, lambda key: random_points(key, pairs, ndim))
-    return assemble(SStressFit, checks, solution, algorithm, args, embedding=solution.x - solution.x.mean(axis=0))
+    draw = functools.partial(random_points, pairs=pairs, ndim=ndim)
+    return Prepared(SStressFit, _algorithm(method), start, args, centred_embedding, draw)

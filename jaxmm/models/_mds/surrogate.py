@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics.linalg import divide, root
+from jaxmm._linalg.dense import safe_divide, safe_sqrt
 from jaxmm.majorizers import cauchy_schwarz
 
 # A vector for each pair, whose length is the pair's distance.
@@ -23,7 +23,7 @@ def stress_surrogate(x: object, y: object, links: Links, targets: Array, weights
     """Majorize Σ w (t - d)²: the term -2 t d by Cauchy-Schwarz where t > 0, and by AM-GM where t < 0 (Heiser)."""
     assert _ATTRACTION.surrogate is not None
     squares = jnp.sum(links(x) ** 2, axis=-1)
-    old = root(jnp.sum(links(y) ** 2, axis=-1))
+    old = safe_sqrt(jnp.sum(links(y) ** 2, axis=-1))
     attraction = _ATTRACTION.surrogate(x, y, links, 2 * weights * jnp.maximum(targets, 0))
-    repulsion = jnp.sum(weights * jnp.maximum(-targets, 0) * divide(squares + old**2, old))
+    repulsion = jnp.sum(weights * jnp.maximum(-targets, 0) * safe_divide(squares + old**2, old))
     return jnp.sum(weights * (targets**2 + squares)) + attraction + repulsion

@@ -1,28 +1,31 @@
 """Unfolding: placing the rows and the columns of a rectangular table in one space."""
 
 import functools
-from typing import Any, NamedTuple, Unpack
+from typing import Annotated, Any, NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics import lapack
-from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.graphs import components
-from jaxmm._numerics.inputs import as_array, as_count, as_parts, as_weights
-from jaxmm._numerics.intake import CELL_WEIGHTS, intake
-from jaxmm._numerics.linalg import divide, root
+from jaxmm._data.checks import Checks
+from jaxmm._data.declarations import CellWeights, Matrix, Start
+from jaxmm._data.inputs import as_count
+from jaxmm._linalg import lapack
+from jaxmm._linalg.dense import safe_divide, safe_sqrt
+from jaxmm._linalg.graphs import components
+from jaxmm._runtime.pickling import pickled_as
 from jaxmm.core.algorithm import Algorithm, unconstrained
-from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.options import SolveOptions
 from jaxmm.core.recipes import recipe
-from jaxmm.core.starts import normal_like, run_from_starts
-from jaxmm.models._fit import Fit, assemble, result
+from jaxmm.core.solution import Solution
+from jaxmm.core.starts import normal_like
+from jaxmm.models._fit import Fit, estimate, result
 from jaxmm.models._mds.geometry import classical_start, rigid_motions
 from jaxmm.models._mds.pairs import Pairs, blur_for, check_start, distances, squared_distances
 from jaxmm.models._mds.squared import best_shift
 from jaxmm.models._mds.surrogate import blurred, stress_surrogate
+from jaxmm.models._protocol import Fields, Prepared, model
 
 Points = tuple[Array, Array]
 
@@ -36,10 +39,11 @@ class UnfoldingFit(Fit):
         columns: A point for each column.
     """
 
-    rows: Array
+    rows: Array = estimate("rows")
     columns: Array
 
 
+@pickled_as("UnfoldingTable")
 class _Table(NamedTuple):
     delta: Array
     weights: Array
@@ -49,7 +53,6 @@ class _Table(NamedTuple):
         return _Table(self.delta.T, self.weights.T, self.blur)
 
 
-@intake(dissimilarities="rows columns", weights=CELL_WEIGHTS)
 def unfolding(
     dissimilarities: ArrayLike,
     weights: ArrayLike | None = None,
@@ -85,11 +88,9 @@ def unfolding(
         >>> print(np.abs(fit.rows[0] - fit.columns).round(3).ravel())
         [1. 2. 4.]
     """
-    delta = as_array(dissimilarities, "dissimilarities", ndim=2)
-    ndim = as_count(ndim, "ndim", 1, min(delta.shape), f" for a table of shape {delta.shape}")
-    start = as_parts(init, "init", {"rows": (len(delta), ndim), "columns": (delta.shape[1], ndim)}, delta.dtype)
-    settings = as_options(options, accelerate="auto", starts=starts, key=key)
-    return _fit(delta, as_weights(weights, delta), start, _algorithm(bool(squared)), settings, ndim=ndim)
+    return _fit(
+        dissimilarities, weights, init, ndim=ndim, squared=bool(squared), starts=starts, key=key, options=options
+    )
 
 
 def _stress(points: Points, table: _Table) -> Array:
@@ -103,7 +104,7 @@ def _sstress(points: Points, table: _Table) -> Array:
 def _guttman(x: Array, y: Array, table: _Table) -> Array:
     """With the other side fixed, the majorizer of stress separates by points."""
     pulls = table.weights * (table.delta / distances(x, y, table.blur) - 1)
-    return x + divide(pulls.sum(axis=1, keepdims=True) * x - pulls @ y, table.weights.sum(axis=1, keepdims=True))
+    return x + safe_divide(pulls.sum(axis=1, keepdims=True) * x - pulls @ y, table.weights.sum(axis=1, keepdims=True))
 
 
 def _by_coordinates(x: Array, y: Array, table: _Table) -> Array:
@@ -128,7 +129,7 @@ def _surrogate(points: Points, old: Points, table: _Table) -> Array:
     return stress_surrogate(points, old, links, table.delta, table.weights)
 
 
-@recipe
+@recipe("unfolding")
 def _algorithm(squared: bool) -> Algorithm:
     return Algorithm(
         _sstress if squared else _stress,
@@ -146,7 +147,7 @@ def _start(table: _Table, ndim: int) -> Points:
         return rows, columns
     present = table.weights > 0
     delta = jnp.where(
-        present, table.delta, divide(table.delta.sum(axis=0), present.sum(axis=0, dtype=table.delta.dtype))
+        present, table.delta, safe_divide(table.delta.sum(axis=0), present.sum(axis=0, dtype=table.delta.dtype))
     )
     between = jax.lax.map(lambda c: (jnp.abs(delta.T - c).max(axis=1) + (delta.T + c).min(axis=1)) / 2, delta.T)
     between *= 1 - jnp.eye(len(between), dtype=delta.dtype)
@@ -154,23 +155,32 @@ def _start(table: _Table, ndim: int) -> Points:
     return (jnp.sum(columns**2, axis=1) - delta**2) @ lapack.pinv(2 * columns, rtol=1e-3).T, columns
 
 
-@checked
+@model()
 def _fit(
-    checks: Checks, delta: Array, weights: Array | None, init: Any, algorithm: Algorithm, options: Options, *, ndim: int
-) -> UnfoldingFit:
-    delta, weights = checks.observed(delta, weights, "dissimilarities")
+    checks: Checks,
+    dissimilarities: Matrix,
+    weights: CellWeights,
+    init: Annotated[Any, Start(fields={"rows": "rows ndim", "columns": "columns ndim"}, finite=False)],
+    *,
+    ndim: int,
+    squared: bool,
+) -> Prepared[UnfoldingFit]:
+    ndim = as_count(ndim, "ndim", 1, min(dissimilarities.shape), f" for a table of shape {dissimilarities.shape}")
+    delta, weights = checks.observed(dissimilarities, weights, "dissimilarities")
     checks.non_negative(delta, "dissimilarities")
     check_start(checks, init, delta.any())
     for side, labels in zip(("rows", "columns"), components(weights > 0), strict=True):
         checks.reject(
-            labels > 0, f"the cells with weight are disconnected: {side} {{which}} are not linked to column 0"
+            labels > 0, f"the cells with weight are disconnected: {side} {{{side}}} are not linked to column 0"
         )
     table = _Table(checks.zeroed(delta), weights, blur_for(jnp.sum(weights * delta**2) / weights.sum()))
     start = init or _start(jax.lax.stop_gradient(table), ndim)
-    spread = root(jnp.sum(weights * delta**2) / weights.sum() / (2 * ndim))
+    spread = safe_sqrt(jnp.sum(weights * delta**2) / weights.sum() / (2 * ndim))
 
     def draw(key: Array) -> Points:
         return jax.tree.map(lambda noise: spread * noise, normal_like(key, start))
 
-    solution = run_from_starts(checks, algorithm, options, start, (table,), draw)
-    return assemble(UnfoldingFit, checks, solution, algorithm, (table,), rows=solution.x[0], columns=solution.x[1])
+    def finish(solution: Solution) -> Fields:
+        return dict(zip(("rows", "columns"), solution.x, strict=True))
+
+    return Prepared(UnfoldingFit, _algorithm(squared), start, (table,), finish, draw)

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics import tree
-from jaxmm._numerics.checks import Checks
-from jaxmm._numerics.linalg import divide, from_upper, root, squares_by_difference, upper_products
-from jaxmm._numerics.multilinear import contract_half, contract_rest, halves, other_axes, sum_of_products
-from jaxmm._numerics.spectral import descending_eigh, positive_signs
+from jaxmm._data.checks import Checks
+from jaxmm._linalg.dense import from_upper, safe_divide, safe_sqrt, squares_by_difference, upper_products
+from jaxmm._linalg.multilinear import contract_half, contract_rest, halves, other_axes, sum_of_products
+from jaxmm._linalg.spectral import descending_eigh, positive_signs
+from jaxmm._runtime import tree
 from jaxmm.core.algorithm import Algorithm
 from jaxmm.core.recipes import recipe
 from jaxmm.core.symmetries import mixings
@@ -34,7 +34,7 @@ def counts_by_slice(table: Cells, axis: int) -> Array:
 
 def caution_short_slices(checks: Checks, table: Cells, ranks: Sequence[int]) -> None:
     for axis, rank in enumerate(ranks):
-        noun = ("rows {which}", "columns {which}")[axis] if len(ranks) == 2 else f"slices {{which}} on axis {axis}"
+        noun = ("rows {rows}", "columns {columns}")[axis] if len(ranks) == 2 else f"slices {{which}} on axis {axis}"
         message = f"{noun} have fewer than {rank} observed cells, so their fit is not determined; drop them"
         checks.caution(counts_by_slice(table, axis) < rank, message)
 
@@ -86,7 +86,7 @@ def free_moves(factors: Factors, modes: Sequence[Mode]) -> Factors:
     candidates = [jnp.concatenate(parts) for parts in zip(*by_mode, strict=True)]
     resisted = jnp.hstack(
         [
-            jax.vmap(functools.partial(mode.resistance, factor))(moves) * divide(1, tree.norm(factor))
+            jax.vmap(functools.partial(mode.resistance, factor))(moves) * safe_divide(1, tree.norm(factor))
             for mode, factor, moves in zip(modes, jax.lax.stop_gradient(factors), candidates, strict=True)
         ]
     )
@@ -95,7 +95,7 @@ def free_moves(factors: Factors, modes: Sequence[Mode]) -> Factors:
     return tuple(jnp.tensordot(free, moves, (0, 0)) for moves in candidates)
 
 
-@recipe
+@recipe("rank_one_components")
 def alternating(sweeps: int, *constraints: Constraint) -> Algorithm:
     """A factor with a constraint on each column gets ``sweeps`` passes over its columns."""
     modes = [Mode(constraint) for constraint in constraints]
@@ -119,7 +119,7 @@ def sizes(factors: Factors) -> Array:
 
 
 def _lengths(factor: Array) -> Array:
-    return root(jnp.sum(factor**2, axis=0))
+    return safe_sqrt(jnp.sum(factor**2, axis=0))
 
 
 def standardized(factors: Factors, constraints: Sequence[Constraint]) -> Factors:
@@ -136,7 +136,7 @@ def standardized(factors: Factors, constraints: Sequence[Constraint]) -> Factors
     carries = scalable & (jnp.cumsum(scalable) == 1)
     lengths = [jnp.where(scalable[k] & ~carries[k], _lengths(factor), 1) for k, factor in enumerate(factors)]
     for k, own in enumerate(lengths):
-        new[k] = divide(new[k], own) * jnp.where(carries[k], functools.reduce(jnp.multiply, lengths), 1)
+        new[k] = safe_divide(new[k], own) * jnp.where(carries[k], functools.reduce(jnp.multiply, lengths), 1)
     signed = [k for k, constraint in enumerate(constraints) if constraint in (None, "orthonormal")]
     for k in signed[1:]:
         signs = positive_signs(new[k])

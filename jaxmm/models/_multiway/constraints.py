@@ -6,14 +6,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 
 from jaxmm import projections
-from jaxmm._numerics import control, tree
-from jaxmm._numerics.inputs import one_of
-from jaxmm._numerics.linalg import divide, improve_rows, without_zeros
-from jaxmm._numerics.minimize import convex_argmin
-from jaxmm._numerics.spectral import polar
+from jaxmm._data.inputs import one_of
+from jaxmm._linalg.dense import improve_rows, safe_divide, without_zeros
+from jaxmm._linalg.spectral import polar
+from jaxmm._runtime import control, tree
+from jaxmm._solvers.minimize import convex_argmin
 from jaxmm.core.algorithm import shaped_like
 from jaxmm.projections._ties import fit_ranked
 from jaxmm.projections._unimodal import split_fit, unimodal_fit
@@ -64,7 +65,7 @@ def _by_columns(constraint: Constraint, factor: Array, equations: Equations, swe
         products = equations.normal[r]
         explained = products[:, 0] @ columns if products.shape[1] == 1 else jnp.sum(products * columns, axis=0)
         weights = jnp.broadcast_to(products[r], explained.shape)
-        target = columns[r] + divide(equations.sides[r] - explained, weights)
+        target = columns[r] + safe_divide(equations.sides[r] - explained, weights)
         # A component that has vanished in another mode keeps this column, so that it can come back.
         return columns.at[r].set(_project_column(constraint, target, jnp.where(weights.any(), weights, 1)))
 
@@ -72,8 +73,6 @@ def _by_columns(constraint: Constraint, factor: Array, equations: Equations, swe
 
 
 def _on_simplex(rows: Array) -> Array:
-    import optax
-
     return jax.vmap(optax.projections.projection_simplex)(rows)
 
 

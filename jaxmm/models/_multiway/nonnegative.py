@@ -1,23 +1,23 @@
 """Non-negative factorization of a table, and curve resolution."""
 
-from typing import Any, Unpack
+from typing import Annotated, Any, Unpack
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.inputs import as_array, as_count, as_parts, one_of
-from jaxmm._numerics.intake import CELL_WEIGHTS, intake
-from jaxmm.core.options import Options, SolveOptions, as_options
-from jaxmm.core.starts import run_from_starts
+from jaxmm._data.checks import Checks
+from jaxmm._data.declarations import CELLS, Matrix, Start, Weights
+from jaxmm._data.inputs import as_count, one_of
+from jaxmm.core.options import SolveOptions
+from jaxmm.core.solution import Solution
 from jaxmm.majorizers._cells import as_cell_weights, checked_cells
-from jaxmm.models._fit import Fit, assemble, result
+from jaxmm.models._fit import Fit, estimate, result
 from jaxmm.models._multiway import components, poisson
 from jaxmm.models._multiway import starts as starting
-from jaxmm.models._multiway.gaps import Guard
+from jaxmm.models._multiway.gaps import runaway_gaps
+from jaxmm.models._protocol import Fields, Prepared, model
 
-_FIELDS = {"scores": "rows _", "loadings": "columns _"}
 _COLUMN_SWEEPS = 4  # over a factor's columns, for each product with the data
 
 
@@ -32,11 +32,10 @@ class NMFFit(Fit):
     """
 
     scores: Array
-    loadings: Array
+    loadings: Array = estimate("columns")
     fitted: Array
 
 
-@intake(x="rows columns", weights=CELL_WEIGHTS, start=_FIELDS)
 def nmf(
     x: ArrayLike,
     weights: ArrayLike | None = None,
@@ -74,12 +73,20 @@ def nmf(
         [[3. 4.]
          [6. 8.]]
     """
-    settings = as_options(options, accelerate="auto", starts=starts, key=key)
-    sets = ("non_negative", "non_negative")
-    return _factorize(x, weights, rank, init, settings, sets, one_of(loss, "loss", ("squared", "poisson")))
+    loss = one_of(loss, "loss", ("squared", "poisson"))
+    return _fit(
+        x,
+        weights,
+        init,
+        rank=rank,
+        sets=("non_negative", "non_negative"),
+        loss=loss,
+        starts=starts,
+        key=key,
+        options=options,
+    )
 
 
-@intake(x="rows columns", weights=CELL_WEIGHTS, start=_FIELDS)
 def curve_resolution(
     x: ArrayLike,
     weights: ArrayLike | None = None,
@@ -121,26 +128,24 @@ def curve_resolution(
         >>> print(jaxmm.models.curve_resolution(mixtures, rank=2, closure=True).scores.sum(axis=1).round(6))
         [1. 1. 1.]
     """
-    settings = as_options(options, accelerate="auto", starts=starts, key=key)
     shapes = [name for name, wanted in (("unimodal", unimodal), ("closure", closure)) if wanted]
     sets = ("_".join(shapes) or "non_negative", "non_negative" if non_negative_spectra else None)
-    return _factorize(x, weights, rank, init, settings, sets, "squared")
+    return _fit(x, weights, init, rank=rank, sets=sets, loss="squared", starts=starts, key=key, options=options)
 
 
-def _factorize(x: Any, weights: Any, rank: Any, init: Any, options: Options, sets: Any, loss: str) -> NMFFit:
-    x = as_array(x, "x", ndim=2)
-    rank = as_count(rank, "rank", 1, min(x.shape), f" for x of shape {x.shape}")
-    shapes = {"scores": (x.shape[0], rank), "loadings": (x.shape[1], rank)}
-    first = as_parts(init, "init", shapes, x.dtype)
-    return _fit(x, as_cell_weights(weights, x), first, options, rank=rank, sets=sets, loss=loss)
-
-
-@checked
+@model()
 def _fit(
-    checks: Checks, x: Array, weights: Array | None, init: Any, options: Options, *, rank: int, sets: Any, loss: str
-) -> NMFFit:
+    checks: Checks,
+    x: Matrix,
+    weights: Annotated[Any, Weights(CELLS, as_cell_weights)],
+    init: Annotated[Any, Start(fields={"scores": "rows rank", "loadings": "columns rank"})],
+    *,
+    rank: int,
+    sets: Any,
+    loss: str,
+) -> Prepared[NMFFit]:
+    rank = as_count(rank, "rank", 1, min(x.shape), f" for x of shape {x.shape}")
     table = checked_cells(checks, x, weights, "x")
-    checks.finite(init, "init")
     if loss == "poisson":
         checks.non_negative(table.values, "x")
     elif sets[1] is not None:
@@ -153,10 +158,10 @@ def _fit(
         start = poisson.feasible(start, table)
     else:
         algorithm, args = components.alternating(_COLUMN_SWEEPS, *sets), components.arguments(table)
-    guard = Guard.of(table)
-    runs_off = guard and (lambda factors: guard.runs_off(factors[0] @ factors[1].T))
-    solution = run_from_starts(checks, algorithm, options, start, args, draw, runs_off=runs_off)
-    scores, loadings = components.standardized(solution.x, sets)
-    fitted = scores @ loadings.T
-    solution = guard.explain(checks, solution, fitted) if guard else solution
-    return assemble(NMFFit, checks, solution, algorithm, args, scores=scores, loadings=loadings, fitted=fitted)
+
+    def finish(solution: Solution) -> Fields:
+        scores, loadings = components.standardized(solution.x, sets)
+        return {"scores": scores, "loadings": loadings, "fitted": scores @ loadings.T}
+
+    runaway = runaway_gaps(table, lambda factors: factors[0] @ factors[1].T)
+    return Prepared(NMFFit, algorithm, start, args, finish, draw, runaway=runaway)

@@ -1,29 +1,30 @@
 """The PARAFAC model."""
 
 import functools
-from collections.abc import Mapping, Sequence
-from typing import Any, Unpack
+from collections.abc import Mapping
+from typing import Annotated, Any, Unpack
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.inputs import as_array, as_count
-from jaxmm._numerics.intake import ANY_AXES, intake
-from jaxmm._numerics.linalg import divide
-from jaxmm._numerics.multilinear import sum_of_products
-from jaxmm.core.options import Options, SolveOptions, as_options
-from jaxmm.core.reports import has_given_up, withhold
-from jaxmm.core.solution import Status
-from jaxmm.core.starts import run_from_starts
+from jaxmm._data.checks import Checks
+from jaxmm._data.declarations import ANY_AXES, Data, Input, Start, Weights
+from jaxmm._data.inputs import as_count
+from jaxmm._data.intake import Reader
+from jaxmm._linalg.dense import safe_divide
+from jaxmm._linalg.multilinear import sum_of_products
+from jaxmm.core.options import SolveOptions
+from jaxmm.core.solution import Solution
+from jaxmm.core.stopping.runaway import Runaway
 from jaxmm.majorizers._cells import Cells, as_cell_weights, checked_cells
-from jaxmm.models._fit import Fit, assemble, result
+from jaxmm.models._fit import Fit, estimate, result
 from jaxmm.models._multiway import components
 from jaxmm.models._multiway import starts as starting
 from jaxmm.models._multiway.components import Factors
 from jaxmm.models._multiway.constraints import Constraint, as_constraint
+from jaxmm.models._protocol import Fields, Prepared, model
 
 # A component's size, in units of that of the data: one that ends the run, and one that explains why a run has failed.
 _RUNAWAY = 30
@@ -47,11 +48,10 @@ class ParafacFit(Fit):
     """
 
     factors: tuple[Array, ...]
-    fitted: Array
+    fitted: Array = estimate("rows")
     congruence: Array
 
 
-@intake(x=ANY_AXES, weights=ANY_AXES, start="factors")
 def parafac(
     x: ArrayLike,
     weights: ArrayLike | None = None,
@@ -93,19 +93,26 @@ def parafac(
         >>> print(jaxmm.models.parafac(x, rank=1).factors[0].round(3).ravel())
         [1. 2.]
     """
-    x = as_array(x, "x")
+    return _fit(x, weights, constraints, init, rank=rank, starts=starts, key=key, options=options)
+
+
+def _as_array(reader: Reader, x: Any, name: str) -> Array:
+    x = reader.usual(x, name)
     if x.ndim < 3:
         raise ValueError(
             f"x has shape {x.shape}; it needs three or more axes. For a matrix see weighted_lowrank or nmf"
         )
-    rank = as_count(rank, "rank", 1, x.size // max(x.shape), f" for x of shape {x.shape}")
-    sets = _as_constraints(constraints, x.shape, rank)
-    first = starting.as_factors(init, x.shape, [rank] * x.ndim, x.dtype)
-    settings = as_options(options, accelerate="auto", starts=starts, key=key)
-    return _fit(x, as_cell_weights(weights, x), first, sets, settings, rank=rank)
+    as_count(reader.given["rank"], "rank", 1, x.size // max(x.shape), f" for x of shape {x.shape}")
+    return x
 
 
-def _as_constraints(given: Any, shape: Sequence[int], rank: int) -> tuple[Constraint, ...]:
+def _as_start(reader: Reader, init: Any, name: str) -> Factors | None:
+    return starting.as_factors(reader, init, [reader.given["rank"]] * reader.first.ndim)
+
+
+def _as_constraints(reader: Reader, given: Any, name: str) -> tuple[Constraint, ...]:
+    shape = reader.first.shape
+    rank = reader.given["rank"]
     if isinstance(given, Mapping):
         by_axis = {
             as_count(k, "a key of constraints", -len(shape), len(shape) - 1) % len(shape): given[k] for k in given
@@ -122,7 +129,7 @@ def _as_constraints(given: Any, shape: Sequence[int], rank: int) -> tuple[Constr
 
 
 def _congruence(factors: Factors) -> Array:
-    units = [divide(factor, components.sizes((factor,))) for factor in factors]
+    units = [safe_divide(factor, components.sizes((factor,))) for factor in factors]
     return functools.reduce(jnp.multiply, (unit.T @ unit for unit in units))
 
 
@@ -134,29 +141,38 @@ def _size_of_data(table: Cells) -> Array:
     )
 
 
-@checked
+@model()
 def _fit(
-    checks: Checks, x: Array, weights: Array | None, init: Factors | None, sets: Any, options: Options, *, rank: int
-) -> ParafacFit:
+    checks: Checks,
+    x: Annotated[Array, Data(ANY_AXES, _as_array)],
+    weights: Annotated[Any, Weights(ANY_AXES, as_cell_weights)],
+    constraints: Annotated[Any, Input(None, _as_constraints)],
+    init: Annotated[Any, Start(None, _as_start, fields="factors")],
+    *,
+    rank: int,
+) -> Prepared[ParafacFit]:
     table = checked_cells(checks, x, weights, "x")
-    checks.finite(init, "init")
     components.caution_short_slices(checks, table, [rank] * x.ndim)
-    algorithm = components.alternating(1, *sets)
-    args = components.arguments(table)
-    size = _size_of_data(table)
-
-    def runs_off(factors: Factors) -> Array:
-        return (size > 0) & jnp.any(components.sizes(factors) > _RUNAWAY * size)
-
-    start = starting.first(table, init, rank, sets)
+    algorithm = components.alternating(1, *constraints)
+    start = starting.first(table, init, rank, constraints)
     if init is None and table.weights is not None:
         start = starting.settled(start, table, algorithm)
-    draw = starting.random(start, table, sets)
-    solution = run_from_starts(checks, algorithm, options, start, args, draw, runs_off=runs_off)
-    factors = components.standardized(solution.x, sets)
-    congruence = _congruence(factors)
-    large = (size > 0) & (components.sizes(factors) > _SUSPECT * size)
-    solution = withhold(checks, solution, large & has_given_up(solution) & checks.valid, Status.NO_MINIMUM, _DIVERGING)
-    checks.caution(large & solution.converged & (congruence.min(axis=1) < _CANCELLING), _OPPOSED)
-    own = {"factors": factors, "fitted": sum_of_products(factors), "congruence": congruence}
-    return assemble(ParafacFit, checks, solution, algorithm, args, **own)
+    size = _size_of_data(table)
+
+    def sizes(factors: Factors) -> Array:
+        return safe_divide(components.sizes(factors), size)
+
+    def shown(factors: Factors) -> Factors:
+        return components.standardized(factors, constraints)
+
+    def finish(solution: Solution) -> Fields:
+        factors = shown(solution.x)
+        congruence = _congruence(factors)
+        checks.caution(
+            (sizes(factors) > _SUSPECT) & solution.converged & (congruence.min(axis=1) < _CANCELLING), _OPPOSED
+        )
+        return {"factors": factors, "fitted": sum_of_products(factors), "congruence": congruence}
+
+    draw = starting.random(start, table, constraints)
+    runaway = Runaway(sizes, _DIVERGING, _RUNAWAY, _SUSPECT, shown)
+    return Prepared(ParafacFit, algorithm, start, components.arguments(table), finish, draw, runaway=runaway)

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics import tree
-from jaxmm._numerics.linalg import normal_matrices, without_zeros
+from jaxmm._linalg.dense import normal_matrices, without_zeros
+from jaxmm._runtime import tree
 from jaxmm.core.algorithm import Algorithm
 from jaxmm.core.recipes import recipe
 from jaxmm.majorizers._cells import Cells
@@ -55,7 +55,7 @@ def _improved(factors: Factors, table: Cells, mode: int, sweeps: int) -> Array:
     return own + move / (1 + deepest[:, None])
 
 
-@recipe
+@recipe("poisson_nmf")
 def algorithm(sweeps: int) -> Algorithm:
     def update(factors: Factors, table: Cells) -> Factors:
         scores = _improved(factors, table, 0, sweeps)

@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics import control, tree
-from jaxmm._numerics.inputs import as_parts
-from jaxmm._numerics.linalg import divide
-from jaxmm._numerics.multilinear import sum_of_products, unfold
-from jaxmm._numerics.spectral import positive_signs
-from jaxmm._numerics.subspace import sketched_svd
+from jaxmm._data.declarations import axis_names
+from jaxmm._data.intake import Reader
+from jaxmm._linalg.dense import safe_divide
+from jaxmm._linalg.multilinear import sum_of_products, unfold
+from jaxmm._linalg.spectral import positive_signs
+from jaxmm._linalg.subspace import sketched_svd
+from jaxmm._runtime import control, tree
 from jaxmm.core.algorithm import Algorithm
 from jaxmm.core.starts import normal_like
 from jaxmm.majorizers._cells import Cells
@@ -24,16 +25,18 @@ _FLOOR = 0.1  # of a column's mean: a start with no zeros favours no pattern of 
 _SETTLING_SWEEPS = 10
 
 
-def as_factors(init: Any, shape: Sequence[int], ranks: Sequence[int], dtype: Any) -> Factors | None:
-    shapes = {f"factor {k}": size for k, size in enumerate(zip(shape, ranks, strict=True))}
-    return as_parts(init, "init", shapes, dtype)
+def as_factors(reader: Reader, init: Any, ranks: Sequence[int]) -> Factors | None:
+    reader.lengths |= {f"rank-{k}": rank for k, rank in enumerate(ranks)}
+    return reader.parts(init, "init", {f"factor {k}": f"{axis_names(k)} rank-{k}" for k in range(len(ranks))})
 
 
 def filled(table: Cells) -> Array:
     """Put the weighted mean in the missing cells."""
     if table.weights is None:
         return table.values
-    return jnp.where(table.weights > 0, table.values, divide(table.weighted(table.values).sum(), table.weights.sum()))
+    return jnp.where(
+        table.weights > 0, table.values, safe_divide(table.weighted(table.values).sum(), table.weights.sum())
+    )
 
 
 def leading_vectors(x: Array, axis: int, count: int) -> Array:
@@ -54,7 +57,7 @@ def _admissible(factor: Array, constraint: Constraint) -> Array:
     if constraint in ("non_negative", "unimodal", "closure", "unimodal_closure"):
         lifted = jnp.abs(factor) + _FLOOR * jnp.abs(factor).mean(axis=0)
         return Mode(constraint).project(
-            divide(lifted, lifted.sum(axis=1, keepdims=True)) if "closure" in constraint else lifted
+            safe_divide(lifted, lifted.sum(axis=1, keepdims=True)) if "closure" in constraint else lifted
         )
     ahead, back = jax.lax.map(Mode(constraint).project, jnp.stack([factor, -factor]))
     return jnp.where(jnp.sum(ahead * factor, axis=0) >= -jnp.sum(back * factor, axis=0), ahead, back)
@@ -64,7 +67,7 @@ def _sized(factors: Factors, table: Cells, constraints: Sequence[Constraint]) ->
     """Give the fit the size of the data, in equal shares among the modes whose sets are known to be cones."""
     cones = [not callable(own) and own not in ("orthonormal", "closure", "unimodal_closure") for own in constraints]
     fitted = sum_of_products(factors)
-    ratio = jnp.sqrt(divide(table.loss(0 * fitted), jnp.sum(table.weighted(fitted**2))))
+    ratio = jnp.sqrt(safe_divide(table.loss(0 * fitted), jnp.sum(table.weighted(fitted**2))))
     share = jnp.where(ratio > 0, ratio, 1) ** (1 / max(sum(cones), 1))
     return tuple(factor * share if is_cone else factor for factor, is_cone in zip(factors, cones, strict=True))
 
@@ -97,7 +100,7 @@ def _balanced(factors: Factors, constraints: Sequence[Constraint]) -> Factors:
         return factors
     length = sizes(tuple(factors[k] for k in cones)) ** (1 / len(cones))
     return tuple(
-        factor * jnp.where(length > 0, divide(length, sizes((factor,))), 1) if k in cones else factor
+        factor * jnp.where(length > 0, safe_divide(length, sizes((factor,))), 1) if k in cones else factor
         for k, factor in enumerate(factors)
     )
 

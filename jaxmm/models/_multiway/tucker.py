@@ -3,31 +3,35 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any, Unpack
+from typing import Annotated, Any, Unpack
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics import tree
-from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.inputs import as_array, as_count, one_of
-from jaxmm._numerics.intake import ANY_AXES, intake
-from jaxmm._numerics.linalg import divide
-from jaxmm._numerics.multilinear import times, unfold
-from jaxmm._numerics.spectral import polar, positive_signs, svd
+from jaxmm._data.checks import Checks
+from jaxmm._data.declarations import ANY_AXES, Data, Input, Start, Weights
+from jaxmm._data.inputs import as_array, as_count, one_of
+from jaxmm._data.intake import Reader
+from jaxmm._linalg.dense import safe_divide
+from jaxmm._linalg.multilinear import times, unfold
+from jaxmm._linalg.spectral import polar, positive_signs, svd
+from jaxmm._runtime import tree
+from jaxmm._runtime.tracing import Static
 from jaxmm.bounds._rank_one import METHODS
 from jaxmm.core.algorithm import Algorithm, unconstrained
-from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.options import SolveOptions
 from jaxmm.core.recipes import recipe
-from jaxmm.core.starts import normal_like, run_from_starts
+from jaxmm.core.solution import Solution
+from jaxmm.core.starts import normal_like
 from jaxmm.core.symmetries import rotations
 from jaxmm.majorizers._cells import Cells, as_cell_weights, checked_cells, weighted_cells
-from jaxmm.models._fit import Fit, assemble, result
+from jaxmm.models._fit import Fit, estimate, result
 from jaxmm.models._multiway.components import Factors, caution_short_slices
-from jaxmm.models._multiway.gaps import Guard
+from jaxmm.models._multiway.gaps import runaway_gaps
 from jaxmm.models._multiway.starts import as_factors, filled, leading_vectors
+from jaxmm.models._protocol import Fields, Prepared, model
 
 Tucker = tuple[Array, Factors]  # the core, in units of the data's size, and the factors
 
@@ -46,10 +50,9 @@ class TuckerFit(Fit):
 
     core: Array
     factors: tuple[Array, ...]
-    fitted: Array
+    fitted: Array = estimate("rows")
 
 
-@intake(x=ANY_AXES, weights=ANY_AXES, start=("core", "factors"))
 def tucker(
     x: ArrayLike,
     weights: ArrayLike | None = None,
@@ -89,22 +92,11 @@ def tucker(
         >>> print(fit.core.shape, fit.fitted[1, 2].round(3))
         (2, 2, 2) [20. 21. 22. 23.]
     """
-    x = as_array(x, "x")
-    if x.ndim < 2 or not hasattr(ranks, "__len__") or len(ranks) != x.ndim:
-        raise ValueError(f"x has shape {x.shape} and ranks is {ranks!r}; give a rank for each of two or more axes")
-    ranks = tuple(
-        as_count(rank, f"ranks[{k}]", 1, x.shape[k], f" for x of shape {x.shape}") for k, rank in enumerate(ranks)
-    )
-    if max(ranks) ** 2 > math.prod(ranks):
-        raise ValueError(f"ranks is {ranks}; no rank can exceed the product of the others")
-    core = None
-    if isinstance(init, list | tuple) and len(init) == 2 and isinstance(init[1], list | tuple):
-        core = as_array(init[0], "init's core", shape=ranks, dtype=x.dtype)
-        init = init[1]
-    first = (core, as_factors(init, x.shape, ranks, x.dtype))
-    static: dict[str, Any] = {"bound": one_of(bound, "bound", METHODS), "sweeps": as_count(inner_steps, "inner_steps")}
-    settings = as_options(options, accelerate="auto", starts=starts, key=key)
-    return _fit(x, as_cell_weights(weights, x), first, settings, ranks=ranks, **static)
+    settings: dict[str, Any] = {
+        "bound": one_of(bound, "bound", METHODS),
+        "sweeps": as_count(inner_steps, "inner_steps"),
+    }
+    return _fit(x, weights, ranks, init, **settings, starts=starts, key=key, options=options)
 
 
 def _multiplied(x: Array, matrices: Sequence[Array], axes: Sequence[int]) -> Array:
@@ -144,7 +136,7 @@ def _turns(x: Tucker, *_: Any) -> Tucker:
     return jax.tree.map(lambda *parts: jnp.concatenate(parts), *moves)
 
 
-@recipe
+@recipe("tucker")
 def _algorithm(sweeps: int) -> Algorithm:
     algorithm = weighted_cells(_expanded, _sweep, rescale=_rescaled, inner_steps=sweeps)
     return dataclasses.replace(algorithm, symmetries=_turns, project=unconstrained)
@@ -162,34 +154,54 @@ def _principal(x: Tucker, size: Array) -> tuple[Array, Factors]:
 
 def _from_factors(factors: Factors, table: Cells, size: Array) -> Tucker:
     bases = tuple(map(polar, factors))
-    return divide(_multiplied(filled(table), [basis.T for basis in bases], range(len(bases))), size), bases
+    return safe_divide(_multiplied(filled(table), [basis.T for basis in bases], range(len(bases))), size), bases
 
 
-@checked
+def _as_ranks(reader: Reader, ranks: Any, name: str) -> Static:
+    shape = reader.first.shape
+    if len(shape) < 2 or not hasattr(ranks, "__len__") or len(ranks) != len(shape):
+        raise ValueError(f"x has shape {shape} and ranks is {ranks!r}; give a rank for each of two or more axes")
+    ranks = tuple(
+        as_count(rank, f"ranks[{k}]", 1, shape[k], f" for x of shape {shape}") for k, rank in enumerate(ranks)
+    )
+    if max(ranks) ** 2 > math.prod(ranks):
+        raise ValueError(f"ranks is {ranks}; no rank can exceed the product of the others")
+    return Static(ranks)
+
+
+def _as_start(reader: Reader, init: Any, name: str) -> tuple[Array | None, Factors | None]:
+    ranks = reader.given["ranks"].value
+    if isinstance(init, list | tuple) and len(init) == 2 and isinstance(init[1], list | tuple):
+        return as_array(init[0], "init's core", shape=ranks, dtype=reader.dtype), as_factors(reader, init[1], ranks)
+    return None, as_factors(reader, init, ranks)
+
+
+@model()
 def _fit(
-    checks: Checks, x: Array, weights: Array | None, init: Any, options: Options, *, ranks: Any, bound: str, sweeps: int
-) -> TuckerFit:
+    checks: Checks,
+    x: Annotated[Array, Data(ANY_AXES)],
+    weights: Annotated[Any, Weights(ANY_AXES, as_cell_weights)],
+    ranks: Annotated[Static, Input(None, _as_ranks)],
+    init: Annotated[Any, Start(None, _as_start, fields=("core", "factors"))],
+    *,
+    bound: str,
+    sweeps: int,
+) -> Prepared[TuckerFit]:
     table = checked_cells(checks, x, weights, "x", bound)
-    checks.finite(init, "init")
-    caution_short_slices(checks, table, ranks)
+    caution_short_slices(checks, table, ranks.value)
     still = jax.lax.stop_gradient(table)
     size = tree.norm(still.values)
     size = jnp.where(size > 0, size, 1)
     core, factors = init
-    factors = factors or tuple(leading_vectors(filled(still), axis, ranks[axis]) for axis in range(x.ndim))
+    factors = factors or tuple(leading_vectors(filled(still), axis, rank) for axis, rank in enumerate(ranks.value))
     start = _from_factors(factors, still, size) if core is None else (core / size, factors)
-    guard = Guard.of(still)
-    algorithm = _algorithm(sweeps)
-    solution = run_from_starts(
-        checks,
-        algorithm,
-        options,
-        start,
-        (table, size),
-        lambda key: _from_factors(normal_like(key, start[1]), still, size),
-        runs_off=guard and (lambda z: guard.runs_off(_expanded(z, size))),
-    )
-    core, factors = _principal(solution.x, size)
-    fitted = _expanded(solution.x, size)
-    solution = guard.explain(checks, solution, fitted) if guard else solution
-    return assemble(TuckerFit, checks, solution, algorithm, (table, size), core=core, factors=factors, fitted=fitted)
+
+    def draw(key: Array) -> Tucker:
+        return _from_factors(normal_like(key, start[1]), still, size)
+
+    def finish(solution: Solution) -> Fields:
+        core, factors = _principal(solution.x, size)
+        return {"core": core, "factors": factors, "fitted": _expanded(solution.x, size)}
+
+    runaway = runaway_gaps(still, lambda x: _expanded(x, size))
+    return Prepared(TuckerFit, _algorithm(sweeps), start, (table, size), finish, draw, runaway=runaway)

@@ -1,26 +1,27 @@
 """The array normal distribution."""
 
 import math
-from typing import Any, Unpack
+from typing import Annotated, Any, Unpack
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics import lapack
-from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.inputs import as_array, as_parts, as_weights
-from jaxmm._numerics.intake import ANY_AXES, intake
-from jaxmm._numerics.linalg import is_singular, root
-from jaxmm._numerics.multilinear import along, other_axes, times, unfold
+from jaxmm._data.checks import Checks
+from jaxmm._data.declarations import ANY_AXES, Data, RowWeights, Start, axis_names
+from jaxmm._data.intake import Reader
+from jaxmm._linalg import lapack
+from jaxmm._linalg.definiteness import check_definite
+from jaxmm._linalg.dense import is_singular, safe_sqrt
+from jaxmm._linalg.multilinear import along, other_axes, times, unfold
 from jaxmm.core.algorithm import Algorithm, unconstrained
-from jaxmm.core.driver import run
-from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.options import SolveOptions
 from jaxmm.core.recipes import recipe
-from jaxmm.core.reports import withhold
-from jaxmm.core.solution import Status
-from jaxmm.models._fit import Fit, assemble, result
+from jaxmm.core.solution import Solution
+from jaxmm.core.stopping.runaway import Runaway
+from jaxmm.models._fit import Fit, result
+from jaxmm.models._protocol import Fields, Prepared, model
 
 Roots = tuple[Array, ...]  # the Cholesky factor of each mode's covariance
 
@@ -40,7 +41,6 @@ class ArrayNormalFit(Fit):
     covariances: tuple[Array, ...]
 
 
-@intake(x=ANY_AXES, weights="rows", start="covariances")
 def array_normal(
     x: ArrayLike,
     *,
@@ -72,13 +72,7 @@ def array_normal(
         >>> print(np.diagonal(jaxmm.models.array_normal(x).covariances[0]).round())
         [1. 9.]
     """
-    x = as_array(x, "x")
-    if x.ndim < 3:
-        raise ValueError(f"x has shape {x.shape}; it needs an axis of observations and then two or more others")
-    shapes = {f"covariance {k}": (size, size) for k, size in enumerate(x.shape[1:])}
-    first = as_parts(init, "init", shapes, x.dtype)
-    settings = as_options(options, accelerate="auto")
-    return _fit(x, as_weights(weights, x.reshape(len(x), -1)[:, 0]), first, settings, center=bool(center))
+    return _fit(x, weights, init, center=bool(center), options=options)
 
 
 def _whitened(residuals: Array, roots: Roots, modes: tuple[int, ...]) -> Array:
@@ -109,34 +103,50 @@ def _flip_flop(roots: Roots, residuals: Array, mass: Array) -> Roots:
     return tuple(new)
 
 
-@recipe
+def _covariances(roots: Roots) -> tuple[Array, ...]:
+    return tuple(jnp.tril(lower) @ jnp.tril(lower).T for lower in roots)
+
+
+@recipe("array_normal")
 def _algorithm() -> Algorithm:
     return Algorithm(_loss, _flip_flop, project=unconstrained)
 
 
-@checked
+def _as_covariances(reader: Reader, init: Any, name: str) -> tuple[Array, ...] | None:
+    if reader.first.ndim < 3:
+        raise ValueError(
+            f"x has shape {reader.first.shape}; it needs an axis of observations and then two or more others"
+        )
+    return reader.parts(init, name, {f"covariance {k - 1}": axis_names([k, k]) for k in range(1, reader.first.ndim)})
+
+
+@model()
 def _fit(
-    checks: Checks, x: Array, weights: Array | None, init: Any, options: Options, *, center: bool
-) -> ArrayNormalFit:
+    checks: Checks,
+    x: Annotated[Array, Data(ANY_AXES)],
+    weights: RowWeights,
+    init: Annotated[Any, Start(None, _as_covariances, fields="covariances", finite=False)],
+    *,
+    center: bool,
+) -> Prepared[ArrayNormalFit]:
     checks.observed(x, None, "x")
     rows, weights = checks.rows(x.reshape(len(x), -1), weights, "x")
     mass = weights.sum()
     mean = (weights @ rows / mass * center).reshape(x.shape[1:])
-    residuals = along(root(weights), 0, x.ndim) * (rows.reshape(x.shape) - mean)
+    residuals = along(safe_sqrt(weights), 0, x.ndim) * (rows.reshape(x.shape) - mean)
     scatters = [_scatter(jax.lax.stop_gradient(residuals), mode, mass) for mode in range(x.ndim - 1)]
     for mode, scatter in enumerate(scatters):
         message = f"the slices on axis {mode + 1} of x are constant or linearly dependent, so the likelihood has no "
         checks.reject(is_singular(scatter).any(), message + "maximum; drop some, or give more observations")
     if init is not None:
-        scatters = [checks.definite(matrix, f"init[{k}]") for k, matrix in enumerate(init)]
+        scatters = [check_definite(checks, matrix, f"init[{k}]") for k, matrix in enumerate(init)]
     start = tuple(map(lapack.cholesky, scatters))
 
-    def singular(roots: Roots) -> Array:
-        return jnp.stack([is_singular(jnp.tril(lower) @ jnp.tril(lower).T).any() for lower in roots])
+    def finish(solution: Solution) -> Fields:
+        return {"mean": mean, "covariances": _covariances(solution.x)}
 
-    solution = run(checks, _algorithm(), options, start, (residuals, mass), runs_off=lambda z: singular(z).any())
-    solution = withhold(checks, solution, singular(solution.x) & checks.valid, Status.NO_MINIMUM, _SINGULAR)
-    covariances = tuple(jnp.tril(lower) @ jnp.tril(lower).T for lower in solution.x)
-    return assemble(
-        ArrayNormalFit, checks, solution, _algorithm(), (residuals, mass), mean=mean, covariances=covariances
-    )
+    def singular(roots: Roots) -> Array:
+        return jnp.stack([is_singular(covariance).any() for covariance in _covariances(roots)])
+
+    runaway = Runaway(singular, _SINGULAR, limit=0, suspect=0)
+    return Prepared(ArrayNormalFit, _algorithm(), start, (residuals, mass), finish, runaway=runaway)

@@ -2,33 +2,39 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Unpack
+from typing import Annotated, Any, NamedTuple, Unpack
 
+import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics import lapack, tree
-from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.inputs import as_array, as_parameters, as_partial, as_weights
-from jaxmm._numerics.intake import intake
-from jaxmm._numerics.linalg import is_singular
-from jaxmm._numerics.tree import PyTree
+from jaxmm._data.checks import Checks
+from jaxmm._data.declarations import Matrix, RowWeights, Start
+from jaxmm._data.inputs import as_parameters, as_partial
+from jaxmm._data.intake import Reader
+from jaxmm._linalg import lapack
+from jaxmm._linalg.definiteness import check_definite
+from jaxmm._linalg.dense import is_singular
+from jaxmm._runtime.pickling import pickled_as
+from jaxmm._runtime.tree import PyTree
 from jaxmm.analysis.uncertainty import Likelihood
 from jaxmm.core.algorithm import Algorithm
-from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.options import SolveOptions
 from jaxmm.core.recipes import recipe
-from jaxmm.core.reports import withhold
-from jaxmm.core.solution import Status
-from jaxmm.core.starts import rescaled, run_from_starts
-from jaxmm.models._fit import Fit, assemble, result
+from jaxmm.core.reports import overrule
+from jaxmm.core.solution import Solution, Status
+from jaxmm.core.starts import rescaled
+from jaxmm.models._fit import Fit, result
+from jaxmm.models._protocol import Fields, Prepared, model
 from jaxmm.models._statistics import Statistics, Tally, with_statistics
 from jaxmm.relaxation.blocks import blocks
 
 _FIELDS = ("mean_parameters", "covariance_parameters")
 _SINGULAR = (
-    "the covariance has become singular in variables {which}, so the likelihood appears to have no maximum; there are "
-    "too few rows for this model, or columns that it can fit exactly"
+    "the covariance has become singular in variables {columns}, so the likelihood appears to have no maximum; there "
+    "are too few rows for this model, or columns that it can fit exactly"
 )
 
 
@@ -49,7 +55,6 @@ class MultinormalFit(Fit):
     covariance: Array
 
 
-@intake(x="rows columns", weights="rows", start=_FIELDS)
 def multinormal(
     x: ArrayLike,
     mean: Callable[[PyTree], Array],
@@ -88,16 +93,12 @@ def multinormal(
         >>> print(fit.mean_parameters.round(3), fit.covariance_parameters.round(3))
         [3. 5.] 4.0
     """
-    x = as_array(x, "x", ndim=2)
     if not callable(mean) or not callable(covariance):
         raise ValueError("mean and covariance must be functions, each of its own parameters")
-    if not isinstance(init, list | tuple) or len(init) != 2:
-        raise ValueError("init must be a pair: the parameters of mean, and those of covariance")
-    first = tuple(as_parameters(part, f"init[{k}]") for k, part in enumerate(init))
-    settings = as_options(options, accelerate="auto", starts=starts, key=key)
-    return _fit(x, as_weights(weights, x[:, 0]), as_partial(mean), as_partial(covariance), first, settings)
+    return _fit(x, weights, as_partial(mean), as_partial(covariance), init, starts=starts, key=key, options=options)
 
 
+@pickled_as("NormalSample")
 class _Sample(NamedTuple):
     x: Array
     weights: Array
@@ -130,9 +131,7 @@ def _loss(parameters: PyTree, sample: _Sample) -> Array:
     return sample.weights.sum() * least + jnp.sum(inverse @ scatter * inverse) / 2
 
 
-def _likelihood(checks: Checks, fit: MultinormalFit, sandwich: bool) -> Likelihood:
-    sample = fit.args[0]
-
+def _likelihood(checks: Checks, fit: MultinormalFit, sandwich: bool, sample: _Sample) -> Likelihood:
     def terms(parameters: PyTree) -> Array:
         residuals, inverse, least = sample.whitening(parameters)
         return sample.weights * (least + jnp.sum((residuals @ inverse.T) ** 2, axis=1) / 2)
@@ -140,29 +139,41 @@ def _likelihood(checks: Checks, fit: MultinormalFit, sandwich: bool) -> Likeliho
     return Likelihood(fit.solution.x, terms, lambda parameters: dict(zip(_FIELDS, parameters, strict=True)))
 
 
-def _tally(fit: MultinormalFit) -> Tally:
-    return Tally(jnp.count_nonzero(fit.args[0].weights), jnp.asarray(tree.size(fit.solution.x)), -fit.loss)
+def _tally(fit: MultinormalFit, sample: _Sample) -> Tally:
+    return Tally(jnp.count_nonzero(sample.weights), jnp.asarray(optax.tree.size(fit.solution.x)), -fit.loss)
 
 
-@recipe
+@recipe("multinormal")
 def _algorithm() -> Algorithm:
     return with_statistics(
         blocks(_loss, {0: "newton", 1: "newton"}), Statistics(_tally, _likelihood, estimates=_FIELDS)
     )
 
 
-@checked
+def _as_pair(reader: Reader, init: Any, name: str) -> PyTree:
+    if not isinstance(init, list | tuple) or len(init) != 2:
+        raise ValueError("init must be a pair: the parameters of mean, and those of covariance")
+    return tuple(as_parameters(part, f"{name}[{k}]") for k, part in enumerate(init))
+
+
+@model()
 def _fit(
-    checks: Checks, x: Array, weights: Array | None, mean: Any, covariance: Any, init: PyTree, options: Options
-) -> MultinormalFit:
+    checks: Checks,
+    x: Matrix,
+    weights: RowWeights,
+    mean: Any,
+    covariance: Any,
+    init: Annotated[PyTree, Start(None, _as_pair, fields=_FIELDS)],
+) -> Prepared[MultinormalFit]:
     sample = _Sample(*checks.rows(x, weights, "x"), mean, covariance)
-    checks.finite(init, "init")
-    start = tree.as_dtype(init, x.dtype)
+    start = jax.tree.map(lambda a: jnp.asarray(a, x.dtype), init)
     means, matrix = sample.moments(start)
     checks.finite(jnp.where(sample.weights[:, None] > 0, means, 0), "mean(init)")
-    checks.definite(matrix, "covariance(init)")
-    solution = run_from_starts(checks, _algorithm(), options, start, (sample,), lambda key: rescaled(key, start))
-    means, matrix = sample.moments(solution.x)
-    solution = withhold(checks, solution, is_singular(matrix) & checks.valid, Status.NO_MINIMUM, _SINGULAR)
-    own = dict(zip(_FIELDS, solution.x, strict=True))
-    return assemble(MultinormalFit, checks, solution, _algorithm(), (sample,), **own, fitted=means, covariance=matrix)
+    check_definite(checks, matrix, "covariance(init)")
+
+    def finish(solution: Solution) -> Fields:
+        means, matrix = sample.moments(solution.x)
+        judged = overrule(checks, solution, is_singular(matrix) & checks.valid, Status.NO_MINIMUM, _SINGULAR)
+        return dict(zip(_FIELDS, judged.x, strict=True), solution=judged, fitted=means, covariance=matrix)
+
+    return Prepared(MultinormalFit, _algorithm(), start, (sample,), finish, lambda key: rescaled(key, start))

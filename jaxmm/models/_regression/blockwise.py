@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, Unpack
+from typing import Annotated, Any, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -12,25 +12,26 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from jaxmm._numerics import lapack, tree
-from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.designs import caution_collinear, centring, flat_directions, left_free, left_open
-from jaxmm._numerics.inputs import as_array, as_design, as_like, as_parameters, as_weights
-from jaxmm._numerics.intake import intake
-from jaxmm._numerics.linalg import divide, regression_matrix, root, unexplained
-from jaxmm._numerics.origins import Intercept
-from jaxmm._numerics.tree import PyTree
+from jaxmm._data.checks import Checks
+from jaxmm._data.declarations import Coefficients, Matrix, RowWeights, Start, Vector, as_any_parameters
+from jaxmm._data.inputs import as_array, as_design
+from jaxmm._linalg import lapack
+from jaxmm._linalg.dense import regression_matrix, safe_divide, safe_sqrt, unexplained
+from jaxmm._linalg.designs import caution_collinear, centring, flat_directions, left_free, left_open
+from jaxmm._runtime import tree
+from jaxmm._runtime.tree import PyTree
 from jaxmm.analysis.uncertainty import Likelihood
 from jaxmm.core.algorithm import Algorithm, unconstrained
-from jaxmm.core.driver import run
-from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.options import SolveOptions
 from jaxmm.core.recipes import recipe
-from jaxmm.core.reports import withhold
-from jaxmm.core.solution import Status
-from jaxmm.core.starts import rescaled, run_from_starts
+from jaxmm.core.reports import overrule
+from jaxmm.core.solution import Solution, Status
+from jaxmm.core.starts import rescaled
 from jaxmm.majorizers import gauss_newton
 from jaxmm.models import _linear as linear
-from jaxmm.models._fit import RegressionFit, assemble, result
+from jaxmm.models._fit import RegressionFit, result
+from jaxmm.models._linear import Intercept
+from jaxmm.models._protocol import Fields, Prepared, model
 from jaxmm.models._statistics import Statistics, Tally, normal_log_likelihood, with_statistics
 from jaxmm.relaxation.augmentation import augment
 from jaxmm.relaxation.blocks import blocks
@@ -55,7 +56,6 @@ class SeparableFit(RegressionFit):
     parameters: PyTree
 
 
-@intake(y="rows", weights="rows", start="parameters")
 def separable_least_squares(
     design: Callable[[PyTree], Array],
     y: ArrayLike,
@@ -97,14 +97,7 @@ def separable_least_squares(
     """
     if not callable(design):
         raise ValueError("design must be a function from the nonlinear parameters to a matrix")
-    y = as_array(y, "y", ndim=1)
-    return _separable(
-        design,
-        y,
-        as_weights(weights, y),
-        as_parameters(init, "init"),
-        as_options(options, accelerate="auto", starts=starts, key=key),
-    )
+    return _separable(y, weights, init, design=design, starts=starts, key=key, options=options)
 
 
 def _have_merged(design: Callable[[PyTree], Array], parameters: PyTree) -> Array:
@@ -115,7 +108,7 @@ def _have_merged(design: Callable[[PyTree], Array], parameters: PyTree) -> Array
         noise = tree.pseudo_random(parameters, 0)
         size = _LEAST_MOVE * tree.largest(parameters)
         columns = design(jax.tree.map(lambda p, s: p + share * s * (jnp.abs(p) + size), parameters, noise))
-        units = jnp.nan_to_num(divide(columns, jnp.linalg.norm(columns, axis=0)))
+        units = jnp.nan_to_num(safe_divide(columns, jnp.linalg.norm(columns, axis=0)))
         return jnp.log(jnp.maximum(lapack.svd(units)[1], eps**_NOISE_POWER)).sum()
 
     volumes = jax.lax.stop_gradient(jax.lax.map(log_volume, jnp.array((0, *_MOVES), tree.dtype(parameters))))
@@ -124,16 +117,16 @@ def _have_merged(design: Callable[[PyTree], Array], parameters: PyTree) -> Array
 
 def _weighted(design: Design, parameters: PyTree, y: Array, weights: Array) -> Array:
     matrix = as_design(design(parameters), "design(parameters)", y)
-    return root(weights)[:, None] * jnp.where(weights[:, None] > 0, matrix, 0)
+    return safe_sqrt(weights)[:, None] * jnp.where(weights[:, None] > 0, matrix, 0)
 
 
 def _residuals(design: Design, x: dict[str, Any], y: Array, weights: Array) -> Array:
-    return root(weights) * y - _weighted(design, x["parameters"], y, weights) @ x["coef"]
+    return safe_sqrt(weights) * y - _weighted(design, x["parameters"], y, weights) @ x["coef"]
 
 
 def _with_best_coef(design: Design, parameters: PyTree, y: Array, weights: Array) -> dict[str, Any]:
     regress = regression_matrix(_weighted(design, parameters, y, weights), jnp.ones_like(y))
-    return {"parameters": parameters, "coef": regress @ (root(weights) * y)}
+    return {"parameters": parameters, "coef": regress @ (safe_sqrt(weights) * y)}
 
 
 def _predict_separable(fit: SeparableFit, new: Design) -> Array:
@@ -142,12 +135,12 @@ def _predict_separable(fit: SeparableFit, new: Design) -> Array:
     return as_array(new(fit.parameters), "new(parameters)", ndim=2) @ fit.coef
 
 
-@recipe
+@recipe("separable_least_squares")
 def _variable_projection(design: Design) -> Algorithm:
     residuals = functools.partial(_residuals, design)
 
     def left_over(parameters: PyTree, x: dict[str, Any], y: Array, weights: Array) -> Array:
-        return unexplained(_weighted(design, parameters, y, weights), root(weights) * y)
+        return unexplained(_weighted(design, parameters, y, weights), safe_sqrt(weights) * y)
 
     def slopes(x: dict[str, Any], *args: Array) -> Array:
         z, unravel = ravel_pytree(x)
@@ -156,13 +149,13 @@ def _variable_projection(design: Design) -> Algorithm:
     def symmetries(x: dict[str, Any], *args: Array) -> dict[str, Any]:
         return jax.vmap(ravel_pytree(x)[1])(flat_directions(slopes(x, *args)))
 
-    def tally(fit: SeparableFit) -> Tally:
-        rank = linear.rank_of(slopes(fit.solution.x, *fit.args))
-        return Tally(jnp.count_nonzero(fit.args[1]), rank, normal_log_likelihood(fit.loss, fit.args[1]))
+    def tally(fit: SeparableFit, y: Array, weights: Array) -> Tally:
+        rank = linear.rank_of(slopes(fit.solution.x, y, weights))
+        return Tally(jnp.count_nonzero(weights), rank, normal_log_likelihood(fit.loss, weights))
 
-    def likelihood(checks: Checks, fit: SeparableFit, sandwich: bool) -> Likelihood:
+    def likelihood(checks: Checks, fit: SeparableFit, sandwich: bool, y: Array, weights: Array) -> Likelihood:
         return linear.least_squares(
-            fit.solution.x, lambda x: residuals(x, *fit.args), jnp.count_nonzero(fit.args[1]), dict
+            fit.solution.x, lambda x: residuals(x, y, weights), jnp.count_nonzero(weights), dict
         )
 
     rules: dict[Any, Any] = {
@@ -174,15 +167,18 @@ def _variable_projection(design: Design) -> Algorithm:
     return with_statistics(algorithm, Statistics(tally, likelihood, _predict_separable, ("parameters", "coef")))
 
 
-@checked
+@model()
 def _separable(
-    checks: Checks, design: Any, y: Array, weights: Array | None, init: PyTree, options: Options
-) -> SeparableFit:
-    checks.finite(init, "init")
+    checks: Checks,
+    y: Vector,
+    weights: RowWeights,
+    init: Annotated[PyTree, Start(None, as_any_parameters, fields="parameters")],
+    *,
+    design: Design,
+) -> Prepared[SeparableFit]:
     first = jax.tree.map(lambda a: jnp.asarray(a, y.dtype), init)
     args = checks.regression(as_design(design(first), "design(init)", y), y, weights)[1:]
     still = jax.lax.stop_gradient(args)
-    algorithm = _variable_projection(design)
 
     def has_merged(x: dict[str, Any]) -> Array:
         return _have_merged(lambda moved: _weighted(design, moved, *still), jax.lax.stop_gradient(x["parameters"]))
@@ -190,18 +186,19 @@ def _separable(
     def draw(key: Array) -> dict[str, Any]:
         return _with_best_coef(design, rescaled(key, first), *args)
 
+    def finish(solution: Solution) -> Fields:
+        merged = has_merged(solution.x) & checks.valid
+        message = "columns of design merge, and their coefficients run off; try other starts, or fewer terms"
+        solution = overrule(checks, solution, merged, Status.NO_MINIMUM, message)
+        rows = jax.lax.stop_gradient(_weighted(design, solution.x["parameters"], *still))
+        caution_collinear(checks, rows, left_free(regression_matrix(rows, jnp.ones_like(y)), rows) * ~merged)
+        fitted = design(solution.x["parameters"]).astype(y.dtype) @ solution.x["coef"]
+        return solution.x | {"solution": solution, "fitted": fitted}
+
     start = _with_best_coef(design, first, *args)
-    solution = run_from_starts(checks, algorithm, options, start, args, draw, is_spurious=has_merged)
-    merged = has_merged(solution.x) & checks.valid
-    message = "columns of design merge, and their coefficients run off; try other starts, or fewer terms"
-    solution = withhold(checks, solution, merged, Status.NO_MINIMUM, message)
-    rows = jax.lax.stop_gradient(_weighted(design, solution.x["parameters"], *still))
-    caution_collinear(checks, rows, left_free(regression_matrix(rows, jnp.ones_like(y)), rows) * ~merged)
-    fitted = design(solution.x["parameters"]).astype(y.dtype) @ solution.x["coef"]
-    return assemble(SeparableFit, checks, solution, algorithm, args, **solution.x, fitted=fitted)
+    return Prepared(SeparableFit, _variable_projection(design), start, args, finish, draw, is_spurious=has_merged)
 
 
-@intake(Intercept("y"), design="rows columns", y="rows", weights="rows", init="columns", start="coef")
 def yates(
     design: ArrayLike,
     y: ArrayLike,
@@ -233,10 +230,7 @@ def yates(
         >>> print(jaxmm.models.yates(design, [1, 2, 3, np.nan]).fitted.round(3))
         [1. 2. 3. 4.]
     """
-    y = as_array(y, "y", ndim=1)
-    design = as_design(design, "design", y)
-    start = as_like(init, "init", design[0])
-    return _yates(design, y, as_weights(weights, y), start, as_options(options, accelerate="auto"))
+    return _yates(design, y, weights, init, options=options)
 
 
 def _yates_loss(coef: Array, design: Array, y: Array, weights: Array, balanced: Array) -> Array:
@@ -256,54 +250,49 @@ def _augmented(coef: Array, fills: Array, design: Array, y: Array, weights: Arra
     return weights @ (y - design @ coef) ** 2 + (weights.max() - weights) @ (fills - design @ coef) ** 2
 
 
-def _observed_rows(design: Array, y: Array, weights: Array, balanced: Array) -> Array:
-    return root(weights)[:, None] * design
+def _yates_symmetries(coef: Array, design: Array, y: Array, weights: Array, balanced: Array) -> Array:
+    return left_open(flat_directions(safe_sqrt(weights)[:, None] * design), balanced, design)
 
 
-def _yates_tally(fit: RegressionFit) -> Tally:
-    weights = fit.args[2]
-    rank = linear.rank_of(_observed_rows(*fit.args))
+def _yates_tally(fit: RegressionFit, design: Array, y: Array, weights: Array, balanced: Array) -> Tally:
+    rank = linear.rank_of(safe_sqrt(weights)[:, None] * design)
     return Tally(jnp.count_nonzero(weights), rank, normal_log_likelihood(fit.loss, weights))
 
 
-def _yates_likelihood(checks: Checks, fit: RegressionFit, sandwich: bool) -> Likelihood:
-    design, y, weights, _ = fit.args
+def _yates_likelihood(
+    checks: Checks, fit: RegressionFit, sandwich: bool, design: Array, y: Array, weights: Array, balanced: Array
+) -> Likelihood:
     return linear.least_squares(
         fit.solution.x,
-        lambda coef: root(weights) * (y - design @ coef),
+        lambda coef: safe_sqrt(weights) * (y - design @ coef),
         jnp.count_nonzero(weights),
         linear.coef_of(fit),
     )
 
 
-@recipe
+@recipe("yates")
 def _filling_in() -> Algorithm:
     algorithm = Algorithm(
         _yates_loss,
         _fill_and_fit,
         surrogate=augment(_augmented, lambda coef, design, *_: design @ coef).surrogate,
         minimizes=True,
-        symmetries=lambda _, *args: left_open(flat_directions(_observed_rows(*args)), args[3], args[0]),
+        symmetries=_yates_symmetries,
         project=unconstrained,
     )
     return with_statistics(algorithm, Statistics(_yates_tally, _yates_likelihood, linear.predict_linear))
 
 
-@checked
+@model(Intercept("y"))
 def _yates(
-    checks: Checks, design: Array, y: Array, weights: Array | None, init: Array | None, options: Options
-) -> RegressionFit:
+    checks: Checks, design: Matrix, y: Vector, weights: RowWeights, init: Coefficients
+) -> Prepared[RegressionFit]:
     checks.finite(design, "design")
-    checks.finite(init, "init")
     _, y, weights = checks.regression(design, y, weights)
     centred = centring(design)
     rows = centred.apply(checks.zeroed(design))
     balanced = regression_matrix(rows, jnp.ones_like(y))
     caution_collinear(checks, design, left_free(balanced, rows))
-    args = (rows, y, weights, balanced)
     with_means = jnp.where(weights > 0, y, weights @ y / weights.sum())
-    solution = run(
-        checks, _filling_in(), options, balanced @ with_means if init is None else centred.to_new(init), args
-    )
-    own = {"coef": centred.to_old(solution.x), "fitted": rows @ solution.x}
-    return assemble(RegressionFit, checks, solution, _filling_in(), args, linear.kept(centred, solution.x), **own)
+    start = balanced @ with_means if init is None else centred.to_new(init)
+    return Prepared(RegressionFit, _filling_in(), start, (rows, y, weights, balanced), linear.finish(centred, rows))

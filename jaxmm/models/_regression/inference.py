@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln, ndtr
 
-from jaxmm._numerics.checks import Checks
-from jaxmm._numerics.designs import null_coordinates
-from jaxmm._numerics.linalg import root
+from jaxmm._data.checks import Checks
+from jaxmm._linalg.dense import safe_sqrt
+from jaxmm._linalg.designs import null_coordinates
 from jaxmm.analysis.uncertainty import NOT_APPLICABLE, Likelihood
 from jaxmm.models import _linear as linear
-from jaxmm.models._regression.terms import Term
+from jaxmm.models._regression.terms import Term, Terms
 from jaxmm.models._statistics import Statistics, Tally, normal_log_likelihood
 
 _RESPONSES = {"logistic": jax.nn.sigmoid, "probit": ndtr, "hinge": lambda margin: (margin > 0).astype(margin.dtype)}
@@ -21,13 +21,14 @@ _RESPONSES = {"logistic": jax.nn.sigmoid, "probit": ndtr, "hinge": lambda margin
 
 def _predict(fit: Any, new: Any) -> Array:
     predictor = linear.predict_linear(fit, new)
-    response = _RESPONSES.get(fit.args[0].terms[0].name)
+    (problem,) = fit.args
+    response = _RESPONSES.get(problem.terms[0].name)
     return predictor if response is None else jnp.where(jnp.isnan(predictor), jnp.nan, response(predictor))
 
 
-def _tally(fit: Any) -> Tally:
-    data, *penalty = fit.args[0].terms
-    rank = linear.rank_of(root(data.weights)[:, None] * data.rows)
+def _tally(fit: Any, problem: Terms) -> Tally:
+    data, *penalty = problem.terms
+    rank = linear.rank_of(safe_sqrt(data.weights)[:, None] * data.rows)
     log_likelihood = None
     if not penalty and data.name == "squared":
         log_likelihood = normal_log_likelihood(fit.loss, data.weights)
@@ -53,12 +54,12 @@ def _hubers(model: Likelihood, data: Term, count: Array, rank: Array) -> Likelih
     )
 
 
-def _likelihood(checks: Checks, fit: Any, sandwich: bool) -> Likelihood:
-    terms = fit.args[0].terms
+def _likelihood(checks: Checks, fit: Any, sandwich: bool, problem: Terms) -> Likelihood:
+    terms = problem.terms
     if any(term.kinked or (term.power is not None and term.power < 2) for term in terms):
         raise ValueError(f"{NOT_APPLICABLE}: the loss or the penalty has a kink; bootstrap the fit with jaxmm.batch")
     data, *penalty = terms
-    count, rank, _ = _tally(fit)
+    count, rank, _ = _tally(fit, problem)
     model = Likelihood(
         estimate=fit.solution.x,
         terms=data.values,

@@ -2,33 +2,30 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple, Unpack
+from typing import Annotated, Any, NamedTuple, Unpack
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.designs import (
-    caution_collinear,
-    centring,
-    completed,
-    undetermined,
-)
-from jaxmm._numerics.inputs import as_array, as_design, as_weights, one_of, require_positive
-from jaxmm._numerics.intake import intake
-from jaxmm._numerics.origins import Intercept, Restore
-from jaxmm._numerics.tracing import is_traced
-from jaxmm._numerics.triangles import upper
+from jaxmm._data.checks import Checks
+from jaxmm._data.declarations import Coefficients, Matrix, Number, RowWeights, Setting, Vector
+from jaxmm._data.inputs import one_of, require_positive
+from jaxmm._data.intake import Reader
+from jaxmm._data.origins import Restore
+from jaxmm._data.triangles import upper
+from jaxmm._linalg.designs import caution_collinear, centring, completed, undetermined
+from jaxmm._runtime.tracing import is_traced
 from jaxmm.core.algorithm import Algorithm
-from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.options import SolveOptions
 from jaxmm.core.recipes import recipe
-from jaxmm.core.reports import withhold
+from jaxmm.core.reports import overrule
 from jaxmm.core.solution import Solution, Status
-from jaxmm.core.starts import run_from_starts
 from jaxmm.models import _linear as linear
-from jaxmm.models._fit import RegressionFit, assemble, result
+from jaxmm.models._fit import RegressionFit, result
+from jaxmm.models._linear import Intercept
+from jaxmm.models._protocol import Fields, Prepared, model
 from jaxmm.models._regression import scale as scales
 from jaxmm.models._regression.inference import STATISTICS
 from jaxmm.models._regression.start import coordinates, from_hubers_fit, least_squares_start, random_start
@@ -36,6 +33,7 @@ from jaxmm.models._regression.terms import KINKED, SMOOTH, Term, no_finite_minim
 from jaxmm.models._statistics import with_statistics
 
 _STEPS_TO_TELL = 100  # before this many, a run that has not converged says nothing about separation
+_EDGE_SCALE = 0.01
 _BINARY = ("logistic", "probit", "hinge")
 _SCALED = ("huber", "cauchy", "tukey")
 _LOSSES = ("squared", "absolute", "quantile", "power", "gini", *_SCALED, *_BINARY)
@@ -52,13 +50,6 @@ class _Settings(NamedTuple):
     weighted: bool
 
 
-class _Numbers(NamedTuple):
-    parameter: Array | None
-    strength: Array
-    penalty_scale: Array | None
-    differences: Array | None
-
-
 @result
 class RobustFit(RegressionFit):
     """The result of ``regression`` with ``scale="mad"``.
@@ -73,23 +64,14 @@ class RobustFit(RegressionFit):
 def _spares_intercept(given: dict[str, Any], column: int) -> bool:
     strength: Any = given.get("strength")
     exempt = not is_traced(strength) and np.shape(strength) == given["design"].shape[1:] and strength[column] == 0
-    return given.get("penalty") is None or (exempt and given["penalty"] != "edge")
+    penalty = given["settings"].penalty
+    return penalty is None or (exempt and penalty != "edge")
 
 
 def _centring(given: dict[str, Any]) -> Restore | None:
-    return Intercept(None if given.get("loss") in (*_BINARY, "gini") else "y", _spares_intercept)(given)
+    return Intercept(None if given["settings"].loss in (*_BINARY, "gini") else "y", _spares_intercept)(given)
 
 
-@intake(
-    _centring,
-    design="rows columns",
-    y="rows",
-    weights="rows",
-    init="columns",
-    strength="columns",
-    differences="_ columns",
-    start="coef",
-)
 def regression(
     design: ArrayLike,
     y: ArrayLike,
@@ -178,44 +160,13 @@ def regression(
         raise ValueError("a power between 1 and 2 has no uniform curvature; use curvature='sharp'")
     suits = loss in ("squared", "logistic", "probit") and penalty != "edge" and not unbounded
 
-    y = as_array(y, "y", ndim=1)
-    x = as_array(design, "design", ndim=2)
-    y = y.astype(x.dtype) if x.dtype.itemsize < y.dtype.itemsize else y
-    x, p = as_design(x, "design", y), x.shape[1]
-
-    def number(value: Any, name: str, default: float | None, ndim: Any = 0) -> Any:
-        value = default if value is None else value
-        return None if value is None else as_array(value, name, ndim=ndim, dtype=y.dtype)
-
     estimated = isinstance(scale, str) and bool(one_of(scale, "scale", ("mad",)))
     if estimated and starts is not None:
         raise ValueError("runs with scales of their own cannot be compared; with starts, pass a number as scale")
-    numbers = _Numbers(
-        number(quantile, "quantile", 0.5)
-        if loss == "quantile"
-        else number(None if estimated else scale, "scale", None),
-        number(strength, "strength", 1.0, (0, 1)),
-        number(penalty_scale, "penalty_scale", 0.01) if penalty == "edge" else None,
-        number(differences, "differences", None, 2),
-    )
-    start = None if init is None else as_array(init, "init", shape=(p,), dtype=y.dtype)
-    settings = _Settings(
-        loss,
-        penalty,
-        *powers,
-        curvature == "uniform" or (curvature == "auto" and suits),
-        estimated,
-        weights is not None,
-    )
-    return _fit(
-        x,
-        y,
-        as_weights(weights, y),
-        numbers,
-        start,
-        as_options(options, accelerate="auto", starts=starts, key=key),
-        settings=settings,
-    )
+    uniform = curvature == "uniform" or (curvature == "auto" and suits)
+    settings = _Settings(loss, penalty, *powers, uniform, estimated, weights is not None)
+    numbers = (quantile, None if estimated else scale, strength, penalty_scale, differences)
+    return _fit(design, y, weights, *numbers, init, settings=settings, starts=starts, key=key, options=options)
 
 
 def _exponent(value: float | None, name: str, default: float, used: bool) -> float | None:
@@ -248,51 +199,64 @@ def _data_term(
     return Term(x, y, weights, parameter, settings.loss, settings.power)
 
 
-def _penalty_term(checks: Checks, identity: Array, numbers: _Numbers, penalty: str, power: float | None) -> Term:
+def _penalty_term(
+    checks: Checks, identity: Array, strength: Any, scale: Any, differences: Any, settings: _Settings
+) -> Term:
     rows = identity
-    if numbers.penalty_scale is not None:
-        rows = jnp.diff(identity, axis=0) if numbers.differences is None else numbers.differences
+    strength = jnp.ones((), identity.dtype) if strength is None else strength
+    if settings.penalty == "edge":
+        rows = jnp.diff(identity, axis=0) if differences is None else differences
+        scale = jnp.asarray(_EDGE_SCALE, identity.dtype) if scale is None else scale
         checks.finite(rows, "differences")
-        checks.positive(numbers.penalty_scale, "penalty_scale")
-    if rows.shape[1] != len(identity) or numbers.strength.shape not in ((), rows.shape[:1]):
+        checks.positive(scale, "penalty_scale")
+    if rows.shape[1] != len(identity) or strength.shape not in ((), rows.shape[:1]):
         raise ValueError(f"the penalty needs {len(identity)} columns of differences, and 1 or {len(rows)} strengths")
-    checks.non_negative(numbers.strength, "strength")
+    checks.non_negative(strength, "strength")
     zeros = jnp.zeros_like(rows[:, 0])
-    return Term(rows, zeros, numbers.strength + zeros, numbers.penalty_scale, _PENALTIES[penalty], power)
+    return Term(rows, zeros, strength + zeros, scale, _PENALTIES[settings.penalty or ""], settings.penalty_power)
 
 
 def _with_separation_told(checks: Checks, solution: Solution, terms: tuple[Term, ...]) -> Solution:
     cut_short = (solution.status == Status.MAX_STEPS.value) & (solution.steps < _STEPS_TO_TELL)
     doubt = no_finite_minimum(solution.x, terms) & checks.valid & ~cut_short
     message = "the classes appear to be separable, so no finite coefficients are best; add penalty='ridge'"
-    return withhold(checks, solution, doubt, Status.NO_MINIMUM, message)
+    return overrule(checks, solution, doubt, Status.NO_MINIMUM, message)
 
 
-@recipe
+@recipe("regression")
 def _algorithm(kinked: bool) -> Algorithm:
     return with_statistics(KINKED if kinked else SMOOTH, STATISTICS)
 
 
-@checked
+def _of_any_length(reader: Reader, value: Any, name: str) -> Array | None:
+    """The penalty checks these shapes, which depend on each other."""
+    return None if value is None else reader.array(value, name, "_ _" if name == "differences" else " | _")
+
+
+@model(_centring)
 def _fit(
     checks: Checks,
-    x: Array,
-    y: Array,
-    weights: Array | None,
-    numbers: _Numbers,
-    init: Array | None,
-    options: Options,
+    design: Matrix,
+    y: Vector,
+    weights: RowWeights,
+    quantile: Number,
+    scale: Number,
+    strength: Annotated[Any, Setting("columns", _of_any_length)],
+    penalty_scale: Number,
+    differences: Annotated[Any, Setting("_ columns", _of_any_length)],
+    init: Coefficients,
     *,
     settings: _Settings,
-) -> RegressionFit:
-    design, y, weights = checks.regression(x, y, weights)
-    checks.finite(init, "init")
-    centred = centring(design, weights)
-    terms = [_data_term(checks, centred.apply(design), y, weights, numbers.parameter, settings)]
+) -> Prepared[RegressionFit]:
+    observed, y, weights = checks.regression(design, y, weights)
+    centred = centring(observed, weights)
+    if settings.loss == "quantile" and quantile is None:
+        quantile = jnp.asarray(0.5, y.dtype)
+    terms = [_data_term(checks, centred.apply(observed), y, weights, scale if quantile is None else quantile, settings)]
     sparse = None
     if settings.penalty is not None:
-        identity = jnp.eye(x.shape[1], dtype=y.dtype)
-        penalty = _penalty_term(checks, identity, numbers, settings.penalty, settings.penalty_power)
+        identity = jnp.eye(design.shape[1], dtype=y.dtype)
+        penalty = _penalty_term(checks, identity, strength, penalty_scale, differences, settings)
         terms.append(dataclasses.replace(penalty, rows=centred.apply(penalty.rows)))
         if penalty.kinked:
             sparse = (penalty.weights > 0) & ((centred.unit == 0) | ~centred.origin.any())
@@ -300,7 +264,7 @@ def _fit(
     rows, basis = coordinates(terms, sparse)
     if sparse is None:
         blind = (centred.unit != 0) & (settings.loss == "gini")
-        caution_collinear(checks, design, undetermined(rows, basis).shares * ~blind)
+        caution_collinear(checks, observed, undetermined(rows, basis).shares * ~blind)
     local = tuple(dataclasses.replace(term, rows=term.rows @ basis) for term in terms)
     data = problem(local, settings.uniform, sparse)
     algorithm = _algorithm(any(term.kinked for term in local))
@@ -315,19 +279,22 @@ def _fit(
     elif init is None and settings.loss in ("cauchy", "tukey"):
         start = from_hubers_fit(checks, algorithm, start, data)
 
-    solution = run_from_starts(checks, algorithm, options, start, (data,), functools.partial(random_start, local[0]))
-    if settings.estimated_scale:
-        message = "the estimate of the scale does not settle; pass a number as scale"
-        solution = withhold(checks, solution, ~settled.converged & checks.valid, Status.STALLED, message)
-    elif settings.loss in _SCALED:
-        scales.caution_scale(checks, solution.x, local[0])
-    elif settings.loss in ("logistic", "probit"):
-        solution = _with_separation_told(checks, solution, local)
+    def judged(solution: Solution) -> Solution:
+        if settings.estimated_scale:
+            message = "the estimate of the scale does not settle; pass a number as scale"
+            return overrule(checks, solution, ~settled.converged & checks.valid, Status.STALLED, message)
+        if settings.loss in _SCALED:
+            scales.caution_scale(checks, solution.x, local[0])
+        return _with_separation_told(checks, solution, local) if settings.loss in ("logistic", "probit") else solution
 
-    coef = basis @ solution.x
-    complete = jnp.isfinite(x).all(axis=1)
-    own["fitted"] = jnp.where(complete, centred.apply(jnp.where(complete[:, None], x, 0)) @ coef, jnp.nan)
+    def finish(solution: Solution) -> Fields:
+        solution = judged(solution)
+        coef = basis @ solution.x
+        complete = jnp.isfinite(design).all(axis=1)
+        fitted = jnp.where(complete, centred.apply(jnp.where(complete[:, None], design, 0)) @ coef, jnp.nan)
+        kept = linear.kept(centred, coef, basis if sparse is not None else completed(rows, basis))
+        kept["observations"] = jnp.count_nonzero(weights)
+        return own | {"solution": solution, "coef": centred.to_old(coef), "fitted": fitted, "_kept": kept}
+
     cls = RobustFit if settings.estimated_scale else RegressionFit
-    kept = linear.kept(centred, coef, basis if sparse is not None else completed(rows, basis))
-    kept["observations"] = jnp.count_nonzero(weights)
-    return assemble(cls, checks, solution, algorithm, (data,), kept, coef=centred.to_old(coef), **own)
+    return Prepared(cls, algorithm, start, (data,), finish, functools.partial(random_start, local[0]))

@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics import tree
-from jaxmm._numerics.checks import Checks
-from jaxmm._numerics.selection import middle_points
+from jaxmm._data.checks import Checks
+from jaxmm._runtime import tree
+from jaxmm._solvers.selection import middle_points
 from jaxmm.core.algorithm import Algorithm
 from jaxmm.core.driver import run
 from jaxmm.core.options import as_options
 from jaxmm.core.solution import Solution
-from jaxmm.models._regression.terms import SMOOTH, Problem, Term
+from jaxmm.models._regression.terms import SMOOTH, Term, Terms
 
 # In standard deviations of normal errors, the scales at which each loss is 95% efficient.
 TUNING = {"huber": 1.345, "cauchy": 2.385, "tukey": 4.685}
@@ -26,7 +26,7 @@ def _rounding(term: Term) -> Array:
     return _ROUNDING_ULPS * tree.eps(term.targets) * jax.lax.stop_gradient(jnp.abs(term.targets).max())
 
 
-def with_scale(data: Problem, scale: Array) -> Problem:
+def with_scale(data: Terms, scale: Array) -> Terms:
     return data._replace(terms=(dataclasses.replace(data.terms[0], parameter=scale), *data.terms[1:]))
 
 
@@ -38,14 +38,14 @@ def from_residuals(x: Array, term: Term) -> Array:
     return jnp.maximum(TUNING[term.name] * median / _NORMAL_QUARTILE, least)
 
 
-def _rescaled_step(x: Array, data: Problem) -> Array:
+def _rescaled_step(x: Array, data: Terms) -> Array:
     return SMOOTH.update(x, with_scale(data, from_residuals(x, data.terms[0])))
 
 
 _WITH_SCALE = Algorithm(None, _rescaled_step)
 
 
-def settle(checks: Checks, start: Array, data: Problem) -> Solution:
+def settle(checks: Checks, start: Array, data: Terms) -> Solution:
     """Estimate the scale anew in each step. No objective falls throughout, so this is a bare fixed-point map."""
     return run(checks, _WITH_SCALE, as_options({}, accelerate=None), start, (data,), warn=False)
 
@@ -68,8 +68,8 @@ def caution_scale(checks: Checks, x: Array, term: Term) -> None:
     checks.caution(
         (clipped > 0)
         & (clipped >= _NEARLY_ALL * (rows - len(x))),  # as many rows as coefficients can be fitted exactly
-        f"a scale of {{scale}} clips {{clipped}} of {{rows}} residuals, so the fit rests on very few; {remedy}",
+        f"a scale of {{scale}} clips {{clipped}} of {{count}} residuals, so the fit rests on very few; {remedy}",
         scale=scale,
         clipped=clipped,
-        rows=rows,
+        count=rows,
     )

@@ -7,19 +7,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics import lapack, tree
-from jaxmm._numerics.active_set import minimize_with_l1
-from jaxmm._numerics.designs import flat_directions
-from jaxmm._numerics.kinks import Kinks, minimize_with_kinks
-from jaxmm._numerics.linalg import root, solve_regular
-from jaxmm._numerics.tracing import when
+from jaxmm._linalg import lapack
+from jaxmm._linalg.dense import safe_sqrt, solve_regular
+from jaxmm._linalg.designs import flat_directions
+from jaxmm._runtime import tree
+from jaxmm._runtime.pickling import pickled_as
+from jaxmm._runtime.tracing import when
 from jaxmm.core.algorithm import Algorithm, unconstrained
 from jaxmm.majorizers import losses
 from jaxmm.majorizers._powers import off_zero
+from jaxmm.models._regression.active_set import minimize_with_l1
+from jaxmm.models._regression.kinks import Kinks, minimize_with_kinks
 
 _VANISHED_POWER = 0.7  # of eps: a smaller share of the curvature is left only where all margins have run off
 
 
+@pickled_as("RegressionTerm")
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Term:
@@ -82,7 +85,8 @@ class Term:
         return Kinks(weights[:, None] * self.rows, weights * targets, jnp.full_like(targets, above))
 
 
-class Problem(NamedTuple):
+@pickled_as("RegressionTerms")
+class Terms(NamedTuple):
     """With uniform curvature, ``curvature`` is that of all the smooth terms, or if no term has kinks its inverse."""
 
     terms: tuple[Term, ...]
@@ -90,21 +94,21 @@ class Problem(NamedTuple):
     sparse: Array | None  # the coordinates that the last term's kinks may set to 0
 
 
-def problem(terms: tuple[Term, ...], uniform: bool, sparse: Array | None) -> Problem:
+def problem(terms: tuple[Term, ...], uniform: bool, sparse: Array | None) -> Terms:
     smooth = [term for term in terms if not term.kinked]
     if not uniform or not smooth:
-        return Problem(terms, None, sparse)
+        return Terms(terms, None, sparse)
     curvature = jax.lax.stop_gradient(tree.total([term.normal(term.loss.uniform) for term in smooth]))
     if len(smooth) == len(terms):
         curvature = solve_regular(curvature, jnp.eye(len(curvature), dtype=curvature.dtype))
-    return Problem(terms, curvature, sparse)
+    return Terms(terms, curvature, sparse)
 
 
-def _objective(x: Array, data: Problem) -> Array:
+def _objective(x: Array, data: Terms) -> Array:
     return tree.total([term.values(x).sum() for term in data.terms])
 
 
-def _update(x: Array, data: Problem) -> Array:
+def _update(x: Array, data: Terms) -> Array:
     """Bound the smooth terms by quadratics, keep the kinks, and minimize that."""
     gradient = jnp.zeros_like(x)
     curvature = jnp.zeros((len(x), len(x)), x.dtype)
@@ -129,12 +133,12 @@ def _update(x: Array, data: Problem) -> Array:
     return when(~solved | jnp.any(joined.rows != jnp.diag(2 * strengths)), in_general, new)
 
 
-def _surrogate(x: Array, y: Array, data: Problem) -> Array:
+def _surrogate(x: Array, y: Array, data: Terms) -> Array:
     return tree.total([term.surrogate(x, y, uniform=data.curvature is not None) for term in data.terms])
 
 
-def _symmetries(x: Array, data: Problem) -> Array:
-    return flat_directions(jnp.vstack([root(term.weights)[:, None] * term.rows for term in data.terms]))
+def _symmetries(x: Array, data: Terms) -> Array:
+    return flat_directions(jnp.vstack([safe_sqrt(term.weights)[:, None] * term.rows for term in data.terms]))
 
 
 KINKED = Algorithm(_objective, _update, surrogate=_surrogate, symmetries=_symmetries)

@@ -1,29 +1,34 @@
 """The models that depend on the data only through the correlations of the quantified variables."""
 
 import functools
-from typing import Any, Unpack
+from collections.abc import Callable
+from typing import Any, TypeVar, Unpack
 
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmm import aspects
-from jaxmm._numerics import control
-from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.inputs import as_count, as_partial
-from jaxmm._numerics.linalg import divide, inverse_root, root, solve_regular
-from jaxmm._numerics.spectral import descending_eigh, positive_signs
-from jaxmm._numerics.tracing import is_traced
+from jaxmm._data.checks import Checks
+from jaxmm._data.inputs import as_count, as_partial
+from jaxmm._linalg.dense import inverse_root, safe_divide, safe_sqrt, solve_regular
+from jaxmm._linalg.spectral import descending_eigh, positive_signs
+from jaxmm._runtime import control
+from jaxmm._runtime.pickling import pickled_as
 from jaxmm.core.algorithm import Algorithm
-from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.options import SolveOptions
 from jaxmm.core.recipes import recipe
+from jaxmm.core.solution import Solution
 from jaxmm.models._canonical import canonical_axes
-from jaxmm.models._fit import assemble, result
+from jaxmm.models._fit import estimate, result
+from jaxmm.models._protocol import Fields, Prepared, model
 from jaxmm.models._scaling.fits import ScalingFit, scaling_fields
 from jaxmm.models._scaling.orthoblocks import fit_system
-from jaxmm.models._scaling.tables import Coded, Layout, code, columns
+from jaxmm.models._scaling.tables import Coded, CodedTables, Tables, columns
 from jaxmm.models._scaling.tangents import Aspect, improve_one, slopes_at, tangent, value
-from jaxmm.models._scaling.variables import Variables, completed, quantified, variables
+from jaxmm.models._scaling.variables import Variables, first_numbers, variables
+
+F = TypeVar("F", bound=ScalingFit)
 
 
 def _sweep(numbers: Array, data: Variables, fn: Aspect, *, stages: tuple[int, ...]) -> Array:
@@ -35,39 +40,41 @@ def _sweep(numbers: Array, data: Variables, fn: Aspect, *, stages: tuple[int, ..
     return numbers
 
 
-_value = value  # stored fits name it
-
-
-@recipe
+@recipe("aspect")
 def _concave() -> Algorithm:
     return Algorithm(value, functools.partial(_sweep, stages=()), surrogate=tangent)
 
 
-@recipe
+@recipe("aspect_by_sets")
 def _set_by_set(stages: tuple[int, ...]) -> Algorithm:
     """Block relaxation over the sets. No one tangent bounds the function in all of them."""
     return Algorithm(value, functools.partial(_sweep, stages=stages))
 
 
-@checked
-def _fit(
+def _prepared(
     checks: Checks,
     coded: Coded,
     fn: Aspect,
-    options: Options,
-    *,
-    layout: Layout,
-    cls: Any,
-    extra: Any = None,
+    result: type[F],
+    own: Callable[[Array, Array], Fields],
     stages: tuple[int, ...] = (),
-) -> Any:
-    """``extra`` is a function and its settings, which give the further fields of ``cls`` from the shared ones."""
-    args = (variables(checks, coded, layout), as_partial(fn))
+) -> Prepared[F]:
+    """``own`` gives the further fields of the ``result`` from the quantified table and its correlations."""
+    data = variables(checks, coded)
+
+    def finish(solution: Solution) -> Fields:
+        shared = scaling_fields(data, solution)
+        return shared | own(shared["transformed"], shared["correlations"])
+
     algorithm = _set_by_set(stages) if stages else _concave()
-    solution = quantified(checks, algorithm, options, coded.init, args)
-    own = scaling_fields(completed(args[0], solution.x), args[0])
-    own |= {} if extra is None else extra[0](own["transformed"], own["correlations"], *extra[1:])
-    return assemble(cls, checks, solution, algorithm, args, **own)
+    return Prepared(
+        result, algorithm, first_numbers(checks, data, coded.init), (data, as_partial(fn)), finish, data.random
+    )
+
+
+@model()
+def _aspect(checks: Checks, coded: CodedTables, fn: Aspect) -> Prepared[ScalingFit]:
+    return _prepared(checks, coded, fn, ScalingFit, lambda *_: {})
 
 
 def aspect(
@@ -114,16 +121,21 @@ def aspect(
     """
     if not callable(function):
         raise ValueError(f"function is {function!r}; it must be a function of a correlation matrix")
-    settings = as_options(options, accelerate="auto", starts=starts, key=key)
     system = getattr(function, "func", None)
     if not isinstance(system, aspects._System):
-        return code({"data": data}, [levels], knots, degree, weights, init).fit(
-            _fit, function, settings, cls=ScalingFit
+        return _aspect(
+            Tables({"data": data}, [levels], knots, degree, weights, init),
+            function,
+            starts=starts,
+            key=key,
+            options=options,
         )
     rows = np.arange(len(columns(data)[1][0]))
-    tables = {"data": data} | {f"latent {k}": {f"latent {k}": rows} for k in range(system.latent)}
-    table = code(tables, [levels, *["nominal"] * system.latent], knots, degree, weights, init)
-    return table.fit(fit_system, function, settings, latent=system.latent, blocks=system.orthoblocks)
+    named = {"data": data} | {f"latent {k}": {f"latent {k}": rows} for k in range(system.latent)}
+    tables = Tables(named, [levels, *["nominal"] * system.latent], knots, degree, weights, init)
+    return fit_system(
+        tables, function, latent=system.latent, blocks=system.orthoblocks, starts=starts, key=key, options=options
+    )
 
 
 @result
@@ -137,18 +149,18 @@ class NonlinearPCAFit(ScalingFit):
     """
 
     scores: Array
-    loadings: Array
+    loadings: Array = estimate("columns")
     eigenvalues: Array
 
     def transform(self, data: Any) -> Array:
         """Return the scores of new rows."""
-        return self.quantify(data) @ divide(self.loadings, self.eigenvalues)
+        return self.quantify(data) @ safe_divide(self.loadings, self.eigenvalues)
 
 
 def _components(table: Array, r: Array, ndim: int) -> dict[str, Array]:
     values, vectors = descending_eigh(r)
-    loadings = vectors[:, :ndim] * positive_signs(vectors[:, :ndim]) * root(values[:ndim])
-    return {"scores": table @ divide(loadings, values[:ndim]), "loadings": loadings, "eigenvalues": values[:ndim]}
+    loadings = vectors[:, :ndim] * positive_signs(vectors[:, :ndim]) * safe_sqrt(values[:ndim])
+    return {"scores": table @ safe_divide(loadings, values[:ndim]), "loadings": loadings, "eigenvalues": values[:ndim]}
 
 
 def nonlinear_pca(
@@ -190,10 +202,20 @@ def nonlinear_pca(
         >>> print(jaxmm.models.nonlinear_pca(data, ndim=1).eigenvalues.round(3))
         [2.]
     """
-    table = code({"data": data}, [levels], knots, degree, weights, init)
-    ndim = as_count(ndim, "ndim", 1, len(table.layout.names))
-    settings = as_options(options, accelerate="auto", starts=starts, key=key)
-    return table.fit(_fit, aspects.eigenvalue_sum(ndim), settings, cls=NonlinearPCAFit, extra=(_components, ndim))
+    return _principal(
+        Tables({"data": data}, [levels], knots, degree, weights, init),
+        ndim=ndim,
+        starts=starts,
+        key=key,
+        options=options,
+    )
+
+
+@model()
+def _principal(checks: Checks, coded: CodedTables, *, ndim: int) -> Prepared[NonlinearPCAFit]:
+    ndim = as_count(ndim, "ndim", 1, len(coded.codes))
+    components = functools.partial(_components, ndim=ndim)
+    return _prepared(checks, coded, aspects.eigenvalue_sum(ndim), NonlinearPCAFit, components)
 
 
 @result
@@ -205,7 +227,7 @@ class AdditiveFit(ScalingFit):
         fitted: Its predictions.
     """
 
-    coef: Array
+    coef: Array = estimate("columns")
     fitted: Array
 
 
@@ -259,14 +281,13 @@ def additive_regression(
     """
     if len(columns(y, "y")[0]) != 1:
         raise ValueError("y must be one variable; for several, see nonlinear_canonical")
-    table = code({"x": x, "y": y}, [levels, y_levels], knots, degree, weights, init)
-    answered = table.coded.codes[-1] >= 0
-    if is_traced(answered) or not answered.all():
-        weights = answered.astype(table.coded.values.dtype)
-        weights = weights if table.coded.weights is None else weights * table.coded.weights
-        table = table._replace(coded=table.coded._replace(weights=weights))
-    settings = as_options(options, accelerate="auto", starts=starts, key=key)
-    return table.fit(_fit, aspects.multiple_correlation(-1), settings, cls=AdditiveFit, extra=(_regression,))
+    tables = Tables({"x": x, "y": y}, [levels, y_levels], knots, degree, weights, init, needs_last=True)
+    return _additive(tables, starts=starts, key=key, options=options)
+
+
+@model()
+def _additive(checks: Checks, coded: CodedTables) -> Prepared[AdditiveFit]:
+    return _prepared(checks, coded, aspects.multiple_correlation(-1), AdditiveFit, _regression)
 
 
 @result
@@ -290,6 +311,7 @@ def _whitened(r: Array, split: int) -> tuple[Array, Array, Array]:
     return left, right, left.T @ r[:split, split:] @ right
 
 
+@pickled_as("canonical_aspect")
 def _unexplained(split: int, ndim: int, r: Array) -> Array:
     cross = _whitened(r, split)[2]
     return ndim - descending_eigh(cross.T @ cross)[0][:ndim].sum()
@@ -350,10 +372,12 @@ def nonlinear_canonical(
         >>> print(fit.canonical_correlations.round(3))
         [1.]
     """
-    table = code({"x": x, "y": y}, [levels, y_levels], knots, degree, weights, init)
-    split = len(columns(x, "x")[0])
-    ndim = as_count(ndim, "ndim", 1, min(split, len(table.layout.names) - split))
-    settings = as_options(options, accelerate="auto", starts=starts, key=key)
-    fn = _canonical_aspect(split, ndim)
-    extra = (_axes, split, ndim)
-    return table.fit(_fit, fn, settings, cls=NonlinearCanonicalFit, extra=extra, stages=(split,))
+    tables = Tables({"x": x, "y": y}, [levels, y_levels], knots, degree, weights, init)
+    return _canonical(tables, split=len(columns(x, "x")[0]), ndim=ndim, starts=starts, key=key, options=options)
+
+
+@model()
+def _canonical(checks: Checks, coded: CodedTables, *, split: int, ndim: int) -> Prepared[NonlinearCanonicalFit]:
+    ndim = as_count(ndim, "ndim", 1, min(split, len(coded.codes) - split))
+    axes = functools.partial(_axes, split=split, ndim=ndim)
+    return _prepared(checks, coded, _canonical_aspect(split, ndim), NonlinearCanonicalFit, axes, stages=(split,))

@@ -1,16 +1,18 @@
 """What the results of the optimal scaling models share."""
 
 import dataclasses
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmm._numerics.checks import Checks, checked
-from jaxmm.models._fit import Fit, result
-from jaxmm.models._scaling.tables import as_values
-from jaxmm.models._scaling.variables import Variables, lookup
+from jaxmm._data.checks import Checks, checked
+from jaxmm.core.solution import Solution
+from jaxmm.models._fit import Fit, estimate, result
+from jaxmm.models._protocol import Fields
+from jaxmm.models._scaling.tables import Layout, as_values
+from jaxmm.models._scaling.variables import Variables, completed, lookup
 
 
 @result
@@ -25,14 +27,23 @@ class QuantifiedFit(Fit):
     _numbers: Array
 
     @property
+    def _variables(self) -> Variables:
+        variables, *_ = self.args
+        return variables
+
+    def _named(self, layout: Layout) -> Self:
+        variables, *rest = self.args
+        return dataclasses.replace(self, args=(dataclasses.replace(variables, layout=layout), *rest))
+
+    @property
     def names(self) -> tuple[Any, ...]:
         """The names of the variables, or their positions."""
-        return self.args[0].layout.names
+        return self._variables.layout.names
 
     @property
     def categories(self) -> tuple[Any, ...]:
         """For each variable, its labels or distinct values, in order."""
-        data = self.args[0]
+        data = self._variables
         pairs = enumerate(zip(data.layout.labels, data.layout.sizes, strict=True))
         return tuple(data.values[..., j, :size] if labels is None else np.array(labels) for j, (labels, size) in pairs)
 
@@ -40,11 +51,11 @@ class QuantifiedFit(Fit):
     def quantifications(self) -> tuple[Array, ...]:
         """For each variable, the numbers that its categories were given."""
         batch = (slice(None),) * self.status.ndim
-        return tuple(self._numbers[(*batch, j, slice(size))] for j, size in enumerate(self.args[0].layout.sizes))
+        return tuple(self._numbers[(*batch, j, slice(size))] for j, size in enumerate(self._variables.layout.sizes))
 
     def quantify(self, data: Any) -> Array:
         """Replace the entries of new rows, which have all the variables, by their quantifications."""
-        known = self.args[0]
+        known = self._variables
         new = as_values(data, known.layout, self._numbers.dtype)
         return _quantify(dataclasses.replace(known, layout=known.layout.anonymous), self._numbers, new)
 
@@ -65,9 +76,10 @@ class ScalingFit(QuantifiedFit):
     """
 
     transformed: Array
-    correlations: Array
+    correlations: Array = estimate()
 
 
-def scaling_fields(numbers: Array, data: Variables) -> dict[str, Any]:
+def scaling_fields(data: Variables, solution: Solution) -> Fields:
+    numbers = completed(data, solution.x)
     table = data.table(numbers)
     return {"_numbers": numbers, "transformed": table.T, "correlations": data.correlations(table)}

@@ -7,19 +7,20 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics import control, tree
-from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.inputs import as_count
-from jaxmm._numerics.linalg import divide, root
-from jaxmm._numerics.spectral import descending_eigh, positive_signs, svd
+from jaxmm._data.checks import Checks
+from jaxmm._data.inputs import as_count
+from jaxmm._linalg.dense import safe_divide, safe_sqrt
+from jaxmm._linalg.spectral import descending_eigh, positive_signs, svd
+from jaxmm._runtime import control, tree
 from jaxmm.core.algorithm import Algorithm, unconstrained
-from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.options import SolveOptions
 from jaxmm.core.recipes import recipe
-from jaxmm.core.starts import run_from_starts
+from jaxmm.core.solution import Solution
 from jaxmm.core.symmetries import rotating_first
-from jaxmm.models._fit import assemble, result
+from jaxmm.models._fit import estimate, result
+from jaxmm.models._protocol import Fields, Prepared, model
 from jaxmm.models._scaling.fits import QuantifiedFit
-from jaxmm.models._scaling.tables import WITH_MULTIPLE, Coded, Layout, code
+from jaxmm.models._scaling.tables import WITH_MULTIPLE, CodedTables, Tables
 from jaxmm.models._scaling.variables import Variables, completed, variables
 from jaxmm.relaxation.augmentation import augment
 
@@ -39,7 +40,7 @@ class HomogeneityFit(QuantifiedFit):
     """
 
     scores: Array
-    eigenvalues: Array
+    eigenvalues: Array = estimate()
 
     @property
     def single_quantifications(self) -> tuple[Array, ...]:
@@ -47,11 +48,11 @@ class HomogeneityFit(QuantifiedFit):
 
         Those of a nominal variable, which has neither, are 0.
         """
-        return tuple(self.solution.x[1][..., j, :size] for j, size in enumerate(self.args[0].layout.sizes))
+        return tuple(self.solution.x[1][..., j, :size] for j, size in enumerate(self._variables.layout.sizes))
 
     def transform(self, data: Any) -> Array:
         """Return the scores of new rows."""
-        return divide(self.quantify(data).mean(axis=1), self.eigenvalues)
+        return safe_divide(self.quantify(data).mean(axis=1), self.eigenvalues)
 
 
 def homogeneity(
@@ -97,11 +98,13 @@ def homogeneity(
         >>> print(fit.categories[0], fit.scores.shape)
         ['b' 'g' 'r'] (6, 1)
     """
-    table = code({"data": data}, [levels], knots, degree, weights, init, WITH_MULTIPLE)
-    coded, layout, _ = table
-    most = sum(size - 1 if level in _MULTIPLE else 1 for size, level in zip(layout.sizes, layout.levels, strict=True))
-    ndim = as_count(ndim, "ndim", 1, min(most, coded.codes.shape[1] - 1), " for these variables")
-    return table.fit(_fit, as_options(options, accelerate="auto", starts=starts, key=key), ndim=ndim)
+    return _fit(
+        Tables({"data": data}, [levels], knots, degree, weights, init, WITH_MULTIPLE),
+        ndim=ndim,
+        starts=starts,
+        key=key,
+        options=options,
+    )
 
 
 def _mean_points(points: Array, data: Variables) -> Array:
@@ -119,8 +122,8 @@ def _scores(points: Array, data: Variables) -> tuple[Array, Array, Array]:
     if data.weights is None:
         u, s, v = svd(means / n**0.5)
         return u * n**0.5, s, v
-    _, s, v = svd(root(data.weights / n)[:, None] * means)
-    return divide(means @ v, s), s, v
+    _, s, v = svd(safe_sqrt(data.weights / n)[:, None] * means)
+    return safe_divide(means @ v, s), s, v
 
 
 def _spread(points: Array, data: Variables) -> Array:
@@ -189,16 +192,19 @@ def _update(state: State, data: Variables) -> State:
     return jax.lax.map(place, jnp.arange(len(nominal)))
 
 
-@recipe
+@recipe("homogeneity")
 def _algorithm(all_nominal: bool) -> Algorithm:
     project = unconstrained if all_nominal else None
     surrogate = augment(_with_scores, _best_scores).surrogate
     return Algorithm(_loss, _update, surrogate=surrogate, symmetries=_symmetries, project=project)
 
 
-@checked
-def _fit(checks: Checks, coded: Coded, options: Options, *, layout: Layout, ndim: int) -> HomogeneityFit:
-    data = variables(checks, coded, layout)
+@model()
+def _fit(checks: Checks, coded: CodedTables, *, ndim: int) -> Prepared[HomogeneityFit]:
+    layout = coded.layout
+    most = sum(size - 1 if level in _MULTIPLE else 1 for size, level in zip(layout.sizes, layout.levels, strict=True))
+    ndim = as_count(ndim, "ndim", 1, min(most, coded.codes.shape[1] - 1), " for these variables")
+    data = variables(checks, coded)
     algorithm = _algorithm(set(layout.levels) == {"nominal"})
     shape = (*data.linear.shape, ndim)
 
@@ -219,8 +225,11 @@ def _fit(checks: Checks, coded: Coded, options: Options, *, layout: Layout, ndim
     else:
         checks.finite(coded.init, "init")
         start = from_points(checks.zeroed(coded.init))
-    solution = run_from_starts(checks, algorithm, options, start, (data,), draw)
-    scores, values, turn = _scores(completed(data, solution.x[0]), data)
-    signs = positive_signs(scores)
-    own = {"_numbers": completed(data, solution.x[0]) @ turn * signs, "scores": scores * signs, "eigenvalues": values}
-    return assemble(HomogeneityFit, checks, solution, algorithm, (data,), **own)
+
+    def finish(solution: Solution) -> Fields:
+        points = completed(data, solution.x[0])
+        scores, values, turn = _scores(points, data)
+        signs = positive_signs(scores)
+        return {"_numbers": points @ turn * signs, "scores": scores * signs, "eigenvalues": values}
+
+    return Prepared(HomogeneityFit, algorithm, start, (data,), finish, draw)

@@ -5,28 +5,25 @@ categories and a subspace of quantifications, so that together they are one orth
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmm._numerics import control, tree
-from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.linalg import divide, root
-from jaxmm._numerics.spectral import descending_eigh, polar
+from jaxmm._data.checks import Checks
+from jaxmm._linalg.dense import safe_divide, safe_sqrt
+from jaxmm._linalg.spectral import descending_eigh, polar
+from jaxmm._runtime import control, tree
 from jaxmm.core.algorithm import Algorithm
-from jaxmm.core.options import Options
 from jaxmm.core.recipes import recipe
-from jaxmm.core.starts import normal_like, run_from_starts
+from jaxmm.core.starts import normal_like
 from jaxmm.core.symmetries import rotations
-from jaxmm.models._fit import assemble
+from jaxmm.models._protocol import Prepared, model
 from jaxmm.models._scaling.fits import ScalingFit, scaling_fields
-from jaxmm.models._scaling.tables import Coded, Layout
+from jaxmm.models._scaling.tables import CodedTables
 from jaxmm.models._scaling.tangents import Aspect, improve_one, slopes_at, tangent, value
-from jaxmm.models._scaling.variables import Variables, completed, variables
+from jaxmm.models._scaling.variables import Variables, variables
 
 Blocks = tuple[tuple[int, ...], ...]
 
@@ -40,7 +37,7 @@ def _orthonormal(target: Array, data: Variables, member: int) -> Array:
     shares = data.shares[member]
     centred = target - (target @ shares / shares.sum())[:, None]
     inside = jax.lax.map(functools.partial(data.project, member), centred)
-    return divide(polar((root(shares) * inside).T).T, root(shares))
+    return safe_divide(polar((safe_sqrt(shares) * inside).T).T, safe_sqrt(shares))
 
 
 def _sweep(numbers: Array, data: Variables, fn: Aspect, *, blocks: Blocks) -> Array:
@@ -79,7 +76,7 @@ def _symmetries(numbers: Array, data: Variables, fn: Aspect, *, blocks: Blocks) 
     return jnp.tensordot(flat, turns, (0, 0)) @ numbers
 
 
-@recipe
+@recipe("orthoblock_aspect")
 def _algorithm(blocks: Blocks) -> Algorithm:
     symmetries = functools.partial(_symmetries, blocks=blocks) if blocks else None
     return Algorithm(value, functools.partial(_sweep, blocks=blocks), surrogate=tangent, symmetries=symmetries)
@@ -100,18 +97,9 @@ def _check(checks: Checks, data: Variables, blocks: Blocks) -> None:
         checks.reject(jnp.any(data.codes[np.array(block)] != data.codes[block[0]]), message)
 
 
-@checked
-def fit_system(
-    checks: Checks,
-    coded: Coded,
-    fn: Callable[[Array], Array],
-    options: Options,
-    *,
-    layout: Layout,
-    latent: int,
-    blocks: Any,
-) -> ScalingFit:
-    data = variables(checks, coded, layout)
+@model()
+def fit_system(checks: Checks, coded: CodedTables, fn: Aspect, *, latent: int, blocks: Blocks) -> Prepared[ScalingFit]:
+    data = variables(checks, coded)
     _check(checks, data, blocks)
     still = jax.lax.stop_gradient(data)
     observed = len(still.linear) - latent
@@ -133,9 +121,7 @@ def fit_system(
 
     checks.finite(coded.init, "init")
     start = guess(tree.pseudo_random(still.linear, 0)) if coded.init is None else admissible(checks.zeroed(coded.init))
-    algorithm = _algorithm(blocks)
-    solution = run_from_starts(
-        checks, algorithm, options, start, (data, fn), lambda key: guess(normal_like(key, start))
+    finish = functools.partial(scaling_fields, data)
+    return Prepared(
+        ScalingFit, _algorithm(blocks), start, (data, fn), finish, lambda key: guess(normal_like(key, start))
     )
-    own = scaling_fields(completed(data, solution.x), data)
-    return assemble(ScalingFit, checks, solution, algorithm, (data, fn), **own)

@@ -1,5 +1,6 @@
 """Quantifications that give all bivariate regressions a shape."""
 
+import functools
 from typing import Any, Unpack
 
 import jax
@@ -7,15 +8,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics import control
-from jaxmm._numerics.checks import Checks, checked
+from jaxmm._data.checks import Checks
+from jaxmm._runtime import control
 from jaxmm.core.algorithm import Algorithm
-from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.options import SolveOptions
 from jaxmm.core.recipes import recipe
-from jaxmm.models._fit import assemble
+from jaxmm.models._protocol import Prepared, model
 from jaxmm.models._scaling.fits import ScalingFit, scaling_fields
-from jaxmm.models._scaling.tables import Coded, Layout, code
-from jaxmm.models._scaling.variables import Variables, completed, quantified, variables
+from jaxmm.models._scaling.tables import CodedTables, Tables
+from jaxmm.models._scaling.variables import Variables, first_numbers, variables
 from jaxmm.relaxation.augmentation import augment
 
 
@@ -58,8 +59,13 @@ def lineals(
         >>> print(f"{abs(fit.loss):.3f}")
         0.000
     """
-    table = code({"data": data}, [levels], knots, degree, weights, init)
-    return table.fit(_fit, as_options(options, accelerate="auto", starts=starts, key=key), linear=True)
+    return _fit(
+        Tables({"data": data}, [levels], knots, degree, weights, init),
+        linear=True,
+        starts=starts,
+        key=key,
+        options=options,
+    )
 
 
 def ordinals(
@@ -101,8 +107,13 @@ def ordinals(
         >>> print(f"{abs(fit.loss):.3f}")
         0.000
     """
-    table = code({"data": data}, [levels], knots, degree, weights, init)
-    return table.fit(_fit, as_options(options, accelerate="auto", starts=starts, key=key), linear=False)
+    return _fit(
+        Tables({"data": data}, [levels], knots, degree, weights, init),
+        linear=False,
+        starts=starts,
+        key=key,
+        options=options,
+    )
 
 
 def _misfit(j: Array, numbers: Array, data: Variables, linear: bool) -> tuple[Array, Array]:
@@ -119,7 +130,7 @@ def _misfit(j: Array, numbers: Array, data: Variables, linear: bool) -> tuple[Ar
     return jax.lax.map(regression, jnp.arange(len(numbers)))
 
 
-@recipe
+@recipe("bivariate_regressions")
 def _algorithm(linear: bool) -> Algorithm:
     def loss(numbers: Array, data: Variables) -> Array:
         def part(j: Array) -> Array:
@@ -152,11 +163,10 @@ def _algorithm(linear: bool) -> Algorithm:
     return Algorithm(loss, update, surrogate=augment(augmented, best_targets).surrogate, project=project)
 
 
-@checked
-def _fit(checks: Checks, coded: Coded, options: Options, *, layout: Layout, linear: bool) -> ScalingFit:
-    data = variables(checks, coded, layout)
-    algorithm = _algorithm(linear)
-    solution = quantified(checks, algorithm, options, coded.init, (data,))
-    return assemble(
-        ScalingFit, checks, solution, algorithm, (data,), **scaling_fields(completed(data, solution.x), data)
+@model()
+def _fit(checks: Checks, coded: CodedTables, *, linear: bool) -> Prepared[ScalingFit]:
+    data = variables(checks, coded)
+    start = first_numbers(checks, data, coded.init)
+    return Prepared(
+        ScalingFit, _algorithm(linear), start, (data,), functools.partial(scaling_fields, data), data.random
     )

@@ -3,29 +3,29 @@
 import dataclasses
 import itertools
 import numbers
-from collections.abc import Callable, Mapping, Sequence, Sized
-from typing import Any, NamedTuple, TypeVar, cast
+from collections.abc import Mapping, Sequence, Sized
+from typing import Annotated, Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmm._numerics import frames
-from jaxmm._numerics.categories import as_labels, categories, distances_from, encode, is_time
-from jaxmm._numerics.frames import Labels
-from jaxmm._numerics.inputs import as_array, as_count, float_dtype, one_of
-from jaxmm._numerics.labels import Axes, is_default, permutation
-from jaxmm._numerics.origins import origins
-from jaxmm._numerics.tracing import is_traced
-from jaxmm.models._fit import Fit
-
-F = TypeVar("F", bound=Fit)
+from jaxmm._data import frames
+from jaxmm._data.categories import as_labels, categories, distances_from, encode, is_time
+from jaxmm._data.declarations import Input
+from jaxmm._data.inputs import as_array, as_count, float_dtype, one_of
+from jaxmm._data.intake import Reader
+from jaxmm._data.labels import Axes, is_default, permutation
+from jaxmm._data.origins import origins
+from jaxmm._runtime.pickling import pickled_as
+from jaxmm._runtime.tracing import is_traced
 
 LEVELS = ("nominal", "ordinal", "numerical", "spline", "monotone_spline")
 WITH_MULTIPLE = (*LEVELS, "multiple_ordinal")  # for a model that gives a category a point
 
 
+@pickled_as("ScalingLayout")
 class Layout(NamedTuple):
     """What is static about the variables. ``labels`` is None for one whose values are its own numbers."""
 
@@ -42,27 +42,29 @@ class Layout(NamedTuple):
         return self._replace(names=tuple(range(len(self.names))), labels=(None,) * len(self.labels))
 
 
-class Coded(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Coded:
     """A row for each variable: its category in each observation (-1 if missing), and each category's value."""
 
     codes: Array
     values: Array  # rising, and padded with infinity
     weights: Array | None  # of the observations
-    init: Array | None = None  # a number or a point for each category, padded with 0
+    init: Array | None  # a number or a point for each category, padded with 0
+    layout: Layout = dataclasses.field(metadata={"static": True})
 
 
-class Prepared(NamedTuple):
-    coded: Coded
-    layout: Layout
-    rows: Labels
+class Tables(NamedTuple):
+    """The input of an optimal scaling model: named tables that stand side by side, each with its own ``levels``."""
 
-    def fit(self, fn: Callable[..., F], *args: Any, **settings: Any) -> F:
-        """Call the compiled ``fn`` without the labels, and give them to its fit."""
-        fit = fn(self.coded, *args, layout=self.layout.anonymous, **settings)
-        variables, *rest = fit.args
-        fit = dataclasses.replace(fit, args=(dataclasses.replace(variables, layout=self.layout), *rest))
-        fit._keep_labels(self.rows, _as_objects(self.layout.names))
-        return fit
+    tables: Mapping[str, Any]
+    levels: Sequence[Any]
+    knots: Any
+    degree: Any
+    weights: Any
+    init: Any
+    allowed: Sequence[str] = LEVELS
+    needs_last: bool = False  # a row without the last variable is left out
 
 
 def _as_objects(labels: Sequence[Any]) -> np.ndarray:
@@ -153,26 +155,19 @@ def _as_start(init: Any, sizes: Sequence[int], dtype: np.dtype) -> Array | None:
     return xp.stack([xp.pad(part, [(0, max(sizes) - len(part))] + [(0, 0)] * (part.ndim - 1)) for part in parts])
 
 
-def code(
-    tables: Mapping[str, Any],
-    levels: Sequence[Any],
-    knots: Any,
-    degree: Any,
-    weights: Any,
-    init: Any,
-    allowed: Sequence[str] = LEVELS,
-) -> Prepared:
-    """Code one or more named tables side by side, each with its own ``levels``."""
-    axes = Axes()
+def _code(reader: Reader, given: Tables, name: str) -> Coded:
+    """The names and labels go straight to the fit, so that they compile nothing."""
+    tables, levels, knots, degree, weights, init, allowed, needs_last = given
+    axes = reader.axes
     names: list[Any] = []
     found: list[Any] = []
     chosen: tuple[str, ...] = ()
-    for (argument, table), given in zip(tables.items(), levels, strict=True):
+    for (argument, table), own_levels in zip(tables.items(), levels, strict=True):
         own_names, own = columns(table, argument)
         owners = [f"{argument}[{name!r}]" if isinstance(table, Mapping) else argument for name in own_names]
         names += own_names
         found += [_aligned(column, owner, axes) for column, owner in zip(own, owners, strict=True)]
-        chosen += _levels(given, own_names, allowed)
+        chosen += _levels(own_levels, own_names, allowed)
     if len({len(column) for column in found}) != 1 or len(found) < 2:
         raise ValueError(f"{' and '.join(tables)} must have at least two variables, with the same number of rows")
     dtype = _dtype(found)
@@ -187,8 +182,16 @@ def code(
     padded = stack([pad(row, (0, max(sizes) - len(row)), constant_values=np.inf) for row in values])
     if weights is not None:
         weights = as_array(_aligned(weights, "weights", axes), "weights", shape=codes[0].shape, dtype=dtype, masked=0)
+    answered = codes[-1] >= 0
+    if needs_last and (is_traced(answered) or not answered.all()):
+        weights = answered.astype(dtype) * (1 if weights is None else weights)
     layout = Layout(tuple(names), labels, sizes, chosen, as_count(knots, "knots", 0), as_count(degree, "degree"))
-    return Prepared(Coded(stack(codes), padded, weights, _as_start(init, sizes, dtype)), layout, axes.labels("rows"))  # type: ignore[arg-type]
+    axes.order("columns", _as_objects(names), name)
+    reader.restores.append(lambda fit: fit._named(layout))
+    return Coded(stack(codes), padded, weights, _as_start(init, sizes, dtype), layout.anonymous)  # type: ignore[arg-type]
+
+
+CodedTables = Annotated[Coded, Input(None, _code)]
 
 
 def as_values(data: Any, layout: Layout, dtype: Any) -> Array:

@@ -10,13 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics import control, tree
-from jaxmm._numerics.checks import Checks
-from jaxmm._numerics.linalg import divide, regression_matrix, root
-from jaxmm.core.algorithm import Algorithm
-from jaxmm.core.options import Options
-from jaxmm.core.solution import Solution
-from jaxmm.core.starts import normal_like, run_from_starts
+from jaxmm._data.checks import Checks
+from jaxmm._linalg.dense import regression_matrix, safe_divide, safe_sqrt
+from jaxmm._runtime import control, tree
+from jaxmm._runtime.pickling import pickled_as
+from jaxmm.core.starts import normal_like
 from jaxmm.models._scaling.tables import WITH_MULTIPLE, Coded, Layout
 from jaxmm.projections._pooling import increasing_fit
 from jaxmm.projections._splines import b_splines, monotone_fit, ramps
@@ -25,6 +23,7 @@ _APEX_POWER = 0.75  # of eps: a shorter projection is rounding, and has no direc
 _NOISE = 2  # of a random start, in standard deviations of the linear one
 
 
+@pickled_as("ScalingVariables")
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Variables:
@@ -55,7 +54,7 @@ class Variables:
         """Return the category means, centred over the rows in which the variable is observed."""
         shares = self.shares[j].reshape(-1, *[1] * (per_row.ndim - 1))
         sums = jax.ops.segment_sum(self.weighted(per_row), self.codes[j], len(shares)) / len(per_row)
-        return divide(sums - shares * sums.sum(axis=0) / shares.sum(), shares)
+        return safe_divide(sums - shares * sums.sum(axis=0) / shares.sum(), shares)
 
     def project(self, j: Any, target: Array) -> Array:
         """Project centred category values on the variable's cone."""
@@ -80,9 +79,9 @@ class Variables:
         """Return the quantification nearest in direction to ``target``, or ``old`` if none points its way."""
         # A mean left by rounding would otherwise grow, since a constant fits every regression.
         new = self.project(j, target - self.shares[j] @ target / self.shares[j].sum())
-        length = root(self.shares[j] @ new**2)
+        length = safe_sqrt(self.shares[j] @ new**2)
         return jnp.where(
-            length > tree.eps(new) ** _APEX_POWER * root(self.shares[j] @ target**2), divide(new, length), old
+            length > tree.eps(new) ** _APEX_POWER * safe_sqrt(self.shares[j] @ target**2), safe_divide(new, length), old
         )
 
     def admissible(self, numbers: Array) -> Array:
@@ -91,22 +90,19 @@ class Variables:
 
     def random(self, key: Array) -> Array:
         """A trend keeps the projection on a monotone cone from being a single step."""
-        return self.admissible(self.linear + _NOISE * normal_like(key, self.linear))
+        still = jax.lax.stop_gradient(self)
+        return still.admissible(still.linear + _NOISE * normal_like(key, still.linear))
 
 
-def quantified(
-    checks: Checks, algorithm: Algorithm, options: Options, init: Array | None, args: tuple[Any, ...]
-) -> Solution:
-    """Run an algorithm on quantifications, whose first argument is the ``Variables``."""
-    data = jax.lax.stop_gradient(args[0])
+def first_numbers(checks: Checks, data: Variables, init: Array | None) -> Array:
     if init is not None and init.ndim != 2:
         raise ValueError("init must have one number for each category")
     checks.finite(init, "init")
-    start = args[0].linear if init is None else data.admissible(checks.zeroed(init))
-    return run_from_starts(checks, algorithm, options, start, args, data.random)
+    return data.linear if init is None else jax.lax.stop_gradient(data).admissible(checks.zeroed(init))
 
 
-def variables(checks: Checks, coded: Coded, layout: Layout) -> Variables:
+def variables(checks: Checks, coded: Coded) -> Variables:
+    layout = coded.layout
     codes = coded.codes
     m, width = coded.values.shape
     codes = jnp.where(codes < 0, width, codes)
@@ -123,9 +119,9 @@ def variables(checks: Checks, coded: Coded, layout: Layout) -> Variables:
     centred = (values - jnp.sum(shares * values, axis=1, keepdims=True) / shares.sum(axis=1, keepdims=True)) * (
         shares > 0
     )
-    spread = root(jnp.sum(shares * centred**2, axis=1))
+    spread = safe_sqrt(jnp.sum(shares * centred**2, axis=1))
     checks.varying(spread, jnp.abs(values).max(axis=1), "data")
-    linear = divide(centred, spread[:, None])
+    linear = safe_divide(centred, spread[:, None])
     basis = None
 
     def splines(j: Array) -> Array:
@@ -156,7 +152,7 @@ def lookup(data: Variables, per_category: Array, new: Array) -> Array:
             values = values[order]
             known = known[order]
         right = jnp.clip(jnp.searchsorted(values, x), 1, count - 1)
-        share = divide(x - values[right - 1], values[right] - values[right - 1])
+        share = safe_divide(x - values[right - 1], values[right] - values[right - 1])
         usable = ~jnp.isnan(new[j]) & (
             (data.layout.levels[j] != "nominal") | (x == values[right]) | (x == values[right - 1])
         )

@@ -1,27 +1,31 @@
 """Variance components."""
 
 import functools
-from typing import Any, NamedTuple, Unpack
+from typing import Annotated, Any, NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics import lapack, tree
-from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.designs import flat_directions, null_coordinates
-from jaxmm._numerics.inputs import as_array, as_design, as_weights
-from jaxmm._numerics.intake import intake
-from jaxmm._numerics.linalg import divide, root, solve_regular
-from jaxmm._numerics.origins import Intercept
+from jaxmm._data.checks import Checks
+from jaxmm._data.declarations import Data, Matrix, RowWeights, Start, Vector
+from jaxmm._data.intake import Reader
+from jaxmm._linalg import lapack
+from jaxmm._linalg.definiteness import check_semidefinite
+from jaxmm._linalg.dense import safe_divide, safe_sqrt, solve_regular
+from jaxmm._linalg.designs import flat_directions, null_coordinates
+from jaxmm._runtime import tree
 from jaxmm.analysis.uncertainty import NOT_APPLICABLE, Likelihood
 from jaxmm.core.algorithm import Algorithm, unconstrained
-from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.options import SolveOptions
 from jaxmm.core.recipes import recipe
-from jaxmm.core.starts import rescaled, run_from_starts
+from jaxmm.core.solution import Solution
+from jaxmm.core.starts import rescaled
 from jaxmm.models import _linear as linear
-from jaxmm.models._fit import RegressionFit, assemble, result
+from jaxmm.models._fit import RegressionFit, result
+from jaxmm.models._linear import Intercept
+from jaxmm.models._protocol import Fields, Prepared, model
 from jaxmm.models._statistics import Statistics, with_statistics
 from jaxmm.models._variance.standard import Standard, half_log_determinant, standardized, tally
 
@@ -41,7 +45,6 @@ class VarianceFit(RegressionFit):
     variances: Array
 
 
-@intake(Intercept("y"), design="rows columns", y="rows", covariances="_ rows rows", weights="rows", start="variances")
 def variance_components(
     design: ArrayLike,
     y: ArrayLike,
@@ -83,12 +86,7 @@ def variance_components(
         >>> print(fit.variances.round(3))
         [15.  2.]
     """
-    y = as_array(y, "y", ndim=1)
-    stack = as_array(covariances, "covariances", ndim=3, dtype=y.dtype)
-    as_array(stack, "covariances", shape=(len(stack), len(y), len(y)))
-    start = None if init is None else as_array(init, "init", shape=(len(stack) + 1,), dtype=y.dtype)
-    settings = as_options(options, accelerate="auto", starts=starts, key=key)
-    return _fit(as_design(design, "design", y), y, stack, as_weights(weights, y), start, settings, reml=bool(reml))
+    return _fit(design, y, covariances, weights, init, reml=bool(reml), starts=starts, key=key, options=options)
 
 
 class _Generalized(NamedTuple):
@@ -139,7 +137,7 @@ def _surrogate(deviations: Array, old: Array, data: Standard, stack: Array, reml
 
 def _rescale(deviations: Array, data: Standard, stack: Array, reml: bool = False) -> Array:
     traces, squares = _pulls(deviations, data, stack, reml)
-    return deviations * root(root(divide(squares, traces)))
+    return deviations * safe_sqrt(safe_sqrt(safe_divide(squares, traces)))
 
 
 def _trades(stack: Array) -> Array:
@@ -147,10 +145,11 @@ def _trades(stack: Array) -> Array:
     return flat_directions(stack.reshape(len(stack), -1).T)
 
 
-def _likelihood(checks: Checks, fit: VarianceFit, sandwich: bool, reml: bool) -> Likelihood:
+def _likelihood(
+    checks: Checks, fit: VarianceFit, sandwich: bool, data: Standard, stack: Array, *, reml: bool
+) -> Likelihood:
     if sandwich:
         raise ValueError(f"{NOT_APPLICABLE}: the sandwich needs independent groups, as mixed_model has")
-    data, stack = fit.args
     variances = fit.solution.x**2
     checks.reject(
         variances < tree.eps(variances) ** _BOUNDARY_POWER, f"{NOT_APPLICABLE}: variances {{which}} are 0, a boundary"
@@ -167,18 +166,18 @@ def _likelihood(checks: Checks, fit: VarianceFit, sandwich: bool, reml: bool) ->
     )
 
 
-@recipe
+@recipe("variance_components")
 def _algorithm(reml: bool) -> Algorithm:
     algorithm = Algorithm(
         functools.partial(_components_loss, reml=reml),
         functools.partial(_rescale, reml=reml),
         surrogate=functools.partial(_surrogate, reml=reml),
         minimizes=True,
-        symmetries=lambda deviations, _, stack: divide(_trades(stack), deviations),
+        symmetries=lambda deviations, _, stack: safe_divide(_trades(stack), deviations),
         project=unconstrained,
     )
     statistics = Statistics(
-        lambda fit: tally(fit, len(fit.variances)),
+        lambda fit, data, _: tally(fit, data, len(fit.variances)),
         functools.partial(_likelihood, reml=reml),
         linear.predict_linear,
         ("coef", "variances"),
@@ -186,35 +185,40 @@ def _algorithm(reml: bool) -> Algorithm:
     return with_statistics(algorithm, statistics)
 
 
-@checked
+def _as_variances(reader: Reader, init: Any, name: str) -> Array | None:
+    reader.lengths["variances"] = reader.lengths["matrices"] + 1
+    return reader.usual(init, name)
+
+
+@model(Intercept("y"))
 def _fit(
     checks: Checks,
-    design: Array,
-    y: Array,
-    stack: Array,
-    weights: Array | None,
-    init: Array | None,
-    options: Options,
+    design: Matrix,
+    y: Vector,
+    covariances: Annotated[Array, Data("matrices rows rows")],
+    weights: RowWeights,
+    init: Annotated[Any, Start("variances", _as_variances, fields="variances")],
     *,
     reml: bool,
-) -> VarianceFit:
+) -> Prepared[VarianceFit]:
     data, units = standardized(checks, design, y, weights, reml)
-    stack = jnp.where(jnp.outer(data.present, data.present) > 0, stack, 0)
-    given = [checks.semidefinite(matrix, f"covariances[{s}]") for s, matrix in enumerate(stack)]
+    stack = jnp.where(jnp.outer(data.present, data.present) > 0, covariances, 0)
+    given = [check_semidefinite(checks, matrix, f"covariances[{s}]") for s, matrix in enumerate(stack)]
     stack = jnp.stack([*(jnp.outer(units.roots, units.roots) * matrix for matrix in given), jnp.diag(data.present)])
     sizes = jax.lax.stop_gradient(jnp.trace(stack, axis1=1, axis2=2) / data.present.sum())
-    per_share = divide(units.size**2, sizes)
-    args = (data, divide(stack, sizes[:, None, None]))
+    per_share = safe_divide(units.size**2, sizes)
+    args = (data, safe_divide(stack, sizes[:, None, None]))
 
     start = jnp.full_like(sizes, len(sizes) ** -0.5)
     if init is not None:
         checks.non_negative(init, "init")
-        start = jnp.maximum(root(divide(init, per_share)), _LEAST_START)
-    algorithm = _algorithm(reml)
-    solution = run_from_starts(checks, algorithm, options, start, args, lambda key: rescaled(key, start))
+        start = jnp.maximum(safe_sqrt(safe_divide(init, per_share)), _LEAST_START)
 
-    shares = solution.x**2
-    standard = _generalized(shares, *args).coef
-    variances = per_share * jnp.where(shares > tree.eps(y) ** _ZERO_POWER, shares, 0)
-    own = {"coef": units.coef(standard), "fitted": units.mean(design, standard), "variances": variances}
-    return assemble(VarianceFit, checks, solution, algorithm, args, units.kept(standard) | {"units": per_share}, **own)
+    def finish(solution: Solution) -> Fields:
+        shares = solution.x**2
+        standard = _generalized(shares, *args).coef
+        variances = per_share * jnp.where(shares > tree.eps(y) ** _ZERO_POWER, shares, 0)
+        own = {"coef": units.coef(standard), "fitted": units.mean(design, standard), "variances": variances}
+        return own | {"_kept": units.kept(standard) | {"units": per_share}}
+
+    return Prepared(VarianceFit, _algorithm(reml), start, args, finish, lambda key: rescaled(key, start))

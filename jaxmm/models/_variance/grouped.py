@@ -5,13 +5,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics import lapack, tree
-from jaxmm._numerics.linalg import solve_any, solve_regular
+from jaxmm._linalg import lapack
+from jaxmm._linalg.dense import solve_any, solve_regular
+from jaxmm._runtime import tree
+from jaxmm._runtime.pickling import pickled_as
 from jaxmm.models._variance.standard import Standard, half_log_determinant
 
 State = tuple[Array, Array]  # L, with effects L u and u ~ N(0, I); and the logarithm of the error variance
 
 
+@pickled_as("GroupedEffects")
 class Grouped(NamedTuple):
     """Cross products of the random design Z with itself, the design and y, for each group."""
 

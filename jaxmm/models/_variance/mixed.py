@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from typing import Any, Unpack
+from typing import Annotated, Any, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -11,35 +11,34 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm._numerics import lapack, tree
-from jaxmm._numerics.categories import categories, encode
-from jaxmm._numerics.checks import Checks, checked
-from jaxmm._numerics.designs import (
-    Centring,
-    caution_collinear,
-    centring,
-    null_coordinates,
-    undetermined,
-)
-from jaxmm._numerics.inputs import as_array, as_design, as_parts, as_weights
-from jaxmm._numerics.intake import intake
-from jaxmm._numerics.linalg import divide, from_upper, root
-from jaxmm._numerics.origins import Intercept
-from jaxmm._numerics.spectral import descending_eigh
-from jaxmm._numerics.tracing import Static, is_traced
-from jaxmm._numerics.whitening import whitening
+from jaxmm._data.categories import categories, encode
+from jaxmm._data.checks import Checks
+from jaxmm._data.declarations import Categories, Data, Matrix, RowWeights, Start, Vector
+from jaxmm._data.inputs import as_array
+from jaxmm._data.intake import Reader
+from jaxmm._linalg import lapack
+from jaxmm._linalg.definiteness import check_semidefinite
+from jaxmm._linalg.dense import from_upper, safe_divide, safe_sqrt
+from jaxmm._linalg.designs import Centring, caution_collinear, centring, null_coordinates, undetermined
+from jaxmm._linalg.spectral import descending_eigh
+from jaxmm._linalg.whitening import whitening
+from jaxmm._runtime import tree
+from jaxmm._runtime.tracing import Static, is_traced
 from jaxmm.analysis.uncertainty import NOT_APPLICABLE, Likelihood
 from jaxmm.core.algorithm import Algorithm, unconstrained
-from jaxmm.core.options import Options, SolveOptions, as_options
+from jaxmm.core.options import SolveOptions
 from jaxmm.core.recipes import recipe
-from jaxmm.core.starts import normal_like, run_from_starts
+from jaxmm.core.solution import Solution
+from jaxmm.core.starts import normal_like
 from jaxmm.core.symmetries import rotating_first
 from jaxmm.models import _linear as linear
-from jaxmm.models._fit import RegressionFit, assemble, result
+from jaxmm.models._fit import RegressionFit, result
+from jaxmm.models._linear import Intercept
+from jaxmm.models._protocol import Fields, Prepared, model
 from jaxmm.models._statistics import Statistics, with_statistics
 from jaxmm.models._variance import grouped
 from jaxmm.models._variance.grouped import Grouped, State
-from jaxmm.models._variance.standard import half_log_determinant, standardized, tally
+from jaxmm.models._variance.standard import Standard, half_log_determinant, standardized, tally
 
 _ZERO_POWER = 0.375  # of eps: a smaller entry of L is 0
 _BOUNDARY_POWER = 0.4  # a smaller eigenvalue of L L' is too near 0 for standard errors
@@ -61,15 +60,6 @@ class MixedFit(RegressionFit):
     effects: Array
 
 
-@intake(
-    Intercept("y"),
-    design="rows columns",
-    y="rows",
-    groups="rows",
-    random_design="rows effects",
-    weights="rows",
-    start=("covariance", "error_variance"),
-)
 def mixed_model(
     design: ArrayLike,
     y: ArrayLike,
@@ -112,19 +102,9 @@ def mixed_model(
         >>> print(fit.covariance.round(3), fit.error_variance.round(3))
         [[15.]] 2.0
     """
-    y = as_array(y, "y", ndim=1)
-    _require_concrete(groups)
-    labels = categories(groups, "groups")
-    codes = encode(groups, labels)
-    if codes.shape != y.shape or not len(labels):
-        raise ValueError(f"groups must have a label for each of the {len(y)} observations")
-    z = np.ones((len(y), 1), y.dtype) if random_design is None else as_design(random_design, "random_design", y)
-    start = as_parts(init, "init", {"covariance": (z.shape[1], z.shape[1]), "error_variance": ()}, y.dtype)
-    settings = as_options(options, accelerate="auto", starts=starts, key=key)
-    design = as_design(design, "design", y)
-    fit = _fit(design, y, codes, z, as_weights(weights, y), start, settings, count=len(labels), reml=bool(reml))
-    names = {"groups": Static(tuple(labels)), "has random design": Static(random_design is not None)}
-    return dataclasses.replace(fit, _kept=fit._kept | names)
+    return _fit(
+        design, y, groups, random_design, weights, init, reml=bool(reml), starts=starts, key=key, options=options
+    )
 
 
 def _require_concrete(groups: Any) -> None:
@@ -134,7 +114,9 @@ def _require_concrete(groups: Any) -> None:
 
 def _predict(fit: MixedFit, new: Any, groups: Any = None, random_design: Any = None) -> Array:
     given = {"new": new, "groups": groups, "random_design": random_design}
-    linear.new_rows(given, {"groups": "rows", "random_design": "rows effects"}, fit.column_labels, len(fit.coef))
+    linear.new_rows(
+        given, {"groups": Categories("rows"), "random_design": Data("rows effects")}, fit.column_labels, len(fit.coef)
+    )
     mean = linear.linear_predictor(fit, given["new"])
     if groups is None:
         return mean
@@ -151,9 +133,10 @@ def _predict(fit: MixedFit, new: Any, groups: Any = None, random_design: Any = N
     return mean + (np.asarray(own) if isinstance(mean, np.ndarray) and not is_traced(own) else own)
 
 
-def _likelihood(checks: Checks, fit: MixedFit, sandwich: bool, reml: bool) -> Likelihood:
+def _likelihood(
+    checks: Checks, fit: MixedFit, sandwich: bool, data: Standard, groups: Grouped, *, reml: bool
+) -> Likelihood:
     """The free parameters are the coefficients, the upper triangle of L L' and the error's state."""
-    data, groups = fit.args
     factor, log_variance = fit.solution.x
     standard = jax.lax.stop_gradient(factor @ factor.T)
     singular = lapack.eigvalsh(jnp.nan_to_num(standard))[0] < tree.eps(factor) ** _BOUNDARY_POWER
@@ -181,7 +164,7 @@ def _likelihood(checks: Checks, fit: MixedFit, sandwich: bool, reml: bool) -> Li
     return Likelihood(estimate, terms, fields, symmetries)
 
 
-@recipe
+@recipe("mixed_model")
 def _algorithm(reml: bool) -> Algorithm:
     algorithm = Algorithm(
         functools.partial(grouped.loss, reml=reml),
@@ -191,7 +174,7 @@ def _algorithm(reml: bool) -> Algorithm:
         project=unconstrained,
     )
     statistics = Statistics(
-        lambda fit: tally(fit, math.comb(len(fit.covariance) + 1, 2) + 1),
+        lambda fit, data, _: tally(fit, data, math.comb(len(fit.covariance) + 1, 2) + 1),
         functools.partial(_likelihood, reml=reml),
         _predict,
         ("coef", "covariance", "error_variance"),
@@ -203,30 +186,48 @@ def _start(checks: Checks, init: Any, rows: Array, basis: Array, centred: Centri
     """Express the covariance of the effects in the ``basis`` of the centred and weighted ``rows`` of Z."""
     if init is None:
         return jnp.eye(len(basis), dtype=basis.dtype) / 2, jnp.zeros_like(size)
-    given = checks.zeroed(checks.semidefinite(init[0], "init's covariance"))
+    given = checks.zeroed(check_semidefinite(checks, init[0], "init's covariance"))
     checks.positive(init[1], "init's error variance")
     whitened = rows @ basis
     to_standard = (
-        divide(whitened, jnp.sum(whitened**2, axis=0)).T @ rows @ centred.to_new(jnp.eye(len(basis), dtype=basis.dtype))
+        safe_divide(whitened, jnp.sum(whitened**2, axis=0)).T
+        @ rows
+        @ centred.to_new(jnp.eye(len(basis), dtype=basis.dtype))
     )
     values, vectors = descending_eigh(to_standard @ given @ to_standard.T / size**2)
-    return vectors * root(jnp.maximum(values, _LEAST_START)), jnp.log(init[1] / size**2)
+    return vectors * safe_sqrt(jnp.maximum(values, _LEAST_START)), jnp.log(init[1] / size**2)
 
 
-@checked
+def _as_codes(reader: Reader, groups: Any, name: str) -> tuple[np.ndarray, Static]:
+    """Return each row's group, and their number. The labels go straight to the fit, so that they compile nothing."""
+    _require_concrete(groups)
+    labels = categories(groups, name)
+    codes = encode(groups, labels)
+    if codes.shape != (reader.lengths["rows"],) or not len(labels):
+        raise ValueError(f"groups must have a label for each of the {reader.lengths['rows']} observations")
+    reader.restores.append(lambda fit: dataclasses.replace(fit, _kept=fit._kept | {"groups": Static(tuple(labels))}))
+    return codes, Static(len(labels))
+
+
+def _as_start(reader: Reader, init: Any, name: str) -> Any:
+    reader.lengths.setdefault("effects", 1)
+    return reader.usual(init, name)
+
+
+@model(Intercept("y"))
 def _fit(
     checks: Checks,
-    design: Array,
-    y: Array,
-    codes: Any,
-    z: Any,
-    weights: Array | None,
-    init: Any,
-    options: Options,
+    design: Matrix,
+    y: Vector,
+    groups: Annotated[Any, Categories("rows", _as_codes)],
+    random_design: Annotated[Any, Data("rows effects", optional=True)],
+    weights: RowWeights,
+    init: Annotated[Any, Start(None, _as_start, fields={"covariance": "effects effects", "error_variance": ""})],
     *,
-    count: int,
     reml: bool,
-) -> MixedFit:
+) -> Prepared[MixedFit]:
+    codes, count = groups
+    z = jnp.ones((len(y), 1), y.dtype) if random_design is None else random_design
     data, units = standardized(checks, design, y, weights, reml)
     checks.reject((codes < 0) & (data.present > 0), "groups{at} is missing; a row with a response needs a group")
     seen = jnp.where(data.present[:, None] > 0, z, 0)
@@ -234,26 +235,31 @@ def _fit(
     centred = centring(seen, data.present)
     rows = units.roots[:, None] * centred.apply(seen)
     basis = whitening(rows) * jnp.sqrt(data.present.sum())
-    caution_collinear(checks, seen, undetermined(rows, basis).shares, "random_design")
+    caution_collinear(checks, seen, undetermined(rows, basis).shares, "random_design", "{which}")
     white = rows @ basis
     products = (white[:, :, None] * white[:, None], white[:, :, None] * data.design[:, None], white * data.y[:, None])
-    args = (data, Grouped(*(jax.ops.segment_sum(product, codes, count) for product in products)))
+    args = (data, Grouped(*(jax.ops.segment_sum(product, codes, count.value) for product in products)))
 
     start = _start(checks, init, rows, basis, centred, units.size)
-    algorithm = _algorithm(reml)
-    solution = run_from_starts(checks, algorithm, options, start, args, lambda key: normal_like(key, start))
 
-    found = grouped.posterior(solution.x, *args)
-    means = found.means(found.coef)
-    loadings = units.size * basis @ jnp.where(jnp.abs(solution.x[0]) > tree.eps(y) ** _ZERO_POWER, solution.x[0], 0)
-    factor = centred.to_old(loadings)
-    random = jnp.sum(centred.apply(z) * (means @ loadings.T)[codes], axis=1) * (codes >= 0)
-    own = {
-        "coef": units.coef(found.coef),
-        "fitted": units.mean(design, found.coef) + random,
-        "covariance": factor @ factor.T,
-        "error_variance": units.size**2 * found.variance,
-        "effects": means @ factor.T,
-    }
-    kept = units.kept(found.coef) | {"codes": codes, "basis of effects": centred.to_old(units.size * basis)}
-    return assemble(MixedFit, checks, solution, algorithm, args, kept, **own)
+    def finish(solution: Solution) -> Fields:
+        found = grouped.posterior(solution.x, *args)
+        means = found.means(found.coef)
+        loadings = units.size * basis @ jnp.where(jnp.abs(solution.x[0]) > tree.eps(y) ** _ZERO_POWER, solution.x[0], 0)
+        factor = centred.to_old(loadings)
+        random = jnp.sum(centred.apply(z) * (means @ loadings.T)[codes], axis=1) * (codes >= 0)
+        kept = {
+            "codes": codes,
+            "basis of effects": centred.to_old(units.size * basis),
+            "has random design": Static(random_design is not None),
+        }
+        return {
+            "coef": units.coef(found.coef),
+            "fitted": units.mean(design, found.coef) + random,
+            "covariance": factor @ factor.T,
+            "error_variance": units.size**2 * found.variance,
+            "effects": means @ factor.T,
+            "_kept": units.kept(found.coef) | kept,
+        }
+
+    return Prepared(MixedFit, _algorithm(reml), start, args, finish, lambda key: normal_like(key, start))

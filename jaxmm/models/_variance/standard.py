@@ -7,21 +7,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._numerics import lapack, tree
-from jaxmm._numerics.checks import Checks
-from jaxmm._numerics.designs import (
-    Centring,
-    caution_collinear,
-    centring,
-    completed,
-    undetermined,
-)
-from jaxmm._numerics.linalg import regular_factor, root
-from jaxmm._numerics.whitening import whitening
+from jaxmm._data.checks import Checks
+from jaxmm._linalg import lapack
+from jaxmm._linalg.dense import regular_factor, safe_sqrt
+from jaxmm._linalg.designs import Centring, caution_collinear, centring, completed, undetermined
+from jaxmm._linalg.whitening import whitening
+from jaxmm._runtime import tree
+from jaxmm._runtime.pickling import pickled_as
 from jaxmm.models import _linear as linear
 from jaxmm.models._statistics import Tally
 
 
+@pickled_as("StandardDesign")
 class Standard(NamedTuple):
     """An orthonormal design and the least squares residuals in units of their size, both times the weights' roots."""
 
@@ -58,7 +55,7 @@ class Units(NamedTuple):
 
 def standardized(checks: Checks, design: Array, y: Array, weights: Array | None, reml: bool) -> tuple[Standard, Units]:
     design, y, weights = checks.regression(design, y, weights)
-    roots = root(weights)
+    roots = safe_sqrt(weights)
     present = (weights > 0).astype(y.dtype)
     centred = centring(design, weights)
     rows = roots[:, None] * centred.apply(design)
@@ -67,7 +64,7 @@ def standardized(checks: Checks, design: Array, y: Array, weights: Array | None,
     caution_collinear(checks, design, undetermined(rows, basis).shares)
     offset = jax.lax.stop_gradient(y @ rows @ basis)
     residuals = y - rows @ basis @ offset
-    size = jax.lax.stop_gradient(root(residuals @ residuals / present.sum()))
+    size = jax.lax.stop_gradient(safe_sqrt(residuals @ residuals / present.sum()))
     exact = size <= 64 * tree.eps(y) * jnp.abs(y).max()
     checks.reject(exact, "design fits y exactly, which leaves no variance to split")
 
@@ -87,6 +84,5 @@ def half_log_determinant(normal: Array) -> Array:
     return jnp.log(jnp.diagonal(regular_factor(normal))).sum()
 
 
-def tally(fit: Any, variances: int | Array) -> Tally:
-    data = fit.args[0]
+def tally(fit: Any, data: Standard, variances: int) -> Tally:
     return Tally(data.present.sum(), data.design.any(axis=0).sum() + variances, -fit.loss)

@@ -1,0 +1,30 @@
+"""The names that pickles of earlier releases use, for what has since moved or been renamed."""
+
+import importlib
+import sys
+from types import ModuleType
+
+# The old module, the old name, and where that is now.
+_MOVED = """
+_numerics.tracing               Static               _runtime.tracing                Static
+_numerics.sparse.matrix         Sparse               _linalg.sparse                  Sparse
+_numerics.sparse.pattern        Pattern              _data.sparse.pattern            Pattern
+_numerics.sparse.pattern        Index                _data.sparse.pattern            Index
+models._loglinear               TableFit             models._loglinear.tables        TableFit
+models._loglinear               _dual                models._loglinear.tables        _dual
+models._loglinear               _scale_margins       models._loglinear.tables        _scale_margins
+models._loglinear               _emission_deviance   models._loglinear.emission      _emission_deviance
+models._loglinear               _emission_step       models._loglinear.emission      _emission_step
+models._lowrank.model           LowRankFit           models._lowrank.fit             LowRankFit
+models._lowrank.problem         Problem              models._lowrank.problem         LowRankData
+models._regression.terms        Problem              models._regression.terms        Terms
+models._scaling.correlational   _value               models._scaling.tangents        value
+models._variance                VarianceFit          models._variance.components     VarianceFit
+models._variance                _components_loss     models._variance.components     _components_loss
+models._variance                _rescale             models._variance.components     _rescale
+models._variance                _Standard            models._variance.standard       Standard
+"""
+
+for old_module, old_name, module, name in map(str.split, _MOVED.strip().splitlines()):
+    value = getattr(importlib.import_module(f"jaxmm.{module}"), name)
+    setattr(sys.modules.setdefault(f"jaxmm.{old_module}", ModuleType(f"jaxmm.{old_module}")), old_name, value)

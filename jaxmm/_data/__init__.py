@@ -1,0 +1,1 @@
+"""Frames, labels, sparse tables, precision, and checks of input."""

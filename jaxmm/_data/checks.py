@@ -1,0 +1,230 @@
+"""Checks on array values, written once for traced and concrete input.
+
+A check runs inside the compiled program and leaves a small record. If the records come back concrete they
+become errors and warnings; under a transformation the program marks its own result as invalid instead.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, Concatenate, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmm._data.findings import Finding
+from jaxmm._runtime import tree
+from jaxmm._runtime.alerts import warn
+from jaxmm._runtime.leaves import is_inexact
+from jaxmm._runtime.meshes import row_of
+from jaxmm._runtime.packing import Packed
+from jaxmm._runtime.programs import compiled
+from jaxmm._runtime.tracing import is_traced
+from jaxmm._runtime.undefined import undefined_if
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_ASYMMETRY_POWER = 0.6  # of eps: loose enough for a computed inverse, whose rounding grows with its condition number
+NOT_SYMMETRIC = (
+    "{name} must be symmetric. If it holds one triangle, put NaN in the other or mirror it, as in "
+    "t + t.T - np.diag(np.diag(t)); if the difference is noise, average it with its transpose"
+)
+
+
+class DataWarning(UserWarning):
+    """The data leave part of the answer undetermined, or put it on a boundary."""
+
+
+class ConvergenceWarning(UserWarning):
+    """An untraced computation ended before it converged."""
+
+
+def fits_float32(x: Array) -> Array:
+    """Tell for each entry whether it may have been a float32."""
+    return jax.lax.reduce_precision(x, exponent_bits=8, mantissa_bits=23) == x
+
+
+def asymmetry_allowed(largest: Array, was_float32: Array) -> Array:
+    """Return the asymmetry that is rounding, in the precision that a table was computed in."""
+    coarse = float(np.finfo(np.float32).eps)
+    return jnp.where(was_float32, coarse**_ASYMMETRY_POWER, tree.eps(largest) ** _ASYMMETRY_POWER) * largest
+
+
+class Checks:
+    """Collects findings while a function is traced.
+
+    Messages are templates. ``{at}`` is the index of the first offender. ``{which}`` lists the offenders of a vector,
+    and ``{rows}`` or ``{columns}`` lists them with the labels of that axis. Any keyword array (a scalar, or shaped like
+    the mask) gives its entry at that index; a ``column`` is also there as ``{labelled_column}``.
+    """
+
+    def __init__(self, inputs: tree.PyTree = ()) -> None:
+        self.findings: list[Finding] = []
+        self.valid: Array = jnp.asarray(True)
+        self.failed: Array = jnp.asarray(False)  # the input was valid, but there is no solution to differentiate
+        self.inputs = inputs
+
+    def for_loop_body(self, inputs: tree.PyTree = ()) -> "Checks":
+        """Return checks that know whether the input was valid. What a loop's body finds cannot leave it."""
+        inner = Checks(inputs)
+        inner.valid = self.valid
+        return inner
+
+    def _add(self, mask: Array, message: str, category: type[Exception], details: dict[str, Any]) -> Array:
+        shape = jnp.shape(mask)
+        row = None
+        details = {k: jax.lax.stop_gradient(jnp.asarray(v)) for k, v in details.items()}
+        if len(shape) > 1:
+            rows = mask.reshape(-1, shape[-1]).any(axis=1)
+            row = jnp.argmax(rows)
+            details = {k: row_of(v.reshape(-1, shape[-1]), row) if v.ndim else v for k, v in details.items()}
+            mask = row_of(mask.reshape(-1, shape[-1]), row)
+        self.findings.append(Finding(mask, row, details, shape, message, category))
+        return jnp.any(mask)
+
+    def reject(self, mask: Array, message: str, **details: Any) -> None:
+        """Make any true entry of ``mask`` a ``ValueError``."""
+        self.valid &= ~self._add(mask, message, ValueError, details)
+
+    def caution(self, mask: Array, message: str, category: type[Warning] = DataWarning, **details: Any) -> None:
+        """Make any true entry of ``mask`` a warning."""
+        self._add(mask, message, category, details)
+
+    def retract(self, wanted: Array, category: type[Warning]) -> None:
+        """Where ``wanted``, drop the warnings of this kind so far, in favour of one that says more."""
+        self.findings = [
+            dataclasses.replace(finding, mask=finding.mask & ~wanted) if finding.category is category else finding
+            for finding in self.findings
+        ]
+
+    def finite(self, x: tree.PyTree, name: str) -> None:
+        for path, leaf in jax.tree.leaves_with_path(x):
+            if not is_inexact(leaf) and not isinstance(leaf, np.ndarray | float):
+                continue
+            place = name + jax.tree_util.keystr(path).replace("{", "{{").replace("}", "}}")
+            self.reject(~jnp.isfinite(leaf), f"{place}{{at}} is {{value}}; {name} must be finite", value=leaf)
+
+    def non_negative(self, x: Array, name: str, note: str = "", ignore: Array | bool = False) -> None:
+        message = f"{name}{{at}} is {{value}}; {name} must be non-negative and finite{note}"
+        self.reject(~((x >= 0) & (x < jnp.inf) | ignore), message, value=x)
+
+    def positive(self, x: Array, name: str) -> None:
+        self.reject(
+            ~((x > 0) & (x < jnp.inf)), f"{name}{{at}} is {{value}}; {name} must be positive and finite", value=x
+        )
+
+    def zeroed(self, x: Array) -> Array:
+        """Return zeros if the input was rejected, for routines that must not be given NaN or infinity."""
+        return jnp.where(self.valid, x, 0)
+
+    def weights(self, weights: Array, ignore: Array | bool = False) -> None:
+        self.non_negative(weights, "weights", " (0 marks a missing cell)", ignore)
+
+    def symmetric(self, x: Array, name: str) -> Array:
+        """Reject asymmetry beyond rounding, and return the symmetric part."""
+        still = jax.lax.stop_gradient(x)
+        # Whole numbers fit float32 too, but their differences are no rounding.
+        was_float32 = fits_float32(still).all() & (still != jnp.round(still)).any()
+        self.reject(
+            jnp.abs(x - x.mT) > asymmetry_allowed(jnp.abs(still).max(), was_float32),
+            f"{name}{{at}} is {{value}} but {name}{{transposed}} is {{other}}; " + NOT_SYMMETRIC.format(name=name),
+            value=x,
+            other=x.mT,
+        )
+        return (x + x.mT) / 2
+
+    def observed_symmetric(self, x: Array, weights: Array | None, name: str) -> tuple[Array, Array]:
+        """Like ``observed``, for a symmetric table or a stack of them."""
+        values, weights = self.observed(x, weights, name)
+        self.reject(
+            jnp.isnan(x) & (weights.mT > 0), f"{name}{{at}} is missing but not its mirror; give both or neither"
+        )
+        weights = self.symmetric(weights, "weights")
+        return self.symmetric(values, name), weights
+
+    def varying(self, spreads: Array, sizes: Array, name: str, listed: str = "{columns}") -> None:
+        self.reject(spreads <= 16 * tree.eps(spreads) * sizes, f"columns {listed} of {name} are constant; drop them")
+
+    def observed(self, x: Array, weights: Array | None, name: str) -> tuple[Array, Array]:
+        """Return data and weights with 0 in both wherever a cell is missing: NaN, or of weight 0."""
+        missing = jnp.isnan(x)
+        if weights is None:
+            weights = jnp.ones_like(x.real)
+        else:
+            self.weights(weights, ignore=missing)
+        present = ~missing & (weights > 0)
+        message = f"{name}{{at}} is {{value}}; it must be finite in {x.dtype}, or missing (NaN or weight 0)"
+        self.reject(present & jnp.isinf(x), message, value=x)
+        return jnp.where(present, x, 0), jnp.where(present, weights, 0)
+
+    def regression(self, design: Array, y: Array, weights: Array | None, name: str = "y") -> tuple[Array, Array, Array]:
+        """Like ``observed`` for a response. The design must be finite in the rows where that is observed."""
+        y, weights = self.observed(y, weights, name)
+        self.reject(~weights.any(), f"{name} has no observed entry: all are NaN or have weight 0")
+        design = jnp.where(weights[:, None] > 0, design, 0)
+        message = f"design{{at}} is {{value}}; design must be finite, except in rows where {name} is missing too"
+        self.reject(~jnp.isfinite(design), message, value=design)
+        return design, y, weights
+
+    def rows(self, x: Array, weights: Array | None, name: str) -> tuple[Array, Array]:
+        """Like ``observed``, with one weight for each row. A row with a NaN is missing."""
+        _, weights = self.observed(jnp.where(jnp.isnan(x).any(axis=1), jnp.nan, jnp.zeros_like(x[:, 0])), weights, name)
+        self.reject(~weights.any(), f"{name} has no observed row: all have a NaN or weight 0")
+        x = jnp.where(weights[:, None] > 0, x, 0)
+        self.finite(x, name)
+        return x, weights
+
+    def binary(self, y: Array, name: str, note: str = "") -> None:
+        self.reject((y != 0) & (y != 1), f"{name}{{at}} is {{value}}; it must be 0 or 1{note}", value=y)
+
+    def blank(self, result: T) -> T:
+        """Fill the float leaves of ``result`` with NaN if the input was rejected; their derivatives too if failed."""
+
+        def fill(leaf: Any) -> Any:
+            return jnp.where(self.valid, leaf, jnp.nan) if is_inexact(leaf) else leaf
+
+        return undefined_if(self.failed | ~self.valid, jax.tree.map(fill, result), self.inputs)
+
+
+def deferred(fn: Callable[Concatenate[Checks, P], T]) -> Callable[P, tuple[T, Callable[[], None]]]:
+    """Compile ``fn(checks, ...)`` as ``compiled`` does. Its result comes with a function that reports its findings."""
+
+    @compiled
+    @functools.wraps(fn)
+    def run(*args: Any, **kwargs: Any) -> tuple[T, Array, Packed]:
+        checks = Checks(args)
+        result = fn(checks, *args, **kwargs)
+        found = jnp.array([jnp.any(finding.mask) for finding in checks.findings], dtype=bool)
+        return result, found, Packed.of(checks.findings)
+
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> tuple[T, Callable[[], None]]:
+        result, found, findings = run(*args, **kwargs)
+        return result, functools.partial(_tell, found, findings)
+
+    return wrapper
+
+
+def _tell(found: Array, findings: Packed) -> None:
+    if is_traced(found) or not np.asarray(found).any():
+        return
+    hits = [finding for finding, hit in zip(findings.unpacked(), np.asarray(found), strict=True) if hit]
+    for finding in sorted(hits, key=lambda finding: finding.category is not ValueError):
+        if not issubclass(finding.category, Warning):
+            raise finding.category(finding.describe())
+        warn(finding.describe(), finding.category)
+
+
+def checked(fn: Callable[Concatenate[Checks, P], T]) -> Callable[P, T]:
+    """Compile ``fn(checks, ...)`` as ``compiled`` does, and report its findings when they are concrete."""
+    run = deferred(fn)
+
+    @functools.wraps(fn)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
+        result, tell = run(*args, **kwargs)
+        tell()
+        return result
+
+    return wrapper

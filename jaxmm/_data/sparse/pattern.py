@@ -1,0 +1,109 @@
+"""Where the stored cells of a table are."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmm._runtime import control
+from jaxmm._runtime.pickling import pickled_as
+from jaxmm._runtime.programs import compiled
+
+
+@pickled_as("SparseIndex")
+class Index(NamedTuple):
+    """What a compressed product needs, in either direction, of cells that are sorted by row."""
+
+    row_starts: Array
+    column_starts: Array
+    by_column: Array  # the order that sorts the cells by column
+    rows_by_column: Array
+
+
+@pickled_as("SparsePattern")
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Pattern:
+    """The row and column of each cell. Padding has the table's shape for those, and is no cell.
+
+    Cells that may be spread over several devices stay in the order that they came in, and have no ``index``.
+    """
+
+    rows: Array
+    columns: Array
+    index: Index | None
+    shape: tuple[int, int] = dataclasses.field(metadata={"static": True})
+
+    @property
+    def is_cell(self) -> Array:
+        return self.rows < self.shape[0]
+
+    def at_rows(self, vector: Array) -> Array:
+        """Return for each cell its row's entry, and 0 for padding."""
+        return jnp.take(vector, self.rows, mode="fill", fill_value=0)
+
+    def at_columns(self, vector: Array) -> Array:
+        return jnp.take(vector, self.columns, mode="fill", fill_value=0)
+
+    def sampled(self, left: Array, right: Array) -> Array:
+        """Return ``left @ right.T`` at the cells, a component at a time, so that memory does not grow with those."""
+
+        @jax.checkpoint
+        def term(pair: tuple[Array, Array]) -> Array:
+            return self.at_rows(pair[0]) * self.at_columns(pair[1])
+
+        if left.shape[1] == 1:
+            return term((left[:, 0], right[:, 0]))
+        nothing = jnp.zeros(self.rows.shape, jnp.result_type(left, right))
+        return control.scan(lambda total, pair: (total + term(pair), None), nothing, (left.T, right.T))[0]
+
+    def counts(self) -> tuple[Array, Array]:
+        """Return the number of cells in each row and in each column."""
+        if self.index is not None:
+            return jnp.diff(self.index.row_starts), jnp.diff(self.index.column_starts)
+        ones = jnp.ones_like(self.rows)
+        n, m = self.shape
+        return jax.ops.segment_sum(ones, self.rows, n), jax.ops.segment_sum(ones, self.columns, m)
+
+
+def padded(rows: Any, columns: Any, shape: tuple[int, int]) -> tuple[Any, Any]:
+    """Give the padding, which in JAX's sparse arrays is any index beyond the table, its one form."""
+    xp = np if isinstance(rows, np.ndarray) else jnp
+    rows, columns = (
+        xp.where(index < 0, index + length, index) for index, length in zip((rows, columns), shape, strict=True)
+    )
+    inside = (rows >= 0) & (rows < shape[0]) & (columns >= 0) & (columns < shape[1])
+    return xp.where(inside, rows, shape[0]).astype(np.int32), xp.where(inside, columns, shape[1]).astype(np.int32)
+
+
+def sorted_on_host(rows: Any, columns: Any, shape: tuple[int, int]) -> tuple[Pattern, np.ndarray | None]:
+    """Return the pattern, and the order that sorted the cells if they needed it."""
+    from scipy import sparse
+
+    n, m = shape
+    order = None
+    if np.any((rows[1:] < rows[:-1]) | ((rows[1:] == rows[:-1]) & (columns[1:] < columns[:-1]))):
+        order = np.argsort(rows.astype(np.int64) * (m + 1) + columns).astype(np.int32)
+        rows = rows[order]
+        columns = columns[order]
+    starts = np.searchsorted(rows, np.arange(n + 2, dtype=np.int32)).astype(np.int32)
+    numbered = sparse.csr_array((np.arange(len(rows), dtype=np.int32), columns, starts), shape=(n + 1, m + 1)).tocsc()
+    parts: Any = (starts[:-1], numbered.indptr[:-1], numbered.data, numbered.indices)
+    return Pattern(rows, columns, Index(*(part.astype(np.int32, copy=False) for part in parts)), shape), order
+
+
+@compiled
+def sorted_on_device(rows: Array, columns: Array, *, shape: tuple[int, int]) -> tuple[Pattern, Array]:
+    """Likewise for traced indices."""
+
+    def starts(lines: Array, count: int) -> Array:
+        return jnp.searchsorted(lines, jnp.arange(count + 1, dtype=jnp.int32)).astype(jnp.int32)
+
+    numbers = jnp.arange(len(rows), dtype=jnp.int32)
+    rows, columns, order = jax.lax.sort((rows, columns, numbers), num_keys=2)
+    sorted_columns, by_column = jax.lax.sort((columns, numbers), num_keys=1)
+    index = Index(starts(rows, shape[0]), starts(sorted_columns, shape[1]), by_column, rows[by_column])
+    return Pattern(rows, columns, index, shape), order

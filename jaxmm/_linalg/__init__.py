@@ -1,0 +1,1 @@
+"""Dense, spectral and Krylov routines, and sparse products."""

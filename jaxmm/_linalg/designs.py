@@ -1,0 +1,113 @@
+"""The columns of a design: centring those that lie far from zero, and telling which depend on others."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmm._data.checks import Checks
+from jaxmm._linalg.dense import safe_divide
+from jaxmm._linalg.whitening import whitening
+from jaxmm._runtime import tree
+
+_FAR = 10  # times its range from zero, a column costs a digit, and its square two
+_NOISE_ULPS = 16  # a column with a smaller range is a constant with rounding, which centring would blow up
+_INVOLVED = 0.01  # of the largest share that any column has in a dependency
+
+
+class Centring(NamedTuple):
+    """A change of coordinates in which a constant column takes up the ``origin`` of the others."""
+
+    unit: Array  # the coefficients that predict 1
+    origin: Array
+
+    def apply(self, rows: Array) -> Array:
+        """Return the rows that predict from the new coefficients what these do from the old."""
+        return rows - jnp.outer(rows @ self.unit, self.origin)
+
+    def to_old(self, coef: Array) -> Array:
+        return coef - jnp.tensordot(self.unit, self.origin @ coef, 0)
+
+    def to_new(self, coef: Array) -> Array:
+        return coef + jnp.tensordot(self.unit, self.origin @ coef, 0)
+
+
+def centring(design: Array, present: Array | None = None) -> Centring:
+    """The subtraction is exact for a column far from zero. Left in, its offset would cancel digits in every product."""
+    design = jax.lax.stop_gradient(design)
+    counted = True if present is None else present[:, None] > 0
+    low = jnp.where(counted, design, jnp.inf).min(axis=0)
+    high = jnp.where(counted, design, -jnp.inf).max(axis=0)
+    constant = (low == high) & (low != 0)
+    first = constant & (jnp.arange(len(low)) == jnp.argmax(constant))
+    far = (jnp.abs(low) > _FAR * (high - low)) & (high - low > _NOISE_ULPS * tree.eps(low) * jnp.abs(low))
+    return Centring(jnp.where(first, safe_divide(1, low), 0), jnp.where(far & constant.any(), low / 2 + high / 2, 0))
+
+
+class Undetermined(NamedTuple):
+    """The coefficients that predict nothing."""
+
+    shares: Array  # how much of each column takes part: the diagonal of the projector on them
+    directions: Array  # rows that span them
+
+
+def undetermined(rows: Array, basis: Array) -> Undetermined:
+    """``basis`` is the ``whitening`` of the rows."""
+    lengths = jnp.linalg.norm(jax.lax.stop_gradient(rows), axis=0)
+    lengths = jnp.where(lengths > 0, lengths, 1)
+    axes = lengths[:, None] * basis
+    axes = safe_divide(axes, jnp.linalg.norm(axes, axis=0))
+    projector = jnp.where(basis.any(axis=0).all(), 0, jnp.eye(len(basis), dtype=basis.dtype) - axes @ axes.T)
+    shares = jnp.diagonal(projector)
+    return Undetermined(shares, (shares > _INVOLVED * shares.max())[:, None] * projector / lengths)
+
+
+def flat_directions(rows: Array) -> Array:
+    """Return the symmetries of a model that depends on its coefficients through these rows alone."""
+    return undetermined(rows, whitening(rows)).directions
+
+
+def null_coordinates(basis: Array) -> Array:
+    """Return the same in the coordinates of a ``whitening``."""
+    return jnp.diag(~basis.any(axis=0)).astype(basis.dtype)
+
+
+def completed(rows: Array, basis: Array) -> Array:
+    """Put directions that predict nothing into the columns that a ``whitening`` leaves 0."""
+    mixed = undetermined(rows, basis).directions.T @ tree.pseudo_random(basis, 0)
+    return jnp.where(basis.any(axis=0), basis, mixed)
+
+
+def caution_collinear(
+    checks: Checks, design: Array, free: Array, name: str = "design", listed: str = "{columns}"
+) -> None:
+    """Warn of dependent columns. ``free`` is the diagonal of a projector on the coefficients that predict nothing.
+
+    Dependent indicators are a choice of coding, and exact. Any other dependency may be one of rounding alone.
+    """
+    involved = (free.sum() > 1 / 2) & (free > _INVOLVED * free.max())
+    sizes = jnp.abs(design)
+    low = design.min(axis=0)
+    high = design.max(axis=0)
+    two_valued = jnp.all((design == low) | (design == high), axis=0) & (low * high < 0)  # once it is centred
+    indicator = (two_valued | jnp.all((sizes == 0) | (sizes == sizes.max(axis=0)), axis=0)) & design.any(axis=0)
+    remedy = "centre them" if design.dtype == jnp.float64 else "centre them, or enable x64 and pass float64"
+    checks.caution(
+        involved & (involved & ~indicator).any(),
+        f"columns {listed} of {name} are collinear or 0 in {design.dtype}, so they share their effect; drop one, or "
+        f"if they should be independent, {remedy}",
+    )
+
+
+def left_free(regress: Array, design: Array) -> Array:
+    """Return the ``free`` of ``caution_collinear`` from a ``regression_matrix``."""
+    return 1 - jnp.sum(regress.T * design, axis=0)
+
+
+def left_open(directions: Array, regress: Array, design: Array) -> Array:
+    """Keep of the flat ``directions`` what a step by ``regress`` leaves open. It pins those that no row at all sees."""
+    lengths = jnp.linalg.norm(design, axis=0)
+    moved = directions @ design.T @ regress.T
+    sizes, before = (jnp.linalg.norm(rows * lengths, axis=1, keepdims=True) for rows in (moved, directions))
+    return jnp.where(sizes > _INVOLVED * before, moved, 0)

@@ -1,0 +1,1 @@
+"""Compiling, keeping and running programs; threads and devices."""

@@ -1,0 +1,129 @@
+"""Compiling a jaxpr that may pause.
+
+A large call is cut: what comes before a loop, the loop's slice, and what comes after are programs of their own. For a
+small call, passing arrays between those would cost more than its arithmetic. It is replayed instead.
+"""
+
+import dataclasses
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmm._runtime import context, interrupts, packing, xla
+from jaxmm._runtime.jaxprs import largest_array
+from jaxmm._runtime.packing import Packed
+from jaxmm._runtime.plans import Constants, Flat, Plan, is_pause
+from jaxmm._runtime.slices import Slices
+
+# Entries in a call's largest array.
+_TINY = 1600  # a kernel's time is that of starting it, so optimizing its code gains nothing
+_SMALL = 2**17  # what surrounds the loops takes a small part of a slice
+
+
+def executable(name: str, closed: Any) -> Flat:
+    """Return a closed jaxpr as a function. Each of its programs is compiled when it is first reached."""
+    size = largest_array(closed.jaxpr)
+    extras = (xla.UNOPTIMIZED, xla.ONE_CORE, xla.NO_LIBRARY_CALLS) if size <= _TINY else ()
+    options = context.in_new_thread(lambda: xla.cpu_options(*extras))
+    # The owner of a host array may change it before a late part is compiled.
+    values = (np.array(value) if isinstance(value, np.ndarray) and value.ndim else value for value in closed.consts)
+    compiler = _Jit(name, options, may_replay=size <= _SMALL and jax.device_count() == 1)
+    return compiler.piece(closed.jaxpr, dict(zip(closed.jaxpr.constvars, values, strict=True)), donated=0)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Jit:
+    name: str
+    options: xla.CompilerOptions
+    may_replay: bool
+
+    def program(self, fn: Flat, donated: list[int]) -> Flat:
+        fn.__name__ = fn.__qualname__ = self.name
+        return jax.jit(fn, compiler_options=self.options, donate_argnums=donated)
+
+    def piece(self, jaxpr: Any, constants: Constants, donated: int) -> Flat:
+        pauses = list(filter(is_pause, jaxpr.eqns))
+        loops = [equation.params["driver"] for equation in pauses]
+        is_quiet = not jaxpr.effects and all(isinstance(loop, Slices) and not loop.has_bar for loop in loops)
+        if loops and is_quiet and self.may_replay:
+            carries = [[v.aval for v in equation.outvars] for equation in pauses]
+            return _Replay(Plan(jaxpr, constants, _Inline()), loops, carries, self)
+        return Plan(jaxpr, constants, self, donated)
+
+
+class _Inline:
+    """Leaves a plan to be traced as part of another program."""
+
+    def program(self, fn: Flat, donated: list[int]) -> Flat:
+        return fn
+
+    def piece(self, jaxpr: Any, constants: Constants, donated: int) -> Flat:
+        return Plan(jaxpr, constants, self)
+
+
+class _Replay:
+    """One program makes the whole call, with a slice of each loop. Most small calls need no more.
+
+    If a loop has not ended, the program is run again, with the saved carries in place of the loops' starts.
+    """
+
+    def __init__(self, plan: Plan, loops: list[Slices], carries: list[list[Any]], compiler: _Jit):
+        self._paces = [loop.pace for loop in loops]
+        self._carries = carries
+        self._blank: list[list[Array]] = []
+
+        def program(arrays: Sequence[Array], saved: list[list[Array]], orders: Array) -> tuple[Any, ...]:
+            """``orders`` holds the number of loops to resume, and then the passes for each loop."""
+            carries: list[Sequence[Array]] = []
+            reached = jnp.int32(0)  # the loops up to the first that has not ended; 0 if all have
+
+            def one_slice(piece: Flat, *start: Array) -> Sequence[Array]:
+                nonlocal reached
+                k = len(carries)
+                carry = jax.lax.cond(orders[0] > k, lambda: saved[k], lambda: list(start))
+                *carry, going = piece(*carry, jnp.where(reached == 0, orders[k + 1], jnp.int32(0)))
+                reached = jnp.where((reached == 0) & going, jnp.int32(k + 1), reached)
+                carries.append(carry)
+                return carry
+
+            return plan(*arrays, instead=one_slice), Packed.of(carries), reached
+
+        self._program = compiler.program(program, [])
+
+    def _placeholders(self) -> list[list[Array]]:
+        """Return carries for a program that resumes none. The user may have deleted all live arrays."""
+        if not self._blank or self._blank[0][0].is_deleted():
+            zeros = [[packing.zeros(leaf.shape, leaf.dtype) for leaf in carry] for carry in self._carries]
+            self._blank = jax.device_put(zeros)
+        return self._blank
+
+    def _time_the_rest(self, arrays: Sequence[Any]) -> None:
+        """Tell the paces what a slice of no passes takes."""
+        began = time.perf_counter()
+        jax.block_until_ready(self._program(arrays, self._placeholders(), np.zeros(len(self._paces) + 1, np.int32)))
+        for pace in self._paces:
+            pace.overhead = time.perf_counter() - began
+
+    def __call__(self, *arrays: Any) -> Sequence[Array]:
+        saved = self._placeholders()
+        reached = 0
+        lengths = [pace.first for pace in self._paces]
+        while True:
+            began = time.perf_counter()
+            results, carries, reached = self._program(arrays, saved, np.array([reached, *lengths], np.int32))
+            reached = int(reached)
+            seconds = time.perf_counter() - began
+            if not reached:
+                for pace in self._paces:
+                    pace.note_last(seconds)
+                return results
+            interrupts.poll()
+            if not self._paces[0].overhead:
+                self._time_the_rest(arrays)
+            lengths[reached - 1] = self._paces[reached - 1].after(lengths[reached - 1], seconds)
+            saved = carries.unpacked()

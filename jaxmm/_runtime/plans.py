@@ -1,0 +1,169 @@
+"""A traced call as a sequence of programs, with loops on the host in between.
+
+An untraced call is traced once, as a whole. Where it wants the host to drive a loop, it leaves a ``pause`` in the
+jaxpr. A ``Plan`` cuts the jaxpr at its pauses.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import Literal, Primitive, Var
+
+from jaxmm._runtime import context
+
+Flat = Callable[..., Sequence[Any]]  # a function of arrays that returns a list of them
+Constants = Mapping[Var, Any]
+
+
+class Driver(Protocol):
+    """What the host does at a pause."""
+
+    @property
+    def donated(self) -> int:
+        """The piece may overwrite this many of its first arguments."""
+
+    def __call__(self, piece: Flat, *operands: Array) -> Sequence[Any]: ...
+
+
+class Compiler(Protocol):
+    """How the parts of a plan become functions."""
+
+    def program(self, fn: Flat, donated: list[int]) -> Flat: ...
+
+    def piece(self, jaxpr: Any, constants: Constants, donated: int) -> Flat: ...
+
+
+_PAUSE = Primitive("pause")
+_PAUSE.multiple_results = True
+_PAUSE.def_abstract_eval(lambda *_, types, **__: list(types))
+
+
+def traced(fn: Callable[..., Any], *example: Any) -> tuple[Any, Any]:
+    """Return the closed jaxpr of ``fn``, which may pause, and the shapes of its result."""
+    return jax.make_jaxpr(lambda *args: context.directly(fn, *args, can_pause=True), return_shape=True)(*example)
+
+
+def pause(driver: Driver, piece: Any, operands: Sequence[Any], types: Sequence[Any]) -> list[Array]:
+    """Have the ``driver`` compute arrays of these ``types``, from a closed jaxpr and copies of the ``operands``."""
+    return _PAUSE.bind(*piece.consts, *map(jnp.copy, operands), jaxpr=piece.jaxpr, driver=driver, types=tuple(types))
+
+
+def is_pause(equation: Any) -> bool:
+    return equation.primitive is _PAUSE
+
+
+class _Part(NamedTuple):
+    """A function from some of a plan's variables to others. At a pause it is the piece, for the ``driver`` to call."""
+
+    run: Flat
+    inputs: list[Var]
+    outputs: list[Var]
+    driver: Driver | None = None
+    captured: int = 0  # the first inputs, which go straight to the piece
+
+
+def _variables(atoms: Iterable[Any]) -> list[Var]:
+    return [atom for atom in atoms if isinstance(atom, Var)]
+
+
+def _needed(jaxpr: Any) -> list[Any]:
+    """Return the pauses, and the equations that have an effect or lead to a result."""
+    wanted = set(_variables(jaxpr.outvars))
+    kept = []
+    for equation in reversed(jaxpr.eqns):
+        if equation.effects or is_pause(equation) or not wanted.isdisjoint(equation.outvars):
+            wanted.update(_variables(equation.invars))
+            kept.append(equation)
+    return kept[::-1]
+
+
+def _without_stop_gradients(jaxpr: Any) -> Any:
+    """No derivative is taken, and between two programs each ``stop_gradient`` would be a copy of the data."""
+    same: dict[Var, Any] = {}
+
+    def renamed(atoms: Sequence[Any]) -> list[Any]:
+        return [same.get(atom, atom) if isinstance(atom, Var) else atom for atom in atoms]
+
+    equations = []
+    for equation in jaxpr.eqns:
+        if equation.primitive.name == "stop_gradient":
+            same.update(zip(equation.outvars, renamed(equation.invars), strict=True))
+        else:
+            equations.append(equation.replace(invars=renamed(equation.invars)))
+    return jaxpr.replace(eqns=equations, outvars=renamed(jaxpr.outvars))
+
+
+class Plan:
+    """A jaxpr as a function of the ``constvars`` that are not among the ``constants``, and then of the ``invars``."""
+
+    def __init__(self, jaxpr: Any, constants: Constants, compiler: Compiler, donated: int = 0):
+        self._compiler = compiler
+        self._constants = constants
+        self._jaxpr = jaxpr = _without_stop_gradients(jaxpr)
+        self._inputs = [v for v in (*jaxpr.constvars, *jaxpr.invars) if v not in constants]
+        self._donated = set(jaxpr.invars[:donated])
+
+        # A result that is a constant gets a variable, and comes out of the last program as an array of its own.
+        self._results = [Var(atom.aval) if self._is_constant(atom) else atom for atom in jaxpr.outvars]
+        fixed = {v: atom for v, atom in zip(self._results, jaxpr.outvars, strict=True) if v is not atom}
+
+        groups = [list(group) for _, group in itertools.groupby(_needed(jaxpr), lambda e: is_pause(e) and id(e))]
+        if fixed and (not groups or is_pause(groups[-1][0])):
+            groups.append([])
+        self._parts: list[_Part] = []
+        wanted = set(self._results)
+        for group in reversed(groups):
+            part = self._pause(*group) if any(map(is_pause, group)) else self._program(group, wanted, fixed)
+            self._parts.insert(0, part)
+            wanted.update(part.inputs)
+            fixed = {}
+
+    def _is_constant(self, atom: Any) -> bool:
+        return isinstance(atom, Literal) or atom in self._constants
+
+    def _program(self, equations: list[Any], wanted: set[Var], fixed: dict[Var, Any]) -> _Part:
+        made = dict.fromkeys(v for equation in equations for v in equation.outvars)
+        used = _variables([*(atom for equation in equations for atom in equation.invars), *fixed.values()])
+        given = [v for v in dict.fromkeys(used) if v not in made]
+        constants = {v: self._constants[v] for v in given if v in self._constants}
+        inputs = [v for v in given if v not in constants]
+        outputs = [v for v in made if v in wanted]
+        jaxpr = self._jaxpr.replace(
+            constvars=[], invars=[*constants, *inputs], outvars=[*outputs, *fixed.values()], eqns=equations
+        )
+
+        def evaluate(*arrays: Array) -> list[Array]:
+            return jax.core.eval_jaxpr(jaxpr, [], *constants.values(), *arrays)
+
+        donated = [k for k, v in enumerate(inputs) if v in self._donated]
+        return _Part(self._compiler.program(evaluate, donated), inputs, [*outputs, *fixed])
+
+    def _pause(self, equation: Any) -> _Part:
+        """What the piece captures is compiled into it if it is a constant, as it would be without the pause."""
+        jaxpr = equation.params["jaxpr"]
+        driver = equation.params["driver"]
+        constants = {
+            inner: atom.val if isinstance(atom, Literal) else self._constants[atom]
+            for inner, atom in zip(jaxpr.constvars, equation.invars, strict=False)
+            if self._is_constant(atom)
+        }
+        inputs = [atom for atom in equation.invars if not self._is_constant(atom)]
+        piece = self._compiler.piece(jaxpr, constants, driver.donated)
+        return _Part(piece, inputs, list(equation.outvars), driver, len(jaxpr.constvars) - len(constants))
+
+    def __call__(self, *arrays: Any, instead: Flat | None = None) -> list[Any]:
+        """Run the parts in turn. ``instead`` takes the place of every driver."""
+        values = dict(zip(self._inputs, arrays, strict=True))
+        for run, inputs, outputs, driver, captured in self._parts:
+            given = [values[v] for v in inputs]
+            if driver is None:
+                results = run(*given)
+            else:
+                results = (instead or driver)(functools.partial(run, *given[:captured]), *given[captured:])
+            values.update(zip(outputs, results, strict=True))
+        return [values[v] for v in self._results]

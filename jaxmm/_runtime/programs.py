@@ -1,0 +1,126 @@
+"""``compiled``: what ``jax.jit`` is for this package."""
+
+import contextlib
+import functools
+import threading
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmm._runtime import cache, context, interrupts, meshes, plans
+from jaxmm._runtime.executables import executable
+from jaxmm._runtime.leaves import Frozen, flatten
+from jaxmm._runtime.tracing import Static, precise
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+# XLA's CPU client uses an aligned host array in place. From this size on, aligning is quicker than its own copy.
+_ALIGN_FROM_BYTES = 2**22
+_ALIGNMENT = 64
+
+
+class Loan(threading.local):
+    """The function that a program is traced from. Holding on to it would keep the user's objects alive."""
+
+    fn: Any = None
+
+    def during(self, fn: Callable[..., Any], call: Callable[[], T]) -> T:
+        before = self.fn
+        try:
+            self.fn = fn
+            return call()
+        finally:
+            self.fn = before
+
+
+def nan_allowed() -> contextlib.AbstractContextManager:
+    """NaN pads a history and infinity starts a run, so JAX's search for those would find ours."""
+    stack = contextlib.ExitStack()
+    for search in (jax.debug_nans, jax.debug_infs):
+        if search.value:
+            stack.enter_context(search(False))
+    return stack
+
+
+def _placed(leaf: Any) -> Any:
+    """Move host data once, and not for each part of a plan that reads them."""
+    if type(leaf) is not np.ndarray:
+        return leaf
+    if jax.default_backend() != "cpu":
+        return jax.device_put(leaf)
+    if leaf.nbytes < _ALIGN_FROM_BYTES:
+        return leaf
+    raw = np.empty(leaf.nbytes + _ALIGNMENT, np.uint8)
+    aligned = np.ndarray(leaf.shape, leaf.dtype, raw, offset=-raw.ctypes.data % _ALIGNMENT)
+    aligned[...] = leaf
+    return aligned
+
+
+def _as_result(leaf: Any) -> Array:
+    """A plan passes its input on as it came, and a result must not share the user's memory."""
+    return leaf if isinstance(leaf, Array) else jax.device_put(leaf.copy() if isinstance(leaf, np.ndarray) else leaf)
+
+
+class _Program:
+    """The compilations of a function for one choice of its static arguments and shapes."""
+
+    def __init__(self, name: str):
+        loan = self._loan = Loan()
+        executables: list[tuple[plans.Flat, Any]] = []
+        self._executables = executables
+
+        def nested(data: list[Any]) -> Frozen:
+            return Frozen.of(loan.fn(data))
+
+        def outermost(data: list[Any]) -> Static:
+            on_cpu = jax.default_backend() == "cpu"
+            with context.target(context.Target.CPU if on_cpu else context.Target.UNKNOWN):
+                closed, shapes = plans.traced(nested, data)
+            executables.append((executable(name, closed), jax.tree.structure(shapes)))
+            return Static(len(executables) - 1)
+
+        nested.__name__ = nested.__qualname__ = name
+        self._nested = jax.jit(nested)
+        self._position = jax.jit(outermost)  # it computes nothing, but JAX knows which settings need a new trace
+
+    def _untraced(self, data: list[Any]) -> Frozen:
+        run, structure = self._executables[self._position(data).value]
+        return jax.tree.unflatten(structure, map(_as_result, run(*data)))
+
+    def __call__(self, fn: Callable[[list[Any]], Any], data: list[Any]) -> Frozen:
+        if not context.is_outermost():
+            return self._loan.during(fn, lambda: meshes.traced_call(self._nested, data))
+        interrupts.begin()
+        result = self._loan.during(fn, lambda: meshes.untraced_call(self._untraced, list(map(_placed, data))))
+        jax.block_until_ready(result.data[-1:])
+        interrupts.poll()
+        return result
+
+
+def compiled(fn: Callable[P, T]) -> Callable[P, T]:
+    """Like ``jax.jit``, with keywords static, as well as whatever in an argument or the result is not numeric."""
+
+    @functools.wraps(fn)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
+        leaves, structure, is_data = flatten(args)
+        data = [leaf for leaf, numeric in zip(leaves, is_data, strict=True) if numeric]
+
+        def of_data(data: list[Any]) -> T:
+            given = iter(data)
+            filled = [next(given) if numeric else leaf for leaf, numeric in zip(leaves, is_data, strict=True)]
+            return precise(fn)(*jax.tree.unflatten(structure, filled), **kwargs)
+
+        with nan_allowed():
+            if context.is_direct() or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+                return of_data(list(map(jnp.asarray, data)))
+            key = (fn, is_data, tuple(getattr(leaf, "shape", ()) for leaf in data))
+            statics = (*(leaf for leaf, numeric in zip(leaves, is_data, strict=True) if not numeric), *kwargs.items())
+            make = functools.partial(_Program, fn.__name__)
+            return cache.run(key, structure, statics, make, lambda program: program(of_data, data)).value
+
+    return wrapper

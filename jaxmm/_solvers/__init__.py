@@ -1,0 +1,1 @@
+"""Inner minimizers: Newton, interior point, non-negative least squares, roots and medians."""

@@ -1,0 +1,1 @@
+"""Derivatives of a solution: of the fixed point, or through the steps."""
