@@ -5,14 +5,15 @@ import importlib.metadata
 import os
 
 # Most of the suite's time is compilation of programs that then run once.
-_FLAGS = [
+_QUICK_TO_COMPILE = [
     "--xla_backend_optimization_level=0",
     "--xla_llvm_disable_expensive_passes=true",
     "--xla_cpu_parallel_codegen_split_count=1",
 ]
 if importlib.metadata.version("jaxlib").startswith(("0.8.", "0.9.", "0.10.")):  # later ones abort on this flag
-    _FLAGS.append("--xla_cpu_use_fusion_emitters=false")
-os.environ["XLA_FLAGS"] = " ".join([*_FLAGS, os.environ.get("XLA_FLAGS", "")])
+    _QUICK_TO_COMPILE.append("--xla_cpu_use_fusion_emitters=false")
+if not os.environ.get("JAXMM_TEST_OPTIMIZED"):
+    os.environ["XLA_FLAGS"] = " ".join([*_QUICK_TO_COMPILE, os.environ.get("XLA_FLAGS", "")])
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "agg")
 
