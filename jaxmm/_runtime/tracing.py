@@ -65,6 +65,11 @@ class Closure:
         return cls(list(closed.consts), Static((closed.jaxpr, jax.tree.structure(shape))))
 
     @property
+    def inputs(self) -> list[Any]:
+        """The shapes and dtypes of the leaves that it takes."""
+        return [variable.aval for variable in self.program.value[0].invars]
+
+    @property
     def outputs(self) -> list[Any]:
         """The shapes and dtypes of the leaves that it returns."""
         return [variable.aval for variable in self.program.value[0].outvars]

@@ -4,24 +4,27 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmm._data.checks import Checks, checked
 from jaxmm._data.inputs import as_arguments, as_iterate
-from jaxmm._runtime import context
+from jaxmm._runtime import context, tree
 from jaxmm._runtime.tree import PyTree
 from jaxmm.core import evaluation, history, loop
 from jaxmm.core.acceleration import Accelerator
 from jaxmm.core.algorithm import Algorithm, require_algorithm
 from jaxmm.core.derivatives.attach import differentiable
-from jaxmm.core.iteration import Iteration, RunsOff
+from jaxmm.core.iteration import Iteration
 from jaxmm.core.layout import Layout
 from jaxmm.core.minimization import Minimization
 from jaxmm.core.options import MAX_STEPS, Options, SolveOptions, as_options
 from jaxmm.core.reports import has_failed, report
 from jaxmm.core.schedule import Schedule, arguments_at
-from jaxmm.core.solution import Solution
+from jaxmm.core.solution import Solution, Status
+from jaxmm.core.state import State
+from jaxmm.core.stopping.runaway import Runaway
 
 
 def solve(
@@ -121,10 +124,10 @@ def bind(
     args: tuple[Any, ...],
     first_step: Array | int = 0,
     layout: Layout | None = None,
-    runs_off: RunsOff | None = None,
+    runaway: Runaway | None = None,
 ) -> Iteration:
     problem = Minimization(algorithm, x0, aux, arguments_at(options.schedule, jnp.int32(0), args), layout)
-    return Iteration(problem, evaluation.trace(problem, args, options.schedule, first_step), options, args, runs_off)
+    return Iteration(problem, evaluation.trace(problem, args, options.schedule, first_step), options, args, runaway)
 
 
 def run(
@@ -137,15 +140,34 @@ def run(
     *,
     aux: PyTree = None,
     first_step: Array | int = 0,
-    runs_off: RunsOff | None = None,
+    runaway: Runaway | None = None,
 ) -> Solution:
     """Solve inside a ``checked`` function. No step is taken if a check has rejected the input."""
     check_options(checks, options)
-    iteration = bind(algorithm, options, x0, aux, args, first_step, runs_off=runs_off)
+    iteration = bind(algorithm, options, x0, aux, args, first_step, runaway=runaway)
     problem = iteration.problem
     state = loop.run(iteration, iteration.start(problem.start, problem.side, checks.valid))
+    state = _after_second_try(checks, iteration, state)
     if warn:
         report(checks, algorithm, state.solution)
     if context.is_direct():  # no transformation could ask for a derivative
         return state.solution
     return differentiable(iteration, state, problem.start, has_failed(state.status), checks.inputs)
+
+
+def _after_second_try(checks: Checks, first: Iteration, state: State) -> State:
+    """Run again if a model's fit has run off, and it knows another road. Unrolled steps must come from the start."""
+    runaway = first.runaway
+    if runaway is None or runaway.second_try is None or first.options.unrolled_steps is not None:
+        return state
+    problem = first.problem
+    second_try = runaway.second_try
+    needed = (state.status == Status.NO_MINIMUM.value) | runaway.offenders(state.solution).any()
+
+    def again(state: State) -> State:
+        iteration = Iteration(problem, first.functions, first.options, first.args, second_try.runaway())
+        start, _ = problem.layout.select(jax.tree.leaves(second_try.start()))
+        later = loop.run(iteration, iteration.start(start, problem.side, needed))
+        return tree.where(later.solution.converged, later, state)
+
+    return checks.seldom("second try", needed, again, state)

@@ -1,8 +1,6 @@
 """One pass of the loop. It calls the map once and the objective once, at a point that the run's phase chooses."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +16,8 @@ from jaxmm.core.options import MAX_STEPS, Options
 from jaxmm.core.solution import Status
 from jaxmm.core.state import Memory, Phase, State, first_that_holds, with_status
 from jaxmm.core.stopping import rounding, rules, saddles
-
-RunsOff = Callable[[Any], Array]  # a model's own sign, in x, that the objective has no minimum
+from jaxmm.core.stopping.measures import Step
+from jaxmm.core.stopping.runaway import Runaway
 
 
 class Iteration:
@@ -30,7 +28,7 @@ class Iteration:
     """
 
     def __init__(
-        self, problem: Minimization, functions: Functions, options: Options, args: Args, runs_off: RunsOff | None = None
+        self, problem: Minimization, functions: Functions, options: Options, args: Args, runaway: Runaway | None = None
     ):
         algorithm = problem.algorithm
         if algorithm.objective is None and options.tolerances.keys() - {"xtol"}:
@@ -42,7 +40,7 @@ class Iteration:
         self.options = options
         self.args = args
         self.evaluator = Evaluator(problem, jax.lax.stop_gradient(functions), options.accelerator is not None)
-        self._runs_off = runs_off
+        self.runaway = runaway
         self._descends = algorithm.descends and algorithm.objective is not None
         self.seeks_saddles = options.accelerator is not None and options.stop is None and self._descends
         self._zero = jnp.zeros((), functions.objective.outputs[0].dtype)
@@ -68,6 +66,7 @@ class Iteration:
         )
         memory = Memory(
             phase=jnp.int32(Phase.STEP),
+            start=z,
             pair=Pair(z, z, jnp.array(jnp.inf, tree.dtype(z))),
             sides=(side, side),
             best=value,
@@ -103,7 +102,7 @@ class Iteration:
         judgement = self._judge(state, trial, slack)
         new = trial.evaluation
         decrease = jnp.where(state.steps < 0, jnp.inf, value - new.value)
-        step = rules.Step(state._memory.pair, new.pair, trial.plain, new.value, decrease, slack)
+        step = Step(state._memory.pair, new.pair, trial.plain, new.value, decrease, slack)
         stopping, met = self._apply_rules(state, step, settled)
         state = self._update(state, trial, judgement, step, stopping)
         if changed is not None:
@@ -173,7 +172,7 @@ class Iteration:
         finite |= (state.steps < 0) & (value == jnp.inf)  # a start outside the domain, which the first step may mend
         return acceptance.by_descent(trial, finite, memory.best, memory.pair.length, slack)
 
-    def _apply_rules(self, state: State, step: rules.Step, settled: Array | bool) -> tuple[rules.StoppingState, Array]:
+    def _apply_rules(self, state: State, step: Step, settled: Array | bool) -> tuple[rules.StoppingState, Array]:
         """Would this step, if accepted, meet a tolerance or the default rule?"""
         tolerances = self.options.tolerances
         has_moved = state.steps >= 0
@@ -181,7 +180,7 @@ class Iteration:
         seen = step if self._descends else step._replace(value=self._zero, decrease=self._zero, rounding=self._zero)
         stopping = rules.follow(state._memory.stopping, seen)
         if self.options.default_rule:
-            stopping, met = rules.near_limit(stopping, seen)
+            met = rules.near_limit(stopping, seen, state._memory.start, self.problem.algorithm.symmetries is not None)
             return stopping, met & has_moved & settled
         # A poor extrapolation also gains little, so only a plain step can meet atol or rtol.
         met = rules.small_decrease(tolerances, step) & step.plain & has_moved
@@ -197,7 +196,7 @@ class Iteration:
         return accelerator._observe(memory.accelerator, memory.pair, trial.evaluation.pair, trial.extrapolated, usable)
 
     def _update(
-        self, state: State, trial: Trial, judgement: Judgement, step: rules.Step, stopping: rules.StoppingState
+        self, state: State, trial: Trial, judgement: Judgement, step: Step, stopping: rules.StoppingState
     ) -> State:
         """Move to the trial point if it was accepted. A probe never is."""
         old = state._memory
@@ -232,9 +231,7 @@ class Iteration:
         record = history.write(state.history, jnp.maximum(state.steps, 0), entry, wanted)
         return dataclasses.replace(state, history=record)
 
-    def _conclude(
-        self, state: State, step: rules.Step, judgement: Judgement, met: Array, settled: Array | bool
-    ) -> State:
+    def _conclude(self, state: State, step: Step, judgement: Judgement, met: Array, settled: Array | bool) -> State:
         """Decide whether the run goes on, and in which phase."""
         options = self.options
         memory = state._memory
@@ -244,11 +241,12 @@ class Iteration:
                 raise ValueError(f"stop returned {verdict.dtype}{list(verdict.shape)}; it must return one boolean")
             met |= verdict & (state.steps > 0)
         met &= judgement.accepted & jnp.isfinite(state.value)
-        stalled = judgement.accepted & rules.has_stalled(memory.stopping) & options.may_stall & settled & ~met
-        stalled |= met & memory.stopping.contraction.adrift
-        runs_off = stalled & rules.is_running_away(memory.stopping, step.new.image) & self._descends
-        if self._runs_off is not None:
-            runs_off |= (state.steps > 0) & self._runs_off(state.x)
+        stalled = judgement.accepted & memory.stopping.progress.has_stalled & options.may_stall & settled & ~met
+        if options.default_rule:
+            stalled |= met & memory.stopping.adrift & ~memory.stopping.is_perfect
+        runs_off = stalled & rules.is_running_away(memory.stopping, step.new) & self._descends
+        if self.runaway is not None:
+            runs_off |= (state.steps > 0) & self.runaway.runs_off(state.x)
         status = first_that_holds(
             (judgement.nonfinite, Status.NONFINITE),
             (memory.noise.exhausted, Status.ASCENT),

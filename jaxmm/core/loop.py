@@ -17,7 +17,7 @@ from jaxmm.core.iteration import Iteration
 from jaxmm.core.minimization import Side, Variables
 from jaxmm.core.solution import Status
 from jaxmm.core.state import Phase, State, first_that_holds, with_status
-from jaxmm.core.stopping import rounding, saddles
+from jaxmm.core.stopping import rounding, rules, saddles
 from jaxmm.core.stopping.inner import InnerSolve
 
 
@@ -85,7 +85,8 @@ def _iterate(iteration: Iteration, state: State) -> Evaluation:
 def _search(iteration: Iteration, carry: _Carry) -> _Carry:
     """Begin the search around a limit, or take in its latest probe, and choose the next one.
 
-    In the end the run stands where it did, converged; or its last step ends lower instead, and it goes on.
+    In the end the run stands where it did, converged. It goes on if the probes have found a slow direction that it
+    had not met, or a lower point, at which its last step then ends.
     """
     state, probe, search = carry
     assert probe is not None and search is not None
@@ -110,11 +111,14 @@ def _search(iteration: Iteration, carry: _Carry) -> _Carry:
         plain_next=jnp.asarray(True),
         escaped=memory.escaped | search.found,
     )
+    stopping, refuted = rules.with_probed_gap(memory.stopping, here.pair, jnp.where(search.going, 1, search.gap))
+    memory = memory._replace(stopping=stopping)
     memory = iteration.forget(memory, search.found)
+    goes_on = search.found | (refuted & iteration.options.default_rule)
     state = dataclasses.replace(state, value=iteration.problem.signed(value), _memory=memory)
     status = first_that_holds(
-        (~search.going & ~search.found, Status.CONVERGED),
-        (search.found & (state.steps >= iteration.options.max_steps), Status.MAX_STEPS),
+        (~search.going & ~goes_on, Status.CONVERGED),
+        (goes_on & (state.steps >= iteration.options.max_steps), Status.MAX_STEPS),
     )
     state = with_status(iteration.record(state, search.found), status)
     return _Carry(state, probe._replace(pair=probe.pair._replace(point=point)), search)

@@ -70,6 +70,8 @@ class Solution:
         status: A ``Status`` code.
         history: A ``History``, if one was asked for.
         aux: What is carried with ``x``, for an algorithm that ``has_aux``.
+        error: An estimate of the distance from ``x`` to its limit, relative to the size of ``x``. It is NaN in a
+            solution that was stored without one.
     """
 
     x: PyTree
@@ -80,6 +82,7 @@ class Solution:
     history: History | None = None
     aux: PyTree = None
     _start_values: Array | None = None  # of all the runs that this is the best of
+    error: Array = dataclasses.field(default=np.float32(np.nan), kw_only=True)  # type: ignore[assignment]
 
     @property
     def converged(self) -> Array:

@@ -59,7 +59,8 @@ def _as_one(stages: Solution) -> Solution:
     first_failure = stages.status[jnp.argmax(~stages.converged)]
     history = stages.history and _history(stages.history, stages.steps)
     x = jax.tree.map(_side_by_side, stages.x)
-    return Solution(x, stages.value.sum(), stages.steps.max(), stages.evaluations.max(), first_failure, history)
+    counts = (stages.steps.max(), stages.evaluations.max())
+    return Solution(x, stages.value.sum(), *counts, first_failure, history, error=stages.error.max())
 
 
 def _history(stages: History, steps: Array) -> History:

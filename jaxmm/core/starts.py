@@ -15,10 +15,10 @@ from jaxmm._runtime.tree import PyTree
 from jaxmm.core.algorithm import Algorithm
 from jaxmm.core.batching import batch
 from jaxmm.core.driver import check_options, run
-from jaxmm.core.iteration import RunsOff
 from jaxmm.core.options import Options
 from jaxmm.core.reports import has_failed, report
 from jaxmm.core.solution import Solution
+from jaxmm.core.stopping.runaway import Runaway
 
 T = TypeVar("T")
 
@@ -56,21 +56,21 @@ def run_from_starts(
     draw: Draw | None = None,
     *,
     is_spurious: Callable[[PyTree], Array] | None = None,
-    runs_off: RunsOff | None = None,
+    runaway: Runaway | None = None,
 ) -> Solution:
     """Run from ``first`` and, if the options ask for more starts, from those that ``draw`` gives; return the best.
 
     By default ``first`` is disturbed, and then made feasible.
     """
     if options.starts is None:
-        return run(checks, algorithm, options, first, args, runs_off=runs_off)
+        return run(checks, algorithm, options, first, args, runaway=runaway)
 
     def default(key: Array) -> PyTree:
         return (algorithm.project or algorithm.update)(disturbed(key, first), *args)
 
     drawn = jax.lax.map(draw or default, jax.random.split(options.key, options.starts))
     stack = jax.tree.map(lambda rows, row: rows.astype(row.dtype).at[0].set(row), drawn, first)
-    return run_best(checks, algorithm, options, stack, args, is_spurious, runs_off)
+    return run_best(checks, algorithm, options, stack, args, is_spurious, runaway)
 
 
 def run_best(
@@ -80,14 +80,15 @@ def run_best(
     starts: PyTree,
     args: tuple[Any, ...],
     is_spurious: Callable[[PyTree], Array] | None = None,
-    runs_off: RunsOff | None = None,
+    runaway: Runaway | None = None,
 ) -> Solution:
     """Like ``run``, from a stack of starts. A run that fails or is spurious counts only if all are."""
     check_options(checks, options)
+    runaway = runaway and dataclasses.replace(runaway, second_try=None)  # each start is another try
 
     def one(start: PyTree) -> tuple[Solution, Array]:
         own = checks.for_loop_body(checks.inputs)
-        solution = run(own, algorithm, options, start, args, warn=False, runs_off=runs_off)
+        solution = run(own, algorithm, options, start, args, warn=False, runaway=runaway)
         spurious = is_spurious is not None and is_spurious(jax.lax.stop_gradient(solution.x))
         return solution, has_failed(solution.status) | spurious
 

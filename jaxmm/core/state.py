@@ -29,6 +29,7 @@ class Memory(NamedTuple):
     """The private part of a ``State``."""
 
     phase: Array
+    start: Variables
     pair: Pair  # the last one accepted
     sides: tuple[Side, Side]  # what goes along with its point and its image
     best: Array  # the lowest objective so far
@@ -97,7 +98,8 @@ class State:
     def solution(self) -> Solution:
         """The run so far as a ``Solution``."""
         steps = jnp.maximum(self.steps, 0)
-        return Solution(self.x, self.value, steps, self.evaluations, self.status, self.history, self.aux)
+        error = self._memory.stopping.error(self._memory.pair)
+        return Solution(self.x, self.value, steps, self.evaluations, self.status, self.history, self.aux, error=error)
 
 
 def first_that_holds(*cases: tuple[Array, Status]) -> Array:

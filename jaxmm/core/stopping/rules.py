@@ -1,4 +1,7 @@
-"""When a run has converged, and when it will get no further."""
+"""When a run has converged.
+
+The error that remains is about |A(x) - x| / gap, where the gap is 1 - rate in the slowest direction that has shown.
+"""
 
 from typing import Any, NamedTuple
 
@@ -6,154 +9,125 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxmm._linalg.dense import safe_divide
 from jaxmm._runtime import tree
+from jaxmm._runtime.tracing import when
 from jaxmm._runtime.tree import PyTree
 from jaxmm.core.acceleration.base import Pair
+from jaxmm.core.stopping import entries, progress
+from jaxmm.core.stopping.measures import SLACK, TOLERANCE, Accuracy, Step, secant
+from jaxmm.core.stopping.progress import Progress
 
-_TOLERANCE = 5e-8  # of x, relative to its size: what the default rule promises
-_TOLERANCE_ULPS = 100  # the promise in float32
-_BLUR_ULPS = 2  # a residual below this is the rounding of x itself
 _ZERO = 1e-16  # a limit of zero has no size of its own, so this share of the start's counts as zero
-
-# A slow direction can hide under the residual of faster ones. One of rate 1 - 1e-8 and an error of 1e-4 leaves this
-# relative residual; above it, a run that has met slow directions must meet the rule a few times in a row.
-_CONCLUSIVE_RESIDUAL = 1e-12
-_SLOW_GAP = 0.02
-_CONFIRMATIONS = 2
-_RECOVERY = 1.1  # the growth of the estimated gap in a step, so that a slow direction is not soon forgotten
-_STEEP_RECOVERY = 2  # the same while the objective falls by much, and the map is still changing
-_CLEAR = 32  # a change of the residual within this many blurs is mostly rounding, and no reason to recover
-
+_RECOVERY = 2  # the growth of the gap in a step, while the objective falls by much and the map is still changing
 _PATIENCE = 10  # after this many steps without progress, rounding inside the map is what limits accuracy
-_NOISY_MAP = 100  # how far that may exceed the tolerance
 _VANISHED_STEPS = 50  # after a perfect fit, parameters that are surplus may drift on noise for ever
-_STEADY_STEPS = 20  # noise does not move the residual the same way this often
-_LEAST_TREND = 1e-8  # a smaller relative change of the residual would lead nowhere in any number of steps
-_STALL_STEPS = 200  # without progress, after which none is expected
-
-_WRONG = 1e-3  # a relative error in x that is never called convergence
-_WRONG_ULPS = 1e5  # the same in float32, which leaves room for a rate of 0.9999
 _RUNAWAY_GROWTH = 1.5  # of x while the objective is all but level
-
-
-class Step(NamedTuple):
-    """An accepted step, as the rules see it."""
-
-    old: Pair
-    new: Pair
-    plain: Array
-    value: Array
-    decrease: Array
-    rounding: Array  # of the objective
-
-
-class Progress(NamedTuple):
-    """When the run last got anywhere."""
-
-    least_residual: Array
-    value: Array  # the objective then
-    idle: Array  # steps since then
-    trend: Array  # steps in a row in which the residual grew, or if negative shrank
-
-
-class Contraction(NamedTuple):
-    """What the default rule has learned of the map."""
-
-    gap: Array  # an estimate of one minus the rate, so that residual / gap estimates the error that remains
-    adrift: Array  # the latest long move left the residual as it was, so that rounding hides a large error
-    streak: Array  # steps in a row for which the estimated error was small
-    vanished: Array  # steps in a row for which the objective was 0 but for its noise
 
 
 class StoppingState(NamedTuple):
     """What the rules remember."""
 
     progress: Progress
-    contraction: Contraction
+    gap: Array
+    adrift: Array  # the latest long move left the residual as it was, so that rounding hides a coarse error
+    vanished: Array  # steps in a row for which the objective was 0 but for its noise
     start_size: Array
     start_value: Array
     level_size: Array  # of x, when the objective last fell by much
+
+    @property
+    def is_perfect(self) -> Array:
+        return self.vanished >= _VANISHED_STEPS
+
+    def size(self, x: PyTree) -> Array:
+        return tree.norm(x) + _ZERO / Accuracy.of(x).tolerance * self.start_size
+
+    def error(self, pair: Pair) -> Array:
+        """Estimate the relative error of ``x``."""
+        rounding = tree.eps(pair.point) * tree.norm(pair.point)
+        return safe_divide(pair.length + rounding, self.gap * self.size(pair.point))
 
 
 def start(x0: PyTree, value: Array) -> StoppingState:
     size = tree.norm(x0)
     unknown = jnp.full_like(value, jnp.inf)
-    none = jnp.int32(0)
-    progress = Progress(jnp.full_like(size, jnp.inf), unknown, none, none)
-    contraction = Contraction(jnp.ones_like(size), jnp.asarray(False), none, none)
-    return StoppingState(progress, contraction, size, unknown, size)
+    gap = jnp.ones_like(size)
+    return StoppingState(progress.none(size, value), gap, jnp.asarray(False), jnp.int32(0), size, unknown, size)
 
 
 def afresh(seen: StoppingState, wanted: Array) -> StoppingState:
-    """Where ``wanted``, keep only the scales."""
-    blank = start(seen.start_size, seen.start_value)
-    progress, contraction = tree.where(wanted, (blank.progress, blank.contraction), (seen.progress, seen.contraction))
-    return seen._replace(progress=progress, contraction=contraction)
+    """Where ``wanted``, forget the progress. The gap stays: a slow direction may take long to show itself again."""
+    vanished = jnp.where(wanted, 0, seen.vanished)
+    return seen._replace(progress=seen.progress.afresh(wanted), adrift=seen.adrift & ~wanted, vanished=vanished)
+
+
+def _change(step: Step) -> Array:
+    return tree.norm(optax.tree.sub(step.new.residual, step.old.residual))
 
 
 def follow(seen: StoppingState, step: Step) -> StoppingState:
     """Take in a step, whatever the rules."""
-    least_residual, marked_value, idle, trend = seen.progress
-    trend = jnp.where(step.new.length > step.old.length, jnp.maximum(trend, 0) + 1, jnp.minimum(trend, 0) - 1)
-    trend = jnp.where(jnp.abs(step.new.length - step.old.length) > _LEAST_TREND * step.new.length, trend, 0)
-    advanced = (step.new.length < least_residual) | (step.value < marked_value - step.rounding)
-    advanced |= jnp.abs(trend) >= _STEADY_STEPS
-    progress = Progress(
-        jnp.minimum(least_residual, step.new.length),
-        jnp.where(advanced, step.value, marked_value),
-        jnp.where(advanced, 0, idle + 1),
-        trend,
-    )
+    accuracy = Accuracy.of(step.new.point)
+    size = tree.norm(step.new.point)
+    moved = tree.norm(optax.tree.sub(step.new.point, step.old.point))
+    change = _change(step)
+    measured = (moved > 0) & jnp.isfinite(change) & jnp.isfinite(step.old.length)
+
     start_value = jnp.where(jnp.isfinite(seen.start_value), seen.start_value, jnp.abs(step.value))
-    level_size = jnp.where(_is_steep(step, start_value), tree.norm(step.new.image), seen.level_size)
-    return seen._replace(progress=progress, start_value=start_value, level_size=level_size)
+    is_steep = step.decrease > tree.eps(step.new.point) ** 0.5 * start_value
+    # Without an objective, only a step that is long for the size of x shows that the map is still changing.
+    is_changing = is_steep | ((start_value == 0) & (step.new.length > accuracy.coarse * size))
+    known = jnp.where(is_changing, jnp.minimum(_RECOVERY * seen.gap, 1), seen.gap)
+    gap = jnp.minimum(secant(change, moved, accuracy.blur * size), known)
+    is_long = measured & (moved > accuracy.coarse * size)
+    return StoppingState(
+        progress=seen.progress.after(step),
+        gap=jnp.where(measured, gap, seen.gap),
+        adrift=jnp.where(is_long, accuracy.coarse * change < accuracy.blur * moved, seen.adrift),
+        vanished=jnp.where(jnp.abs(step.value) < step.rounding, seen.vanished + 1, 0),
+        start_size=seen.start_size,
+        start_value=start_value,
+        level_size=jnp.where(is_steep, tree.norm(step.new.image), seen.level_size),
+    )
 
 
-def near_limit(seen: StoppingState, step: Step) -> tuple[StoppingState, Array]:
-    """The default rule: are the estimated errors of both ``x`` and the objective small for their size?"""
-    old = step.old
-    new = step.new
-    known = seen.contraction
-    eps = tree.eps(new.point)
-    size = tree.norm(new.point)
-    blur = _BLUR_ULPS * eps * size
-
-    # With r = A(x) - x, the secant |r' - r| / |x' - x| is 1 - rate along the step, accelerated or not.
-    moved = tree.norm(optax.tree.sub(new.point, old.point))
-    change = tree.norm(optax.tree.sub(new.residual, old.residual))
-    measured = (moved > 0) & jnp.isfinite(change) & jnp.isfinite(old.length)
-    recovery = jnp.where(_is_steep(step, seen.start_value), _STEEP_RECOVERY, _RECOVERY)
-    recovered = jnp.where(change > _CLEAR * blur, recovery * known.gap, known.gap)
-    gap = jnp.where(measured, jnp.minimum(_secant(change, moved, blur), jnp.minimum(recovered, 1)), known.gap)
-    wrong = max(_WRONG, _WRONG_ULPS * eps) * size
-    adrift = jnp.where(measured & (moved > wrong), change * wrong < blur * moved, known.adrift)
-
-    tolerance = max(_TOLERANCE, _TOLERANCE_ULPS * eps)
-    close = new.length <= gap * (tolerance * size + _ZERO * seen.start_size)
-    streak = jnp.where(close & measured, known.streak + 1, 0)
-    conclusive = (gap > _SLOW_GAP) | (new.length <= _CONCLUSIVE_RESIDUAL * size) | (streak > _CONFIRMATIONS)
-    contracted = close & measured & conclusive & (new.length < old.length)
-    # In noise a plain step lengthens the residual as often as not, and changes it by as much as its length.
-    noisy = step.plain & (new.length >= old.length) & (change > new.length / 2)
-    tolerable = new.length <= jnp.minimum(gap * wrong, _NOISY_MAP * tolerance * size)
+def near_limit(seen: StoppingState, step: Step, x0: PyTree, has_symmetries: bool) -> Array:
+    """The default rule: are the errors of ``x`` and the objective small, and is no entry of ``x`` left behind?"""
+    accuracy = Accuracy.of(x0)
+    tolerance = accuracy.tolerance
+    length = step.new.length
+    size = tree.norm(step.new.point)
     idle = seen.progress.idle >= _PATIENCE
-    at_floor = idle & noisy & tolerable
-    level = step.decrease <= gap * tolerance * jnp.abs(step.value) + tolerance**2 * seen.start_value + step.rounding
-    level |= idle  # XLA may round the objective differently for each use, and so show a decrease at a point at rest
-    vanished = jnp.where(jnp.abs(step.value) < step.rounding, known.vanished + 1, 0)
-    perfect = vanished >= _VANISHED_STEPS
 
-    met = ((contracted | at_floor | (new.length <= blur)) & level) | perfect
-    return seen._replace(contraction=Contraction(gap, adrift & ~perfect, streak, vanished)), met
+    contracted = (length <= seen.gap * tolerance * seen.size(step.new.point)) & (length < step.old.length)
+    contracted &= jnp.isfinite(step.old.length)
+
+    # In noise a plain step lengthens the residual as often as not, and changes it by as much as its length.
+    noisy = idle & step.plain & (length >= step.old.length) & (_change(step) > length / 2)
+    if has_symmetries:  # along those, rounding can also push x the same way in every step
+        noisy |= seen.progress.has_stalled & (length <= accuracy.noise * size)
+    tolerable = length <= jnp.minimum(seen.gap * accuracy.coarse, SLACK * tolerance) * size
+    at_floor = (noisy & tolerable) | (length <= accuracy.blur * size)
+
+    negligible = seen.gap * tolerance * jnp.abs(step.value) + tolerance**2 * seen.start_value + step.rounding
+    # XLA may round the objective differently for each use, and so show a decrease at a point at rest.
+    level = (step.decrease <= negligible) | idle
+
+    def entries_agree(_: Array) -> Array:
+        creep = entries.creep(step, x0) & ~seen.progress.has_stalled
+        return ~creep & ~entries.lack_digits(step.new, seen.gap)
+
+    met = (contracted | at_floor) & level
+    return when(met, entries_agree, met) | seen.is_perfect
 
 
-def _secant(change: Array, moved: Array, blur: Array) -> Array:
-    """Err on the low side, except where the change is lost in rounding, which only bounds the secant."""
-    return jnp.where(change > 2 * blur, change - blur, change + blur) / moved
-
-
-def _is_steep(step: Step, start_value: Array) -> Array:
-    return step.decrease > tree.eps(step.new.point) ** 0.5 * start_value
+def with_probed_gap(seen: StoppingState, pair: Pair, gap: Array) -> tuple[StoppingState, Array]:
+    """Take in the ``gap`` that probes around the limit have found. Tell whether it refutes convergence."""
+    accuracy = Accuracy.of(pair.point)
+    refutes = pair.length > jnp.maximum(SLACK * accuracy.tolerance * gap, accuracy.blur) * seen.size(pair.point)
+    refutes &= (SLACK * gap < seen.gap) & ~seen.is_perfect
+    return seen._replace(gap=jnp.minimum(gap, seen.gap)), refutes
 
 
 def small_decrease(tolerances: dict[str, Any], step: Step) -> Array:
@@ -166,9 +140,8 @@ def small_decrease(tolerances: dict[str, Any], step: Step) -> Array:
     return met
 
 
-def has_stalled(seen: StoppingState) -> Array:
-    return seen.progress.idle >= _STALL_STEPS
-
-
-def is_running_away(seen: StoppingState, x: PyTree) -> Array:
-    return tree.norm(x) > _RUNAWAY_GROWTH * seen.level_size
+def is_running_away(seen: StoppingState, pair: Pair) -> Array:
+    """Has x grown under a level objective? It must still move, or its gap be too small for a slow approach."""
+    size = tree.norm(pair.image)
+    has_no_end = (pair.length > Accuracy.of(pair.point).tolerance * size) | (seen.gap < TOLERANCE)
+    return (size > _RUNAWAY_GROWTH * seen.level_size) & has_no_end

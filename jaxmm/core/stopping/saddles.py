@@ -2,7 +2,8 @@
 
 Extrapolation can find a fixed point whether it attracts or repels. So the map is probed around the limit, by
 Arnoldi's method on finite differences. If some direction grows, points along it are tried. Only one with a lower
-objective counts, and descent then keeps the run from coming back.
+objective counts, and descent then keeps the run from coming back. The same probes show slow directions that the run
+has not explored.
 """
 
 from typing import NamedTuple
@@ -12,7 +13,7 @@ import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxmm._linalg.dense import safe_divide
+from jaxmm._linalg.dense import safe_divide, solve_positive
 from jaxmm._linalg.krylov import Arnoldi
 from jaxmm._runtime import control, tree
 from jaxmm._runtime.tree import PyTree
@@ -49,6 +50,7 @@ class Search(NamedTuple):
     trials: Array
     going: Array
     found: Array  # the last point tried is lower
+    gap: Array  # 1 - rate, as it bears on the error that the residual implies
 
 
 def could_reach_saddle(old: Pair, proposal: PyTree, feasible: PyTree) -> Array:
@@ -95,12 +97,20 @@ def _extend(space: _Krylov, response: Array) -> tuple[_Krylov, Array]:
     return _Krylov(arnoldi, hessenberg, polynomials), height
 
 
+def _gap(space: _Krylov, residual: Array, resolution: float) -> Array:
+    """Return |r| / |(I - J)⁻¹ r| within the space, where no singular value counts as below the ``resolution``."""
+    identity = jnp.eye(len(space.hessenberg), dtype=residual.dtype)
+    matrix = identity - space.hessenberg
+    inside = space.arnoldi.basis @ _unit(residual)
+    return (inside @ solve_positive(matrix @ matrix.T + resolution**2 * identity, inside)) ** -0.5
+
+
 def idle(like: Evaluation) -> Search:
     """Return a search that has not begun."""
     point = jnp.zeros_like(ravel_pytree(like.pair.point)[0])
     no = jnp.asarray(False)
     none = jnp.int32(0)
-    return Search(like.pair.length, like.value, _fresh(point), no, none, none, no, no)
+    return Search(like.pair.length, like.value, _fresh(point), no, none, none, no, no, jnp.ones_like(like.pair.length))
 
 
 def begin(here: Evaluation, size: Array, below: Array) -> Search:
@@ -135,6 +145,7 @@ def advance(old: Search, here: Evaluation, tried: Evaluation) -> Search:
     repels = ~deeper & (growth > relative_step)
     again = growing & unsettled[1] & (old.trials + 1 < _MOST_ROUNDS * _DEPTH)
     aim = jnp.where(repels, coordinates, space.polynomials[1]) @ space.arnoldi.basis
+    gap = _gap(space, ravel_pytree(here.pair.residual)[0], relative_step)
     space = tree.where(deeper, space, _fresh(_unit(aim)))
 
     probing = old.escapes == 0
@@ -147,4 +158,5 @@ def advance(old: Search, here: Evaluation, tried: Evaluation) -> Search:
         trials=old.trials + 1,
         going=jnp.where(probing, outside | deeper | repels | again, ~found & (old.escapes > 1)),
         found=found,
+        gap=jnp.where(probing & ~deeper, jnp.fmin(old.gap, gap), old.gap),
     )

@@ -1,0 +1,50 @@
+"""Two signs that a run has not converged, which a norm hides where the entries of x have different units."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmm._runtime import tree
+from jaxmm._runtime.tree import PyTree
+from jaxmm.core.acceleration.base import Pair
+from jaxmm.core.stopping.measures import SLACK, Accuracy, Step, secant
+
+
+def creep(step: Step, start: PyTree) -> Array:
+    """Measure each entry by the way that it has come. Is the map slow then, and the error that remains coarse?
+
+    An entry that hardly moves has not come far, so here it outweighs all those that have settled.
+    """
+    accuracy = Accuracy.of(start)
+
+    def squares(first: Array, x: Array, image: Array, old_x: Array, old_image: Array) -> Array:
+        residual = image - x
+        blur = accuracy.blur * jnp.abs(x)
+        way = image - first
+        parts = jnp.stack([residual, x - old_x, residual - (old_image - old_x), blur])
+        scaled = jnp.where((jnp.abs(residual) > blur) & (way != 0), parts / way, 0)
+        return jnp.sum(scaled.reshape(len(parts), -1) ** 2, axis=1)
+
+    points = (step.new.point, step.new.image, step.old.point, step.old.image)
+    residual, moved, change, blur = jnp.sqrt(tree.total(jax.tree.map(squares, start, *points)))
+    is_slow = change - blur < accuracy.coarse * moved
+    return is_slow & (residual > accuracy.coarse * secant(change, moved, blur))
+
+
+def lack_digits(pair: Pair, gap: Array) -> Array:
+    """In an array of positive numbers, is an entry's error coarse for its own size?
+
+    A multiplicative map can be as slow in an entry as that entry is small. One that falls briskly is on its way to 0,
+    and the objective tells whether it still matters.
+    """
+    accuracy = Accuracy.of(pair.point)
+    brisk = SLACK * accuracy.tolerance
+    # A map that is not even brisk as a whole gets no benefit of the doubt for what rounding hides.
+    doubt = jnp.where(gap < brisk, accuracy.blur, -accuracy.noise)
+
+    def lacks(x: Array, image: Array) -> Array:
+        change = (image - x) / x
+        own_gap = jnp.minimum(gap, x / x.max(initial=0))
+        return jnp.all(x > 0) & jnp.any((jnp.abs(change) + doubt > accuracy.coarse * own_gap) & (change > -brisk))
+
+    return jnp.stack(jax.tree.leaves(jax.tree.map(lacks, pair.point, pair.image))).any()
