@@ -21,7 +21,7 @@ from jaxmm._runtime.leaves import is_inexact
 from jaxmm._runtime.meshes import row_of
 from jaxmm._runtime.packing import Packed
 from jaxmm._runtime.programs import compiled
-from jaxmm._runtime.tracing import is_traced
+from jaxmm._runtime.tracing import is_traced, when
 from jaxmm._runtime.undefined import undefined_if
 
 P = ParamSpec("P")
@@ -66,6 +66,18 @@ class Checks:
         self.valid: Array = jnp.asarray(True)
         self.failed: Array = jnp.asarray(False)  # the input was valid, but there is no solution to differentiate
         self.inputs = inputs
+        self.granted: tuple[str, ...] | None = None  # the seldom work to do; None if the host cannot be asked
+        self.requests: dict[str, Array] = {}
+
+    def seldom(self, name: str, needed: Array, fn: Callable[[T], T], value: T) -> T:
+        """Like ``when``, for much code. An untraced model that needs it gives up, and is called again with it."""
+        if self.granted is None:
+            return when(needed & self.valid, fn, value)
+        if name in self.granted:
+            return fn(value)
+        self.requests[name] = needed & self.valid
+        self.valid &= ~needed
+        return value
 
     def for_loop_body(self, inputs: tree.PyTree = ()) -> "Checks":
         """Return checks that know whether the input was valid. What a loop's body finds cannot leave it."""

@@ -10,7 +10,6 @@ import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, Any, TypeVar, get_args, get_origin
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -29,15 +28,13 @@ from jaxmm._data.declarations import (
     choices_of,
 )
 from jaxmm._data.findings import naming
-from jaxmm._data.inputs import as_array, as_weights, float_dtype
+from jaxmm._data.inputs import as_array, as_weights
 from jaxmm._data.labels import Axes, permutation
+from jaxmm._data.precision import Precision, fit_float32
 from jaxmm._data.sparse.stored import Stored, as_stored
 from jaxmm._runtime.tracing import is_traced
 
 T = TypeVar("T")
-
-_EXACT_IN_FLOAT32 = 2**24
-_NARROW = (np.float32, np.complex64, np.float16, jnp.bfloat16)
 
 
 class Reader:
@@ -47,13 +44,17 @@ class Reader:
         given: All of them by name, with the declared ones converted in place.
         axes: The labels of each axis.
         lengths: The length of each axis that has been seen.
-        dtype: The precision to compute in.
+        precision: That of the call. An argument that declares no axes may settle it, if no other does.
+        dtype: The one to compute in.
         first: The first of the data, once converted.
         restores: What must be done to the result, in order.
     """
 
-    def __init__(self, given: Arguments, inputs: Declared, centrings: Sequence[origins.Centring] = ()):
+    def __init__(
+        self, given: Arguments, inputs: Declared, precision: Precision, centrings: Sequence[origins.Centring] = ()
+    ):
         self.given = given
+        self.precision = precision
         self.axes = Axes()
         self.lengths = {name: n for name, n in given.items() if type(n) is int and n > 0 and name not in inputs}
         self.restores: list[origins.Restore] = []
@@ -73,16 +74,14 @@ class Reader:
                 self.first = given[name]
 
     def _settle_precision(self, data: Sequence[Slot], centrings: Sequence[origins.Centring]) -> None:
-        """It is float32 if some data are, and no data or weights need more."""
         measured = [slot for slot in data if not isinstance(slot.input, Weights)]
-        is_narrow = any(slot.value.dtype in _NARROW for slot in measured or data)
-        is_narrow = is_narrow and not any(_needs_float64(slot.value) for slot in data)
-        self.dtype = float_dtype(np.float32 if is_narrow else np.float64)
-        if jax.enable_x64.value:
-            return
-        self.restores += filter(None, [centre(self.given) for centre in centrings])
+        weights = [slot.value for slot in data if isinstance(slot.input, Weights)]
+        is_float32 = fit_float32([slot.value for slot in measured], weights)
+        self.dtype = self.precision.follow([slot.value for slot in data], is_float32)
+        if self.precision.is_x64_off:
+            self.restores += filter(None, [centre(self.given) for centre in centrings])
         for slot in measured:
-            if origins.is_wide(slot.value):
+            if self.dtype == np.float32 and self.precision.is_x64_off and origins.is_wide(slot.value):
                 origins.warn_of_lost_variation(slot.value, slot.name)
 
     def usual(self, value: Any, name: str) -> Any:
@@ -143,12 +142,6 @@ class Reader:
         return result
 
 
-def _needs_float64(values: Any) -> bool:
-    if values.dtype.kind in "iu":
-        return isinstance(values, np.ndarray) and max(int(values.max()), -int(values.min())) > _EXACT_IN_FLOAT32
-    return values.dtype in (np.float64, np.complex128) and not getattr(values, "weak_type", False)
-
-
 def _parameters(fit: Any, fields: Fields, own_axes: Any, axes: Axes) -> Any:
     """Return a fit's parameters. If its data had the same labels in another order, they are put in the present one."""
     if isinstance(fields, dict):
@@ -183,9 +176,10 @@ class Declaration:
         self._centrings = centrings
         self._square_if = square_if
 
-    def read(self, inputs: Sequence[Any], settings: Arguments) -> tuple[list[Any], Reader]:
+    def read(self, inputs: Sequence[Any], settings: Arguments, precision: Precision) -> tuple[list[Any], Reader]:
         given = dict(zip(self.positional, inputs, strict=True)) | settings
-        reader = Reader(given, self._square if given.get(self._square_if) else self.inputs, self._centrings)
+        declared = self._square if given.get(self._square_if) else self.inputs
+        reader = Reader(given, declared, precision, self._centrings)
         return [given[name] for name in self.positional], reader
 
 
@@ -193,17 +187,21 @@ def _squared(axes: Any) -> Any:
     return axes.split("|")[0].replace("columns", "rows") if isinstance(axes, str) else axes
 
 
-def intake(*centrings: origins.Centring, square_if: str = "") -> Callable[[Callable[..., T]], Callable[..., T]]:
-    """Like ``checked``, for a function that declares its inputs and is no model."""
+def intake(
+    *centrings: origins.Centring, square_if: str = "", may_widen: bool = False
+) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """Like ``checked``, for a function that declares its inputs and has no run."""
 
     def decorate(fn: Callable[..., T]) -> Callable[..., T]:
         declaration = Declaration(fn, centrings, square_if)
         run = checked(fn)
 
         def wrapper(*given: Any, **settings: Any) -> T:
-            inputs, reader = declaration.read(given, settings)
-            with naming(reader.axes.shown):
-                return reader.restored(run(*inputs, **settings))
+            with Precision(may_widen) as precision:
+                inputs, reader = declaration.read(given, settings, precision)
+                with naming(reader.axes.shown):
+                    result = reader.restored(run(*inputs, **settings))
+            return precision.returned(result)
 
         return wrapper
 

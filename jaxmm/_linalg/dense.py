@@ -37,6 +37,18 @@ def without_zeros(scales: Array) -> Array:
     return jnp.where(scales > 0, scales, jnp.where(scales.any(), scales.max(), 1))
 
 
+def column_peaks(matrix: Array) -> Array:
+    """Return each column's largest absolute entry, as a constant, or 1. Divided by it, its squares cannot overflow."""
+    peaks = jnp.abs(jax.lax.stop_gradient(matrix)).max(axis=0, initial=0)
+    return jnp.where(peaks > 0, peaks, 1)
+
+
+def column_lengths(matrix: Array) -> Array:
+    """Return those as constants, also where the squares are beyond the range of the dtype."""
+    peaks = column_peaks(matrix)
+    return peaks * jnp.linalg.norm(jax.lax.stop_gradient(matrix) / peaks, axis=0)
+
+
 def adjoint(matrix: Array) -> Array:
     return matrix.conj().mT
 
@@ -148,7 +160,7 @@ def regression_matrix(design: Array, weights: Array) -> Array:
     Columns are scaled first, so that only real collinearity counts as such; it gets the solution of least norm.
     """
     scaled = safe_sqrt(weights)[:, None] * design
-    lengths = jax.lax.stop_gradient(jnp.linalg.norm(scaled, axis=0))
+    lengths = column_lengths(scaled)
     inverse = lapack.pinv(safe_divide(scaled, lengths), rtol=_collinear(design))
     return safe_divide(inverse, lengths[:, None]) * safe_sqrt(weights)
 
@@ -157,7 +169,7 @@ def unexplained(design: Array, y: Array) -> Array:
     """Return the residuals of the regression of ``y`` on ``design``; for a few columns by modified Gram-Schmidt."""
     if design.shape[1] > _FEW_COLUMNS:
         return y - design @ (regression_matrix(design, jnp.ones_like(y)) @ y)
-    columns = list(design.T)
+    columns = list((design / column_peaks(design)).T)
     squares = [column @ column for column in columns]
     for k, square in enumerate(squares):
         left = columns[k] @ columns[k]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmm._data.checks import Checks
-from jaxmm._linalg.dense import safe_divide
+from jaxmm._linalg.dense import column_lengths, safe_divide
 from jaxmm._linalg.whitening import whitening
 from jaxmm._runtime import tree
 
@@ -54,7 +54,7 @@ class Undetermined(NamedTuple):
 
 def undetermined(rows: Array, basis: Array) -> Undetermined:
     """``basis`` is the ``whitening`` of the rows."""
-    lengths = jnp.linalg.norm(jax.lax.stop_gradient(rows), axis=0)
+    lengths = column_lengths(rows)
     lengths = jnp.where(lengths > 0, lengths, 1)
     axes = lengths[:, None] * basis
     axes = safe_divide(axes, jnp.linalg.norm(axes, axis=0))
@@ -107,7 +107,7 @@ def left_free(regress: Array, design: Array) -> Array:
 
 def left_open(directions: Array, regress: Array, design: Array) -> Array:
     """Keep of the flat ``directions`` what a step by ``regress`` leaves open. It pins those that no row at all sees."""
-    lengths = jnp.linalg.norm(design, axis=0)
+    lengths = column_lengths(design)
     moved = directions @ design.T @ regress.T
     sizes, before = (jnp.linalg.norm(rows * lengths, axis=1, keepdims=True) for rows in (moved, directions))
     return jnp.where(sizes > _INVOLVED * before, moved, 0)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmm._linalg import lapack
-from jaxmm._linalg.dense import safe_divide
+from jaxmm._linalg.dense import column_peaks, safe_divide
 from jaxmm._runtime import tree
 from jaxmm._runtime.tracing import when
 
@@ -14,7 +14,8 @@ _QUICK_POWER = 0.25  # of eps: up to this condition, the Gram matrix keeps half 
 
 def whitening(rows: Array) -> Array:
     """Return a constant square T for which the columns of ``rows @ T`` are orthonormal, or 0 beyond its rank."""
-    rows = jax.lax.stop_gradient(rows)
+    peaks = column_peaks(rows)
+    rows = jax.lax.stop_gradient(rows) / peaks
     n, p = rows.shape
     eps = tree.eps(rows)
     gram = rows.T @ rows
@@ -27,4 +28,4 @@ def whitening(rows: Array) -> Array:
         _, s, vt = lapack.svd(scaled)
         return safe_divide(vt.T, jnp.where(s > 8 * eps * max(n, p) ** 0.5 * s[0], s, 0))
 
-    return scale[:, None] * when(~(jnp.abs(quick).max() < eps**-_QUICK_POWER), by_svd, quick)
+    return (scale / peaks)[:, None] * when(~(jnp.abs(quick).max() < eps**-_QUICK_POWER), by_svd, quick)

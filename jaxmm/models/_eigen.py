@@ -13,7 +13,7 @@ from jaxmm._data.declarations import METRIC, SQUARE, Data, Square, Start
 from jaxmm._data.inputs import one_of
 from jaxmm._linalg import lapack
 from jaxmm._linalg.definiteness import check_definite
-from jaxmm._linalg.dense import inverse_root, is_semidefinite, safe_divide, safe_sqrt
+from jaxmm._linalg.dense import inverse_root, is_semidefinite, is_singular, safe_divide, safe_sqrt
 from jaxmm._linalg.spectral import positive_signs
 from jaxmm._runtime import tree
 from jaxmm.core.algorithm import Algorithm
@@ -51,8 +51,8 @@ def rayleigh_quotient(
 ) -> VectorFit:
     """Find the largest or smallest ``x'Ax / x'Bx``.
 
-    For the largest quotient of a positive semi-definite A the power method has the rate λ₂/λ₁; in other cases A is
-    first shifted by a multiple of B.
+    For the largest quotient of a positive semi-definite A the power method has the rate λ₂/λ₁. For the smallest
+    of a positive definite one it is applied to the inverse. In other cases A is first shifted by a multiple of B.
 
     Args:
         a: A, symmetric.
@@ -86,7 +86,7 @@ def _normalized(x: Array, a: Array, b: Array, *rest: Array) -> Array:
     return x * jax.lax.rsqrt(x @ b @ x)
 
 
-def _power_step(x: Array, a: Array, b: Array, operator: Array) -> Array:
+def _power_step(x: Array, a: Array, b: Array, operator: Array, inverse: Array | bool = False) -> Array:
     new = operator @ x
     return _normalized(jnp.where(new.any(), new, x), a, b)
 
@@ -111,11 +111,27 @@ def _coordinate_sweep(x: Array, a: Array, b: Array) -> Array:
     return jnp.where(new @ b @ x < 0, -new, new)
 
 
-def _power_surrogate(x: Array, y: Array, a: Array, b: Array, operator: Array) -> Array:
-    """On the sphere the quotient is a constant less the convex x'B(operator)x, which lies above its tangent."""
+def _power_surrogate(x: Array, y: Array, a: Array, b: Array, operator: Array, inverse: Array | bool = False) -> Array:
+    """On the sphere the quotient is a constant less the convex x'B(operator)x, which lies above its tangent.
+
+    For ``inverse`` iteration the bound is Cauchy and Schwarz's, x'Bx >= (x'By)².
+    """
     x = _normalized(x, a, b)
     y = _normalized(y, a, b)
-    return _quotient(y, a, b) - 2 * (x - y) @ b @ operator @ y
+    return jnp.where(inverse, x @ a @ x / (x @ b @ y) ** 2, _quotient(y, a, b) - 2 * (x - y) @ b @ operator @ y)
+
+
+def _power_operator(a: Array, b: Array, basis: Array) -> tuple[Array, Array]:
+    """Return the matrix whose dominant eigenvector minimizes the quotient, and whether it is the inverse A⁻¹B.
+
+    A shift would do for any A, but its steps all but stop where the eigenvalues differ much in size.
+    """
+    whitened = -basis.T @ a @ basis
+    shift = jax.lax.stop_gradient(jnp.where(is_semidefinite(whitened), 0, jnp.abs(whitened).sum(axis=1).max()))
+    shifted = shift * jnp.eye(len(a), dtype=a.dtype) - basis @ basis.T @ a
+    is_definite = ~is_singular(jax.lax.stop_gradient(a)).any()
+    inverse = lapack.cho_solve(lapack.cholesky(jnp.where(is_definite, a, b)), b)
+    return jnp.where(is_definite, inverse, shifted), is_definite
 
 
 @recipe("eigenvector")
@@ -140,9 +156,7 @@ def _rayleigh(
     basis = inverse_root(check_definite(checks, b, "b"))
     args: tuple[Array, ...] = (sign * checks.symmetric(a, "a"), (b + b.T) / 2)
     if power:
-        whitened = -basis.T @ args[0] @ basis
-        shift = jax.lax.stop_gradient(jnp.where(is_semidefinite(whitened), 0, jnp.abs(whitened).sum(axis=1).max()))
-        args += (shift * jnp.eye(len(a), dtype=a.dtype) - basis @ basis.T @ args[0],)
+        args += _power_operator(args[0], args[1], basis)
     start = basis @ tree.pseudo_random(a[0], 0) if init is None else init
     checks.reject(~start.any(), "init is 0; it must be a direction")
 

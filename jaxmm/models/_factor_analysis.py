@@ -22,12 +22,15 @@ from jaxmm.core.options import SolveOptions
 from jaxmm.core.recipes import recipe
 from jaxmm.core.solution import Solution
 from jaxmm.core.symmetries import rotating_first
+from jaxmm.models import _uneven_factors as uneven
 from jaxmm.models._fit import Fit, estimate, result
 from jaxmm.models._protocol import Fields, Prepared, model
 from jaxmm.models._statistics import Statistics, Tally, with_statistics
 from jaxmm.relaxation.augmentation import augment
 
 _HEYWOOD = "have a uniqueness of 0 (a Heywood case); consider fewer factors"
+_UNEVEN = 100  # from this ratio between the weights of two variables on, Thomson's steps are slow
+_MOST_FOR_NEWTON = 1500  # loadings; a Gauss-Newton step costs their cube
 
 
 @result
@@ -73,7 +76,8 @@ def factor_analysis(
     """Minimize ``Σ weights * (correlations - A A')²`` over the cells off the diagonal, by Thomson's augmentation.
 
     The diagonal is filled in with the communalities. Where one would exceed its variance, a Heywood case, the step is
-    instead a sweep over the rows of A that keeps each within it.
+    instead a sweep over the rows of A that keeps each within it. Where the variables differ much in variance or in
+    weight, it consists of Gauss-Newton steps, for up to 1,500 loadings.
 
     Args:
         correlations: Correlations or covariances; NaN marks a missing cell.
@@ -143,6 +147,23 @@ def _proper_step(common: Array, r: Array, weights: Array, *, factors: int) -> Ar
     return when(improper, lambda _: _row_sweep(common, r, weights, factors), new)
 
 
+def _step_in_any_units(common: Array, r: Array, weights: Array, *, factors: int) -> Array:
+    new = _proper_step(common, r, weights, factors=factors)
+    if len(r) * factors > _MOST_FOR_NEWTON:
+        return new
+    spreads = jnp.sqrt(jnp.diagonal(r))
+    units = jnp.outer(spreads, spreads)
+    standard_weights = weights * ~jnp.eye(len(r), dtype=bool) * (units / jax.lax.stop_gradient(units.max())) ** 2
+
+    def by_newton(_: Array) -> Array:
+        start = _within(_principal(common / units, factors), jnp.ones_like(spreads))
+        loadings = uneven.improve(start, r / units, standard_weights)
+        return units * (loadings @ loadings.T)
+
+    totals = standard_weights.sum(axis=1)
+    return when(totals.max() > _UNEVEN * totals.min(), by_newton, new)
+
+
 def _augmented(common: Array, fills: Array, r: Array, weights: Array) -> Array:
     """Each cell is filled up to the largest weight, and the diagonal wholly, with a free value."""
     observed = weights * ~jnp.eye(len(r), dtype=bool)
@@ -158,7 +179,7 @@ def _thomson_tally(fit: FactorFit, r: Array, weights: Array) -> Tally:
 def _filling_in(factors: int) -> Algorithm:
     algorithm = Algorithm(
         _thomson_loss,
-        functools.partial(_proper_step, factors=factors),
+        functools.partial(_step_in_any_units, factors=factors),
         surrogate=augment(_augmented, lambda common, *_: common).surrogate,
     )
     return with_statistics(algorithm, Statistics(_thomson_tally, estimates=("loadings", "uniquenesses")))

@@ -2,8 +2,10 @@
 
 import dataclasses
 import functools
+import inspect
 import pickle
-from typing import Any, ClassVar, TypeVar, dataclass_transform
+from collections.abc import Callable
+from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
 import jax
 from jax import Array
@@ -11,6 +13,8 @@ from jax import Array
 from jaxmm._data.checks import Checks, checked
 from jaxmm._data.frames import Labels
 from jaxmm._data.inputs import one_of
+from jaxmm._data.precision import is_short, narrowed
+from jaxmm._runtime import context
 from jaxmm._runtime.programs import compiled
 from jaxmm._runtime.tracing import is_traced
 from jaxmm.analysis.diagnosis import Diagnosis, diagnose
@@ -32,9 +36,27 @@ def estimate(axis: str | None = None, usual: bool = True) -> Any:
     return dataclasses.field(metadata={"axis": axis, "usual": usual})
 
 
+def _in_full_precision(method: Callable[..., T]) -> Callable[..., T]:
+    """Ask the float64 fit that this one was narrowed from, unless the call is traced or is given float32."""
+
+    @functools.wraps(method)
+    def wrapper(self: Any, /, *args: Any, **kwargs: Any) -> T:
+        original = getattr(self, "_float64", None)
+        if original is None or not context.is_outermost() or any(map(is_short, jax.tree.leaves((args, kwargs)))):
+            return method(self, *args, **kwargs)
+        with jax.enable_x64(True):
+            found = method(original, *args, **kwargs)
+        return narrowed(found)
+
+    return wrapper
+
+
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field, estimate))
 def result(cls: type[T]) -> type[T]:
-    """Make a class a frozen dataclass and a pytree."""
+    """Make a class a frozen dataclass and a pytree, whose public methods are as precise as its run was."""
+    for name, member in list(vars(cls).items()):
+        if inspect.isfunction(member) and not name.startswith("_"):
+            setattr(cls, name, _in_full_precision(member))
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, repr=False, eq=False)(cls))
 
 
@@ -57,6 +79,13 @@ class Fit:
 
     # Labels are no part of the pytree, so that nothing is compiled for them.
     _labels: ClassVar[tuple[Labels, Labels]] = (None, None)
+    # Nor is the fit that this one was narrowed from, which JAX could not hold with x64 off.
+    _float64: ClassVar[Any] = None
+
+    def _narrowed(self) -> Self:
+        fit = narrowed(self)
+        vars(fit).update(_labels=self._labels, _float64=self)
+        return fit
 
     def _keep_labels(self, rows: Labels, columns: Labels) -> None:
         object.__setattr__(self, "_labels", (rows, columns))
@@ -146,6 +175,8 @@ class Fit:
 
     def __getstate__(self) -> dict[str, Any]:
         """A user's lambda has no name to be pickled by, so cloudpickle stores its code."""
+        if self._float64 is not None:  # its arrays must be loaded with x64 on
+            return {"_float64": pickle.dumps(self._float64)}
         code = (self.algorithm, self.args)
         if _pickles(code):
             return vars(self)
@@ -154,6 +185,10 @@ class Fit:
         return vars(self) | {"algorithm": None, "args": None, "_code": cloudpickle.dumps(code)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_float64" in state:
+            with jax.enable_x64(True):
+                original = pickle.loads(state["_float64"])
+            state = vars(original._narrowed())
         vars(self).update(state)
         if "_code" in state:
             algorithm, args = pickle.loads(vars(self).pop("_code"))

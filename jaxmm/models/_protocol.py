@@ -7,10 +7,10 @@ A model declares its inputs, and supplies ``prepare``. That returns an ``Algorit
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable, Mapping
 from typing import Any, Generic, NamedTuple, TypeVar
 
+import jax
 from jax import Array
 
 from jaxmm._data.checks import Checks, deferred
@@ -19,11 +19,13 @@ from jaxmm._data.findings import naming
 from jaxmm._data.inputs import is_whole
 from jaxmm._data.intake import Declaration
 from jaxmm._data.origins import Centring
-from jaxmm._runtime.tracing import is_traced, when
+from jaxmm._data.precision import Precision, require_float64, unless_tied_to_float32
+from jaxmm._runtime import context
+from jaxmm._runtime.tracing import when
 from jaxmm._runtime.tree import PyTree
 from jaxmm.core.algorithm import Algorithm
 from jaxmm.core.options import Options, as_options
-from jaxmm.core.solution import Solution, Status
+from jaxmm.core.solution import Solution
 from jaxmm.core.starts import Draw, run_from_starts
 from jaxmm.core.stopping.runaway import Runaway
 from jaxmm.models._fit import Fit
@@ -39,6 +41,20 @@ class Amendment(NamedTuple):
     needed: Array
     amend: Callable[..., Any]
     given: tuple[Any, ...]
+
+
+class Outcome(NamedTuple, Generic[F]):
+    """What the compiled part of a call returns."""
+
+    fit: F
+    amendment: Amendment | None
+    requests: dict[str, Array]  # for work that is seldom needed
+
+    def amended(self) -> F:
+        if self.amendment is None:
+            return self.fit
+        needed, amend, given = self.amendment
+        return when(needed, lambda fit: amend(fit, *given), self.fit)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,9 +89,16 @@ class Prepared(Generic[F]):
         given = (checks, self.algorithm, options, self.start, self.args)
         if self.run is not None:
             return self.run(*given)
-        runs_off = None if self.runaway is None else self.runaway.runs_off
-        solution = run_from_starts(*given, self.draw, is_spurious=self.is_spurious, runs_off=runs_off)
+        solution = run_from_starts(*given, self.draw, is_spurious=self.is_spurious, runaway=self.runaway)
         return solution if self.runaway is None else self.runaway.explain(checks, solution)
+
+    def fit(self, checks: Checks, options: Options) -> Outcome[F]:
+        solution = self.solve(checks, options)
+        own = self.finish(solution)
+        amendment = own.pop("amendment", None)
+        shared: Fields = {"solution": solution, "algorithm": self.algorithm, "args": self.args, "_kept": None}
+        shared = {name: own.pop(name, usual) for name, usual in shared.items()}
+        return Outcome(self.result(**shared, **checks.blank(own)), amendment, checks.requests)
 
 
 class Model(Generic[F]):
@@ -100,36 +123,51 @@ class Model(Generic[F]):
     ) -> F:
         solver = as_options(options, accelerate=self._accelerate, starts=starts, key=key)
         settings = {name: int(value) if is_whole(value) else value for name, value in settings.items()}
-        converted, reader = self._declaration.read(inputs, settings | {"options": solver})
-        attempt = functools.partial(self._attempt, solver, *converted, **settings)
+        return self._call(solver, inputs, settings, may_widen=True)
 
-        (fit, amendment), report = attempt()
-        if "again" in self._declaration.keywords and not is_traced(fit.status) and int(fit.status) == Status.NO_MINIMUM:
-            second = attempt(again=True)
-            if second[0][0].converged:
-                (fit, amendment), report = second
-        with naming(reader.axes.shown):
-            report()
-        if amendment is not None:
-            fit = when(amendment.needed, lambda fit: amendment.amend(fit, *amendment.given), fit)
+    def _call(self, options: Options, inputs: tuple[Any, ...], settings: dict[str, Any], may_widen: bool) -> F:
+        with Precision(may_widen) as precision:
+            converted, reader = self._declaration.read(inputs, settings | {"options": options}, precision)
+            outcome, report = self._attempts(options, converted, settings | {"widened": precision.is_widened})
+            if outcome is not None:
+                with naming(reader.axes.shown):
+                    report()
+                fit = reader.restored(outcome.amended())
+                fit._keep_labels(reader.axes.labels("rows"), reader.axes.labels("columns"))
+        if outcome is None:
+            return self._call(options, inputs, settings, may_widen=False)
+        return fit._narrowed() if precision.is_widened else fit
 
-        fit = reader.restored(fit)
-        fit._keep_labels(reader.axes.labels("rows"), reader.axes.labels("columns"))
-        return fit
+    def _attempts(self, options: Options, inputs: list[Any], settings: dict[str, Any]) -> Any:
+        """Call the program again with whatever it asks for."""
+        granted: Any = () if context.is_outermost() else None
+        while True:
+            outcome, report = self._attempt(options, *inputs, granted=granted, **settings)
+            wanted = tuple(name for name, needed in outcome.requests.items() if needed) if outcome else ()
+            if not wanted:
+                return outcome, report
+            granted += wanted
 
-    def _fit(self, checks: Checks, options: Options, *inputs: Any, **settings: Any) -> tuple[F, Amendment | None]:
+    def _fit(
+        self, checks: Checks, options: Options, *inputs: Any, widened: bool, granted: Any, **settings: Any
+    ) -> Outcome[F] | None:
+        """Return ``None`` if the call was ``widened`` to float64, and a user's function cannot follow."""
+        checks.granted = granted
         start = self._declaration.inputs.get("init")
         if isinstance(start, Start) and start.finite:
             checks.finite(inputs[self._declaration.positional.index("init")], "init")
         if "options" in self._declaration.keywords:
             settings["options"] = options
-        prepared = self._prepare(checks, *inputs, **settings)
-        solution = prepared.solve(checks, options)
-        own = prepared.finish(solution)
-        amendment = own.pop("amendment", None)
-        shared: Fields = {"solution": solution, "algorithm": prepared.algorithm, "args": prepared.args, "_kept": None}
-        shared = {name: own.pop(name, usual) for name, usual in shared.items()}
-        return prepared.result(**shared, **checks.blank(own)), amendment
+
+        def fitted(in_doubt: bool) -> Outcome[F]:
+            prepared = self._prepare(checks, *inputs, **settings)
+            if in_doubt:
+                require_float64(lambda: prepared.algorithm.update(prepared.start, *prepared.args))
+            return prepared.fit(checks, options)
+
+        if widened and any(map(callable, jax.tree.leaves((options, inputs, settings)))):
+            return unless_tied_to_float32(lambda: fitted(in_doubt=True))
+        return fitted(in_doubt=False)
 
 
 def model(
@@ -137,7 +175,6 @@ def model(
 ) -> Callable[[Callable[..., Prepared[F]]], Model[F]]:
     """Make a model of ``prepare(checks, *inputs, **settings)``, whose annotations declare its inputs.
 
-    If ``prepare`` has the keyword ``options``, it is given those of the run. If it has ``again``, an untraced fit
-    that ends without a minimum gets a second try with that set.
+    If ``prepare`` has the keyword ``options``, it is given those of the run.
     """
     return lambda prepare: Model(prepare, Declaration(prepare, centrings, square_if), accelerate)

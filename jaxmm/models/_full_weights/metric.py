@@ -65,7 +65,8 @@ class _Product:
     given: Callable[[Array], Array] = dataclasses.field(metadata={"static": True})
 
     def __call__(self, residuals: Array) -> Array:
-        return _observed_product(self.traced, self.present, residuals)
+        is_narrowed = self.traced.inputs[0].dtype != residuals.dtype  # it was traced in float64
+        return _observed_product(self.given if is_narrowed else self.traced, self.present, residuals)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return jax.tree_util.Partial, (_observed_product, jax.tree_util.Partial(self.given), self.present)

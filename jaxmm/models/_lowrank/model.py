@@ -21,6 +21,7 @@ from jaxmm.core.options import Options, SolveOptions
 from jaxmm.core.reports import overrule
 from jaxmm.core.solution import Solution, Status
 from jaxmm.core.starts import disturbed, first_iterate
+from jaxmm.core.stopping.runaway import SecondTry
 from jaxmm.models._lowrank import alternating, majorization, runaway
 from jaxmm.models._lowrank.balance import centred
 from jaxmm.models._lowrank.fit import LowRankFit, as_pair
@@ -89,7 +90,7 @@ def weighted_lowrank(
 
     Lines with too few observed cells, and disconnected blocks of cells, get the answer of minimum norm and a
     ``DataWarning``. With gaps and no ridge the loss may have no minimum. A run whose fit of missing cells passes 100
-    times the largest datum ends as ``NO_MINIMUM``; an untraced call first tries again, along a ridge that falls to 0.
+    times the largest datum ends as ``NO_MINIMUM``, unless a second try, along a ridge that falls to 0, converges.
 
     Args:
         x: The matrix, real or complex; for complex data the squares are of moduli, and no ``'`` conjugates.
@@ -210,7 +211,6 @@ def _fit(
     symmetric: bool,
     sweeps: int,
     options: Options,
-    again: bool = False,
 ) -> Prepared[LowRankFit]:
     cells = x if isinstance(x, Stored) else None
     bound = None if method == "auto" and not symmetric else bound
@@ -233,20 +233,25 @@ def _fit(
         return off_saddles(truncated, problem, pattern.split if init is None else None)
 
     factors = first_iterate(first_factors, problem, init)
-    if again and not symmetric:
-        factors = runaway.along_falling_ridge(checks, factors, problem)
 
     if exact:
         algorithm = majorization.algorithm(rank, symmetric)
     else:
         algorithm = alternating.als() if method == "als" else alternating.subspace(sweeps)
-    guard = runaway.guard(problem, largest, patient=again and not symmetric)
 
     def as_iterate(start: Factors) -> Any:
         return majorization.as_iterate(start, problem) if exact else start
 
     def draw(key: Array) -> Any:
         return as_iterate(disturbed(key, factors))
+
+    def along_ridge() -> Any:
+        return as_iterate(runaway.along_falling_ridge(checks.for_loop_body(), factors, problem))
+
+    guard = runaway.guard(problem, largest, patient=False)
+    if not symmetric:
+        second_try = SecondTry(along_ridge, lambda: runaway.guard(problem, largest, patient=True))
+        guard = dataclasses.replace(guard, second_try=second_try)
 
     def finish(solution: Solution) -> Fields:
         found = majorization.as_factors(solution.x, problem, rank, symmetric) if exact else solution.x

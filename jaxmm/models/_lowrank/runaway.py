@@ -83,6 +83,7 @@ def _falling_ridge(step: Array, problem: LowRankData) -> tuple[LowRankData]:
 
 def along_falling_ridge(checks: Checks, start: Factors, problem: LowRankData) -> Factors:
     """Follow the fit while a ridge falls to nearly zero. That often leads past the road on which the fit runs off."""
+    start, problem = jax.lax.stop_gradient((start, problem))
     path = functools.partial(as_options, accelerate=None, schedule=_falling_ridge)
     options = path({"xtol": 0, "max_steps": _RIDGES * _STEPS_PER_RIDGE})
-    return run(checks, als(), options, start, (jax.lax.stop_gradient(problem),), warn=False).x
+    return run(checks, als(), options, start, (problem,), warn=False).x

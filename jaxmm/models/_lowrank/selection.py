@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxmm._data.checks import Checks, ConvergenceWarning, checked
 from jaxmm._data.inputs import as_array, as_count
+from jaxmm._data.precision import Precision
 from jaxmm._linalg.subspace import svd_by_products
 from jaxmm._runtime import slices
 from jaxmm._runtime.alerts import warn
@@ -138,24 +139,26 @@ def cross_validate_lowrank(
         >>> choice.rank
         2
     """
-    table = read_table(x, weights, absent_weight)
-    shape = table.x.shape
-    ranks = tuple(as_count(rank, "ranks", 1, min(shape), f" for x of shape {shape}") for rank in np.atleast_1d(ranks))
-    if not ranks:
-        raise ValueError("ranks is empty; it needs at least one entry")
     if all(options.get(rule) is None for rule in ("atol", "rtol", "xtol", "stop")):
         options["rtol"] = _RTOL
-    given = (
-        table,
-        None if ridges is None else as_array(ridges, "ridges", ndim=(0, 1), dtype=table.x.dtype).reshape(-1),
-        as_effects_ridge(effects_ridge, center or row_effects, table.x.dtype),
-        jax.random.key(0) if key is None else key,
-        as_options(options, accelerate="auto"),
-    )
-    folds = as_count(folds, "folds", _LEAST_FOLDS, max(shape), f" for x of shape {shape}")
-    paths = [
-        _paths(*given, rank=rank, folds=folds, center=bool(center), row_effects=bool(row_effects)) for rank in ranks
-    ]
+    with Precision(may_widen=True) as precision:
+        table = read_table(x, weights, absent_weight, precision)
+        shape = table.x.shape
+        why = f" for x of shape {shape}"
+        ranks = tuple(as_count(rank, "ranks", 1, min(shape), why) for rank in np.atleast_1d(ranks))
+        if not ranks:
+            raise ValueError("ranks is empty; it needs at least one entry")
+        given = (
+            table,
+            None if ridges is None else as_array(ridges, "ridges", ndim=(0, 1), dtype=table.x.dtype).reshape(-1),
+            as_effects_ridge(effects_ridge, center or row_effects, table.x.dtype),
+            jax.random.key(0) if key is None else key,
+            as_options(options, accelerate="auto"),
+        )
+        folds = as_count(folds, "folds", _LEAST_FOLDS, max(shape), why)
+        flags = {"center": bool(center), "row_effects": bool(row_effects)}
+        paths = [_paths(*given, rank=rank, folds=folds, **flags) for rank in ranks]
+    paths = precision.returned(paths)
     stack: Any = jnp.stack if is_traced(paths) else np.stack
     used, errors, status, steps = jax.tree.map(lambda *parts: stack(parts), *paths)
     found = CrossValidation(used[0], errors, status, steps, ranks)
@@ -215,10 +218,10 @@ def _paths(
 
         def fit(factors: Factors, ridge: Array) -> tuple[Factors, tuple[Array, Array, Array]]:
             problem = posed.problem._replace(ridge=ridge)
-            runs_off = runaway.guard(problem, posed.largest, patient=False).runs_off
+            guard = runaway.guard(problem, posed.largest, patient=False)
             begin = revived(factors, problem)
             inner = checks.for_loop_body()
-            solution = run(inner, alternating.als(), options, begin, (problem,), warn=False, runs_off=runs_off)
+            solution = run(inner, alternating.als(), options, begin, (problem,), warn=False, runaway=guard)
             usable = solution.converged | (solution.status == Status.MAX_STEPS.value)
             error = jnp.where(usable, _held_out_error(solution.x, posed, held_out), jnp.nan)
             return solution.x, (error, solution.status, solution.steps)

@@ -68,23 +68,30 @@ def _discounted(weighted: Array, weights: Array, scale: Array) -> Array:
     return safe_divide(weighted * scale, jnp.maximum(weights, scale**2 / 4))
 
 
-def _scaled(problem: LowRankData, u: Array, v: Array, columns: Array | None, rows: Array | None) -> Any:
-    """Return the data less these effects, times uv', with the cells of little weight discounted."""
+def _scaled(problem: LowRankData, u: Array, v: Array, columns: Array | None, rows: Array | None, density: Array) -> Any:
+    """Return the data less these effects, times uv' and the ``density``, with cells of little weight discounted.
+
+    Such a cell is drawn to its column's mean. Drawn to 0, it would be an outlier in a column that lies far from there.
+    """
     rows = jnp.zeros_like(u) if rows is None else rows
     columns = jnp.zeros_like(v) if columns is None else columns
+    sums = problem.weighted.sum(axis=0) - rows @ problem.weights
+    means = safe_divide(sums, problem.weights.sum(axis=0))
+    common = (density * u[:, None], (v * (means - columns))[:, None])
     if not problem.is_sparse:
-        weighted = problem.weighted - problem.weights * (rows[:, None] + columns)
-        return _discounted(weighted, problem.weights, jnp.outer(u, v))
+        weighted = problem.weighted - problem.weights * (rows[:, None] + means)
+        return _discounted(weighted, problem.weights, jnp.outer(u, v)) + common[0] * common[1].T
     pattern = problem.weights.pattern
     weights = problem.weights.entries
-    weighted = problem.weighted.entries - weights * (pattern.at_rows(rows) + pattern.at_columns(columns))
-    absent = None
-    if problem.weights.outer is not None:  # most cells are absent, so uv' is about the root of their weights
-        by_row, by_column = problem.weights.outer
-        left = jnp.hstack([by_row, -by_row * rows[:, None]])
-        right = jnp.hstack([problem.weighted.outer[1] - by_column * columns[:, None], by_column])
-        absent = (safe_divide(left, u[:, None]), safe_divide(right, v[:, None]))
-    return Sparse.of(pattern, _discounted(weighted, weights, pattern.at_rows(u) * pattern.at_columns(v)), absent)
+    weighted = problem.weighted.entries - weights * (pattern.at_rows(rows) + pattern.at_columns(means))
+    entries = _discounted(weighted, weights, pattern.at_rows(u) * pattern.at_columns(v)) + pattern.sampled(*common)
+    if problem.weights.outer is None:
+        return Sparse.of(pattern, entries, common)
+    by_row, by_column = problem.weights.outer  # most cells are absent, so uv' is about the root of their weights
+    left = jnp.hstack([by_row, -by_row * rows[:, None]])
+    right = jnp.hstack([problem.weighted.outer[1] - by_column * means[:, None], by_column])
+    absent = (safe_divide(left, u[:, None]), safe_divide(right, v[:, None]))
+    return Sparse.of(pattern, entries, (jnp.hstack([absent[0], common[0]]), jnp.hstack([absent[1], common[1]])))
 
 
 def _best_multiple(left: Array, right: Array, problem: LowRankData) -> Array:
@@ -100,8 +107,9 @@ def _weighted(problem: LowRankData, rank: int) -> Factors:
     u = safe_sqrt(safe_divide(problem.weights.sum(axis=1), by_row))
     v = safe_sqrt(safe_divide(safe_divide(1, u**2) @ problem.weights, by_column))
     effects = _first_effects(problem)
-    left, right = _truncated(_scaled(problem, u, v, *effects), rank, exact=False)
-    left = safe_divide(left, u[:, None] * by_row.mean(dtype=u.dtype) / len(v))
+    density = by_row.mean(dtype=u.dtype) / len(v)
+    left, right = _truncated(_scaled(problem, u, v, *effects, density), rank, exact=False)
+    left = safe_divide(left, u[:, None] * density)
     right = safe_divide(right, v[:, None])
     if problem.is_sparse:  # where some lines hold most of the cells, the mean density says little of the size
         left *= _best_multiple(left, right, problem)

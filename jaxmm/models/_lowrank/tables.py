@@ -10,6 +10,7 @@ from jaxmm._data.checks import Checks
 from jaxmm._data.declarations import CELLS, Data, Weights, as_given
 from jaxmm._data.inputs import as_array, as_weights
 from jaxmm._data.intake import Reader
+from jaxmm._data.precision import Precision
 from jaxmm._data.sparse.stored import Stored, as_stored, observed_cells
 from jaxmm._linalg.dense import safe_divide, safe_sqrt
 from jaxmm._linalg.sparse import Outer, Sparse
@@ -97,9 +98,9 @@ def as_table(x: Array | Stored, weights: Any, absent_weight: Any) -> Table:
     return Table(x, as_table_weights(x, weights, absent_weight), absent)
 
 
-def read_table(x: Any, weights: Any, absent_weight: Any) -> Table:
+def read_table(x: Any, weights: Any, absent_weight: Any, precision: Precision) -> Table:
     inputs = {"x": Data("rows columns", sparse=True), "weights": Weights(CELLS, as_given, sparse=True)}
-    given = Reader({"x": x, "weights": weights}, inputs).given
+    given = Reader({"x": x, "weights": weights}, inputs, precision).given
     return as_table(given["x"], given["weights"], absent_weight)
 
 

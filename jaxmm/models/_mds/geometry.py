@@ -73,7 +73,7 @@ def procrustes(points: ArrayLike, target: ArrayLike, *, scale: bool = False) -> 
     return _procrustes(points, target, scale=bool(scale))
 
 
-@intake(Shift("points"), Shift("target", None))
+@intake(Shift("points"), Shift("target", None), may_widen=True)
 def _procrustes(
     checks: Checks,
     points: Annotated[Array, Data("rows _")],

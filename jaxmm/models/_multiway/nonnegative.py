@@ -13,7 +13,7 @@ from jaxmm.core.options import SolveOptions
 from jaxmm.core.solution import Solution
 from jaxmm.majorizers._cells import as_cell_weights, checked_cells
 from jaxmm.models._fit import Fit, estimate, result
-from jaxmm.models._multiway import components, poisson
+from jaxmm.models._multiway import components, poisson, uneven
 from jaxmm.models._multiway import starts as starting
 from jaxmm.models._multiway.gaps import runaway_gaps
 from jaxmm.models._protocol import Fields, Prepared, model
@@ -152,6 +152,8 @@ def _fit(
         checks.caution(jnp.sum(table.values) < 0, "x is mostly negative, which no non-negative fit can follow")
     components.caution_short_slices(checks, table, (rank, rank))
     start = starting.first(table, init, rank, sets)
+    if init is None and loss == "squared" and sets == ("non_negative", "non_negative"):
+        start = uneven.restarted(checks, start, table, _COLUMN_SWEEPS)
     draw = starting.random(start, table, sets)
     if loss == "poisson":
         algorithm, args = poisson.algorithm(_COLUMN_SWEEPS), (table,)

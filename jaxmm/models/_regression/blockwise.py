@@ -16,7 +16,7 @@ from jaxmm._data.checks import Checks
 from jaxmm._data.declarations import Coefficients, Matrix, RowWeights, Start, Vector, as_any_parameters
 from jaxmm._data.inputs import as_array, as_design
 from jaxmm._linalg import lapack
-from jaxmm._linalg.dense import regression_matrix, safe_divide, safe_sqrt, unexplained
+from jaxmm._linalg.dense import column_lengths, regression_matrix, safe_divide, safe_sqrt, unexplained
 from jaxmm._linalg.designs import caution_collinear, centring, flat_directions, left_free, left_open
 from jaxmm._runtime import tree
 from jaxmm._runtime.tree import PyTree
@@ -108,7 +108,7 @@ def _have_merged(design: Callable[[PyTree], Array], parameters: PyTree) -> Array
         noise = tree.pseudo_random(parameters, 0)
         size = _LEAST_MOVE * tree.largest(parameters)
         columns = design(jax.tree.map(lambda p, s: p + share * s * (jnp.abs(p) + size), parameters, noise))
-        units = jnp.nan_to_num(safe_divide(columns, jnp.linalg.norm(columns, axis=0)))
+        units = jnp.nan_to_num(safe_divide(columns, column_lengths(columns)))
         return jnp.log(jnp.maximum(lapack.svd(units)[1], eps**_NOISE_POWER)).sum()
 
     volumes = jax.lax.stop_gradient(jax.lax.map(log_volume, jnp.array((0, *_MOVES), tree.dtype(parameters))))

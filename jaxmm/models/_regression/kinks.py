@@ -100,13 +100,15 @@ def minimize_with_kinks(curvature: Array, gradient: Array, start: Array, kinks: 
         x += lapack.cho_solve(factor, linear - curvature @ x + pulls @ kinks.rows)
         return x, slopes + stiffness * (kinks.targets - kinks.rows @ x)
 
-    polished, _ = control.fori_loop(0, 4, refine, (rough, slopes + kinks.above - frozen[2].above))
-
     def value(x: Array) -> Array:
         return (x - start) @ (gradient + curvature @ (x - start) / 2) + kinks.value(x)
 
+    # Where the minimum is not unique, rounding decides which one is found. A start that is one of them is kept.
+    slack = 16 * eps * (jnp.abs(kinks.targets).sum() + lengths.sum() * tree.norm(rough))
+    first = jax.lax.stop_gradient(jnp.where(value(start) <= value(rough) + slack, start, rough))
+    polished, _ = control.fori_loop(0, 4, refine, (first, slopes + kinks.above - frozen[2].above))
+
     candidates = jax.lax.stop_gradient(jnp.stack([polished, rough, start]))
     values = jax.vmap(value)(candidates)
-    slack = 16 * eps * (jnp.abs(kinks.targets).sum() + lengths.sum() * tree.norm(rough))
     best = jnp.argmax(values <= jnp.nanmin(values) + slack)
     return candidates[best] + (polished - candidates[0]), pinned & (best < 2)

@@ -14,7 +14,7 @@ from jax import Array
 from jaxmm._data import frames
 from jaxmm._data.categories import as_labels, categories, distances_from, encode, is_time
 from jaxmm._data.declarations import Input
-from jaxmm._data.inputs import as_array, as_count, float_dtype, one_of
+from jaxmm._data.inputs import as_array, as_count, one_of
 from jaxmm._data.intake import Reader
 from jaxmm._data.labels import Axes, is_default, permutation
 from jaxmm._data.origins import origins
@@ -85,11 +85,10 @@ def _aligned(column: Any, name: str, axes: Axes) -> Any:
     return column if order is None else frames.reordered(column, order)
 
 
-def _dtype(found: Sequence[Any]) -> np.dtype:
+def _is_float32(found: Sequence[Any]) -> bool:
     """Labels and whole numbers leave the precision to the other columns."""
     dtypes = {column.dtype if isinstance(column, Array) else as_labels(column)[0].dtype for column in found}
-    short = np.dtype(np.float32) in dtypes and np.dtype(np.float64) not in dtypes
-    return float_dtype(np.float32 if short else np.float64)
+    return np.dtype(np.float32) in dtypes and np.dtype(np.float64) not in dtypes
 
 
 def _levels(levels: Any, names: Sequence[Any], allowed: Sequence[str]) -> tuple[str, ...]:
@@ -118,8 +117,10 @@ def _is_a_scale(labels: Sequence[Any] | np.ndarray) -> bool:
     return measured and all(isinstance(b, type(a)) and a < b for a, b in itertools.pairwise(labels))
 
 
-def _code_concrete(column: Any, name: Any, dtype: np.dtype) -> tuple[tuple[Any, ...] | None, np.ndarray, np.ndarray]:
-    """Return the labels, codes and values. Times, and numbers that a cast would blur, count from the first one."""
+def _code_concrete(
+    column: Any, name: Any, dtype: np.dtype, shown: np.dtype
+) -> tuple[tuple[Any, ...] | None, np.ndarray, np.ndarray]:
+    """Return the labels, codes and values. Times, and numbers that ``shown`` would blur, count from the first one."""
     known = categories(column, f"variable {name!r}")
     if len(known) < 2:
         raise ValueError(f"variable {name!r} is constant, or wholly missing; drop it")
@@ -128,10 +129,10 @@ def _code_concrete(column: Any, name: Any, dtype: np.dtype) -> tuple[tuple[Any, 
         row = np.flatnonzero(np.isinf(known)[codes] & (codes >= 0))[0]
         raise ValueError(f"data[{row}, {name!r}] is infinite; mark a missing value with NaN")
     if known.dtype.kind in "biuf" and np.all(known[1:] > known[:-1]):
-        values = known.astype(dtype)
-        blurred = dtype == np.float32 and origins(known).any() and np.any(values != known)
+        values = known.astype(shown)
+        blurred = shown == np.float32 and origins(known).any() and np.any(values != known)
         if not blurred and np.all(values[1:] > values[:-1]):
-            return None, codes, values
+            return None, codes, known.astype(dtype)
     labels = tuple(known if known.dtype.kind in "mM" else known.tolist())
     values = distances_from(labels[0], known, f"variable {name!r}") if _is_a_scale(labels) else np.arange(len(known))
     return labels, codes, values.astype(dtype)
@@ -170,9 +171,10 @@ def _code(reader: Reader, given: Tables, name: str) -> Coded:
         chosen += _levels(own_levels, own_names, allowed)
     if len({len(column) for column in found}) != 1 or len(found) < 2:
         raise ValueError(f"{' and '.join(tables)} must have at least two variables, with the same number of rows")
-    dtype = _dtype(found)
+    dtype = reader.precision.follow(found, _is_float32(found))
+    shown = np.dtype(np.float32) if reader.precision.is_widened else dtype
     coded: list[Any] = [
-        (None, *_code_traced(column.astype(dtype))) if is_traced(column) else _code_concrete(column, name, dtype)
+        (None, *_code_traced(column.astype(dtype))) if is_traced(column) else _code_concrete(column, name, dtype, shown)
         for name, column in zip(names, found, strict=True)
     ]
     labels, codes, values = zip(*coded, strict=True)

@@ -40,7 +40,7 @@ from jaxmm.models._variance import grouped
 from jaxmm.models._variance.grouped import Grouped, State
 from jaxmm.models._variance.standard import Standard, half_log_determinant, standardized, tally
 
-_ZERO_POWER = 0.375  # of eps: a smaller entry of L is 0
+_ZERO_POWER = 0.375  # of eps: a smaller entry of L, for the errors' size, is 0
 _BOUNDARY_POWER = 0.4  # a smaller eigenvalue of L L' is too near 0 for standard errors
 _LEAST_START = 1e-12  # of those eigenvalues: EM cannot leave 0
 
@@ -138,7 +138,7 @@ def _likelihood(
 ) -> Likelihood:
     """The free parameters are the coefficients, the upper triangle of L L' and the error's state."""
     factor, log_variance = fit.solution.x
-    standard = jax.lax.stop_gradient(factor @ factor.T)
+    standard = jax.lax.stop_gradient(factor @ factor.T * jnp.exp(-log_variance))
     singular = lapack.eigvalsh(jnp.nan_to_num(standard))[0] < tree.eps(factor) ** _BOUNDARY_POWER
     checks.reject(singular, f"{NOT_APPLICABLE}: the covariance of the effects is singular, a boundary")
 
@@ -149,8 +149,9 @@ def _likelihood(
         coef = free[0]
         state = (lapack.cholesky(covariance(free[1])), free[2])
         found = grouped.posterior(state, data, groups)
-        own = jax.ops.segment_sum(grouped.row_losses(state, coef, data), fit._kept["codes"], len(groups.zz))
-        return own - found.savings(coef) + (half_log_determinant(found.normal) / len(own) if reml else 0)
+        by_row, by_group = found.losses(coef, data.present)
+        own = jax.ops.segment_sum(by_row, fit._kept["codes"], len(by_group)) + by_group
+        return own + (half_log_determinant(found.normal) / len(own) if reml else 0)
 
     def fields(free: tuple[Array, Array, Array]) -> dict[str, Array]:
         basis = fit._kept["basis of effects"]
@@ -236,16 +237,15 @@ def _fit(
     rows = units.roots[:, None] * centred.apply(seen)
     basis = whitening(rows) * jnp.sqrt(data.present.sum())
     caution_collinear(checks, seen, undetermined(rows, basis).shares, "random_design", "{which}")
-    white = rows @ basis
-    products = (white[:, :, None] * white[:, None], white[:, :, None] * data.design[:, None], white * data.y[:, None])
-    args = (data, Grouped(*(jax.ops.segment_sum(product, codes, count.value) for product in products)))
+    args = (data, grouped.split(rows @ basis, data, jnp.maximum(codes, 0), count.value))
 
     start = _start(checks, init, rows, basis, centred, units.size)
 
     def finish(solution: Solution) -> Fields:
         found = grouped.posterior(solution.x, *args)
         means = found.means(found.coef)
-        loadings = units.size * basis @ jnp.where(jnp.abs(solution.x[0]) > tree.eps(y) ** _ZERO_POWER, solution.x[0], 0)
+        is_zero = jnp.abs(solution.x[0]) <= tree.eps(y) ** _ZERO_POWER * jnp.sqrt(found.variance)
+        loadings = units.size * basis @ jnp.where(is_zero, 0, solution.x[0])
         factor = centred.to_old(loadings)
         random = jnp.sum(centred.apply(z) * (means @ loadings.T)[codes], axis=1) * (codes >= 0)
         kept = {

@@ -17,6 +17,8 @@ from jaxmm._runtime.pickling import pickled_as
 from jaxmm.models import _linear as linear
 from jaxmm.models._statistics import Tally
 
+EXACT_ULPS = 64  # residuals this small are the rounding of the data
+
 
 @pickled_as("StandardDesign")
 class Standard(NamedTuple):
@@ -65,7 +67,7 @@ def standardized(checks: Checks, design: Array, y: Array, weights: Array | None,
     offset = jax.lax.stop_gradient(y @ rows @ basis)
     residuals = y - rows @ basis @ offset
     size = jax.lax.stop_gradient(safe_sqrt(residuals @ residuals / present.sum()))
-    exact = size <= 64 * tree.eps(y) * jnp.abs(y).max()
+    exact = size <= EXACT_ULPS * tree.eps(y) * jnp.abs(y).max()
     checks.reject(exact, "design fits y exactly, which leaves no variance to split")
 
     used = basis.any(axis=0)
