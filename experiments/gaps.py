@@ -1,7 +1,5 @@
 """How low-rank fits of small tables with gaps end: ``python -m experiments.gaps``."""
 
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -35,9 +33,6 @@ def main():
         status, size = outcomes(tables)
         counts = ", ".join(f"{np.sum(status == code)} {code.name}" for code in Status if np.any(status == code))
         print(f"{dtype.__name__}: {counts}; the largest converged fit is {size[status == 0].max():.0f} times the data")
-        with warnings.catch_warnings(action="ignore"):
-            again = [jaxmm.models.weighted_lowrank(x, rank=2).converged for x in tables[status == Status.NO_MINIMUM]]
-        print(f"  untraced calls rescue {np.sum(again)} of {len(again)}")
 
 
 if __name__ == "__main__":

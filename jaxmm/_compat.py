@@ -7,6 +7,9 @@ from types import ModuleType
 # The old module, the old name, and where that is now.
 _MOVED = """
 _numerics.tracing               Static               _runtime.tracing                Static
+_numerics.checks                ConvergenceWarning   _data.checks                    ConvergenceWarning
+_numerics.checks                DataWarning          _data.checks                    DataWarning
+_numerics.sparse.long_table     sparse_table         _data.sparse.long_table         sparse_table
 _numerics.sparse.matrix         Sparse               _linalg.sparse                  Sparse
 _numerics.sparse.pattern        Pattern              _data.sparse.pattern            Pattern
 _numerics.sparse.pattern        Index                _data.sparse.pattern            Index
@@ -25,6 +28,15 @@ models._variance                _rescale             models._variance.components
 models._variance                _Standard            models._variance.standard       Standard
 """
 
+
+def _module(name: str) -> ModuleType:
+    """Return the module of this name. If it is gone, an empty one takes its place, and so for its packages."""
+    if name not in sys.modules:
+        _module(name.rpartition(".")[0])
+        sys.modules[name] = ModuleType(name)
+    return sys.modules[name]
+
+
 for old_module, old_name, module, name in map(str.split, _MOVED.strip().splitlines()):
     value = getattr(importlib.import_module(f"jaxmm.{module}"), name)
-    setattr(sys.modules.setdefault(f"jaxmm.{old_module}", ModuleType(f"jaxmm.{old_module}")), old_name, value)
+    setattr(_module(f"jaxmm.{old_module}"), old_name, value)

@@ -202,3 +202,15 @@ CASES |= {
     "minimum_trace_factor_analysis": case(models.minimum_trace_factor_analysis, correlations=CORRELATIONS),
     "ace": case(models.ace, x=LATENT[:, 1:3], y=LATENT[:, 0], smoother=_kernel),
 }
+
+# All models share one path, so CI makes the costly checks on one of each family.
+REPRESENTATIVES = (
+    "weighted_lowrank",
+    "isotonic_regression",
+    "smacof",
+    "regression-huber",
+    "gaussian_mixture",
+    "factor_analysis",
+    "homogeneity",
+    "parafac",
+)

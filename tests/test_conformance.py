@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from jaxmm import DataWarning, Status, check, models, solve
 from jaxmm._runtime.tracing import precise
 from tests import containers
-from tests.cases import CASES, DELTA, fitted_quantity
+from tests.cases import CASES, DELTA, REPRESENTATIVES, fitted_quantity
 from tests.problems import assert_descends, slope, unbatched_routines
 
 
@@ -42,13 +42,19 @@ def test_every_model_has_a_case():
 QUICK = ("smacof",)
 
 
-def cases(names):
+def cases(names, costly=False):
     """The tests of one case run in one process, where they share its compiled program."""
-    speed = {True: pytest.mark.portable, False: pytest.mark.thorough}
-    return [pytest.param(name, marks=[speed[name in QUICK], pytest.mark.xdist_group(name)]) for name in names]
+
+    def speed(name):
+        if costly and name not in REPRESENTATIVES:
+            return pytest.mark.exhaustive
+        return pytest.mark.portable if name in QUICK else pytest.mark.thorough
+
+    return [pytest.param(name, marks=[speed(name), pytest.mark.xdist_group(name)]) for name in names]
 
 
 EVERY_CASE = cases(CASES)
+COSTLY = cases(CASES, costly=True)
 CONDENSED = [name for name, case in CASES.items() if case.data.shape[-1] == len(DELTA)]  # these label pairs, not rows
 BINARY = ("rasch",)  # such data cannot move; see the test of its own below
 
@@ -75,7 +81,7 @@ def observed_contraction(fit):
 
 
 @pytest.mark.parametrize("name", EVERY_CASE)
-def test_untraced_in_float64_and_batched_in_float32(name, traces):
+def test_descent_and_bad_input(name, traces):
     case = CASES[name]
     fit = case.fit(case.data, history=True)
     assert fit.converged and "CONVERGED" in repr(fit)
@@ -86,6 +92,11 @@ def test_untraced_in_float64_and_batched_in_float32(name, traces):
         case.fit(case.spoiled, history=True)
     assert not traces
 
+
+@pytest.mark.parametrize("name", COSTLY)
+def test_batched_in_float32(name):
+    case = CASES[name]
+    fit = case.fit(case.data, history=True)
     stack = np.stack([case.data, case.spoiled]).astype(np.float32)
     traced = jax.jit(jax.vmap(case.fit)).trace(stack)
     assert unbatched_routines(traced.lower(lowering_platforms=("cuda",)).as_text()) == []
@@ -184,12 +195,19 @@ def test_every_model_takes_a_start_and_where_they_mean_something_starts_and_weig
 
 
 @pytest.mark.parametrize("name", EVERY_CASE)
-def test_a_pickled_fit_is_whole_and_serves_as_the_first_of_the_starts(name):
+def test_a_pickled_fit_is_whole(name):
     case = CASES[name]
     fit = case.fit(case.data, history=True)
     copy = pickle.loads(pickle.dumps(fit))
     jax.tree.map(assert_array_equal, jax.tree.leaves(copy), jax.tree.leaves(fit))
     assert (copy.algorithm.surrogate is None) == (name in WITHOUT_SURROGATE)
+
+
+@pytest.mark.parametrize("name", COSTLY)
+def test_a_pickled_fit_serves_as_the_first_of_the_starts(name):
+    case = CASES[name]
+    fit = case.fit(case.data, history=True)
+    copy = pickle.loads(pickle.dumps(fit))
     settings = {"accelerate": None, "atol": np.inf}  # one plain step
     if name == "ace":  # it has no objective
         settings = {"xtol": np.inf}
@@ -205,8 +223,7 @@ def test_a_pickled_fit_is_whole_and_serves_as_the_first_of_the_starts(name):
     assert len(set(losses)) > 1 or name == "regression-quantile"  # one step solves that
 
 
-@pytest.mark.thorough
-@pytest.mark.parametrize("name", cases(name for name in CASES if name not in WITHOUT_SURROGATE))
+@pytest.mark.parametrize("name", cases([name for name in CASES if name not in WITHOUT_SURROGATE], costly=True))
 def test_the_surrogate_majorizes(name):
     case = CASES[name]
     fit = case.fit(case.data, history=True)
@@ -219,7 +236,7 @@ def test_a_trace_would_be_seen(traces):
     assert traces
 
 
-@pytest.mark.parametrize("name", EVERY_CASE)
+@pytest.mark.parametrize("name", COSTLY)
 def test_gradients_rate_and_cuda_lowering(name):
     case = CASES[name]
 
@@ -247,6 +264,7 @@ def test_gradients_rate_and_cuda_lowering(name):
         assert_allclose(found, expected, rtol=1e-3, atol=1e-7)
 
 
+@pytest.mark.exhaustive
 def test_the_gradient_of_a_rasch_fit_in_the_weights_of_its_cells():
     fit = CASES["rasch"].fit(CASES["rasch"].data, history=True)
     responses, weights = map(np.asarray, fit.args)

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxmm._runtime import context, interrupts, packing, xla
-from jaxmm._runtime.jaxprs import largest_array
+from jaxmm._runtime.jaxprs import equations, largest_array
 from jaxmm._runtime.packing import Packed
 from jaxmm._runtime.plans import Constants, Flat, Plan, is_pause
 from jaxmm._runtime.slices import Slices
@@ -28,7 +28,11 @@ _SMALL = 2**17  # what surrounds the loops takes a small part of a slice
 def executable(name: str, closed: Any) -> Flat:
     """Return a closed jaxpr as a function. Each of its programs is compiled when it is first reached."""
     size = largest_array(closed.jaxpr)
-    extras = (xla.UNOPTIMIZED, xla.ONE_CORE, xla.NO_LIBRARY_CALLS) if size <= _TINY else ()
+    extras: tuple[xla.CompilerOptions, ...] = ()
+    if any(map(xla.is_one_kernel_mark, equations(closed.jaxpr))):
+        extras = (xla.NO_LIBRARY_CALLS,)
+    elif size <= _TINY:
+        extras = (xla.UNOPTIMIZED, xla.ONE_CORE, xla.NO_LIBRARY_CALLS)
     options = context.in_new_thread(lambda: xla.cpu_options(*extras))
     # The owner of a host array may change it before a late part is compiled.
     values = (np.array(value) if isinstance(value, np.ndarray) and value.ndim else value for value in closed.consts)

@@ -82,9 +82,8 @@ def _needed(jaxpr: Any) -> list[Any]:
     return kept[::-1]
 
 
-def _without_stop_gradients(jaxpr: Any) -> Any:
-    """No derivative is taken, and between two programs each ``stop_gradient`` would be a copy of the data."""
-    same: dict[Var, Any] = {}
+def _merged(jaxpr: Any, same: dict[Var, Any]) -> Any:
+    """Keep one variable of those that are the ``same``. With no derivative, ``stop_gradient`` only makes another."""
 
     def renamed(atoms: Sequence[Any]) -> list[Any]:
         return [same.get(atom, atom) if isinstance(atom, Var) else atom for atom in atoms]
@@ -104,7 +103,7 @@ class Plan:
     def __init__(self, jaxpr: Any, constants: Constants, compiler: Compiler, donated: int = 0):
         self._compiler = compiler
         self._constants = constants
-        self._jaxpr = jaxpr = _without_stop_gradients(jaxpr)
+        self._jaxpr = jaxpr = _merged(jaxpr, {})
         self._inputs = [v for v in (*jaxpr.constvars, *jaxpr.invars) if v not in constants]
         self._donated = set(jaxpr.invars[:donated])
 
@@ -144,17 +143,24 @@ class Plan:
         return _Part(self._compiler.program(evaluate, donated), inputs, [*outputs, *fixed])
 
     def _pause(self, equation: Any) -> _Part:
-        """What the piece captures is compiled into it if it is a constant, as it would be without the pause."""
+        """Let XLA know of what the piece captures all that it would know without the pause.
+
+        A constant is compiled in. An array is passed once, or the objective and the map could not share their work.
+        """
         jaxpr = equation.params["jaxpr"]
         driver = equation.params["driver"]
-        constants = {
-            inner: atom.val if isinstance(atom, Literal) else self._constants[atom]
-            for inner, atom in zip(jaxpr.constvars, equation.invars, strict=False)
-            if self._is_constant(atom)
-        }
-        inputs = [atom for atom in equation.invars if not self._is_constant(atom)]
-        piece = self._compiler.piece(jaxpr, constants, driver.donated)
-        return _Part(piece, inputs, list(equation.outvars), driver, len(jaxpr.constvars) - len(constants))
+        constants: dict[Var, Any] = {}
+        captured: dict[Var, Var] = {}
+        same = {}
+        for inner, atom in zip(jaxpr.constvars, equation.invars, strict=False):
+            if self._is_constant(atom):
+                constants[inner] = atom.val if isinstance(atom, Literal) else self._constants[atom]
+            elif captured.setdefault(atom, inner) is not inner:
+                same[inner] = captured[atom]
+                constants[inner] = None  # nothing will read it
+        piece = self._compiler.piece(_merged(jaxpr, same), constants, driver.donated)
+        operands = equation.invars[len(jaxpr.constvars) :]
+        return _Part(piece, [*captured, *operands], list(equation.outvars), driver, len(captured))
 
     def __call__(self, *arrays: Any, instead: Flat | None = None) -> list[Any]:
         """Run the parts in turn. ``instead`` takes the place of every driver."""

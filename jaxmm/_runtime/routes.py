@@ -7,6 +7,7 @@ import time
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
@@ -98,10 +99,26 @@ def traced(member: Member, mapped: list[Any], shared: list[Any], memory: float) 
     one = member.direct if context.is_direct() else member.nested
     if not len(mapped[0]):
         return jax.vmap(one, (0, None))(mapped, shared)
-    if context.can_pause() and context.is_for_cpu():  # each member's loop then runs in slices
+    if context.can_pause() and context.is_for_cpu():
+        with context.target(context.Target.IN_TURN):
+            if member.footprint(one, mapped, shared).bytes < _TINY:  # a slice holds many members
+                return _in_slices(one, mapped, shared)
         return slices.scan(lambda _, row: (None, Frozen.of(member.loan.fn(row, shared))), None, mapped)[1]
     width = max(1, int(memory // member.footprint(one, mapped, shared).bytes))
     return _spread(one, width, _split_of([jax.typeof(leaf).sharding for leaf in mapped]), mapped, shared)
+
+
+def _in_slices(one: Any, mapped: list[Any], shared: list[Any]) -> Frozen:
+    count = len(mapped[0])
+
+    def advance(carry: tuple[Frozen, Array], members: Array | None) -> tuple[Frozen, Array]:
+        results, done = carry
+        until = count if members is None else jnp.minimum(done + members, count)
+        return _in_turn(one, results, jnp.stack([done, until]), mapped, shared), jnp.int32(until)
+
+    row = jax.eval_shape(one, _row_types(mapped), shared)
+    blank = jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), row)
+    return slices.repeat(advance, lambda carry: carry[1] < count, (blank, jnp.int32(0)))[0]
 
 
 def _devices(arrays: list[Array], ambient: Mesh | None) -> list[Any]:

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 import jaxmm
+from tests.cases import REPRESENTATIVES
 from tests.compatibility.record import interface, public_arrays
 from tests.public import public_objects
 from tests.test_docs import words_and_numbers
@@ -82,18 +83,22 @@ def test_pickles_open_whole(folder, name):
         assert_allclose(result.transform(expected["new rows"]), expected["scores"], atol=1e-8)
 
 
-@pytest.mark.thorough
-@pytest.mark.parametrize(("folder", "name"), list(stored("fit")))
+def stored_fits():
+    for item in stored("fit"):
+        speed = pytest.mark.thorough if item.values[1] in REPRESENTATIVES else pytest.mark.exhaustive
+        yield pytest.param(*item.values, id=item.id, marks=speed)
+
+
+@pytest.mark.parametrize(("folder", "name"), list(stored_fits()))
 def test_pickled_fits_resume_and_give_their_rate(folder, name):
     fit, expected = load(folder, name)
     rate, resumed = jax.jit(lambda f: (f.rate(), jaxmm.solve(f.algorithm, f.solution, *f.args)))(fit)
     assert_allclose(rate, expected["rate"], atol=1e-6)
     assert resumed.converged and resumed.steps >= fit.steps
-    assert_allclose(resumed.value, fit.loss, rtol=1e-7, atol=1e-10)
+    assert_allclose(resumed.value, fit.solution.value, rtol=1e-7, atol=1e-10)
 
 
-@pytest.mark.thorough
-@pytest.mark.parametrize(("folder", "name"), [item for item in stored("fit") if "6fd756f" in item.id])
+@pytest.mark.parametrize(("folder", "name"), [item for item in stored_fits() if "6fd756f" in item.id])
 def test_pickled_fits_give_their_summary(folder, name):
     fit, expected = load(folder, name)
     words, numbers = words_and_numbers(expected["summary"])

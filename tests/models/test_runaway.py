@@ -2,7 +2,6 @@
 
 import warnings
 
-import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -38,14 +37,14 @@ def test_random_tables_are_never_wrong_in_silence(dtype):
 
 
 @pytest.mark.thorough
-def test_an_untraced_call_tries_again():
+def test_a_batch_tries_again_as_a_plain_call_does():
     tables = family(300)
     with warnings.catch_warnings(action="ignore"):
-        lost = tables[outcomes(tables)[0] == Status.NO_MINIMUM]
-        fits = [weighted_lowrank(x, rank=2) for x in lost]
-    rescued = [(x, fit) for x, fit in zip(lost, fits, strict=True) if fit.converged]
-    assert len(rescued) >= len(lost) / 2 > 3
-    for x, fit in rescued:  # a stationary point of the loss without any ridge
-        residuals = np.nan_to_num(x - fit.fitted)
-        assert_allclose(residuals @ fit.loadings, 0, atol=1e-4)
-        assert_allclose(fit.scores.T @ residuals / jax.numpy.abs(fit.scores).max(), 0, atol=1e-4)
+        fits = [weighted_lowrank(x, rank=2) for x in tables]
+    assert outcomes(tables)[0].tolist() == [fit.status for fit in fits]
+    assert sum(fit.converged for fit in fits) >= 290
+    for x, fit in zip(tables, fits, strict=True):
+        if fit.converged:  # at a stationary point of the loss without any ridge
+            residuals = np.nan_to_num(x - fit.fitted)
+            assert_allclose(residuals @ fit.loadings, 0, atol=1e-4)
+            assert_allclose(fit.scores.T @ residuals / np.abs(fit.scores).max(), 0, atol=1e-4)

@@ -16,6 +16,14 @@ from jaxmm import Algorithm, solve
 from jaxmm._runtime import cache
 
 
+@pytest.fixture(autouse=True)
+def _quick_collections():
+    """These tests collect garbage often, and need not search what earlier ones have left."""
+    gc.freeze()
+    yield
+    gc.unfreeze()
+
+
 @dataclasses.dataclass
 class Settings:
     target: object

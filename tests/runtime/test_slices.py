@@ -127,10 +127,14 @@ def test_ctrl_c_ends_a_run(form):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("starts", [{}, {"starts": 3, "key": jax.random.key(0)}], ids=["one", "many"])
-def test_ctrl_c_ends_a_model(starts):
-    case = CASES["smacof"]
-    assert_ends_at_ctrl_c(lambda steps: case.fit(case.data, stop=never, max_steps=steps, **starts).steps)
+@pytest.mark.parametrize(
+    ("objects", "starts", "most"), [(7, None, 2**30), (7, 10**4, 10**4), (100, 2, 2**30)], ids=["one", "small", "large"]
+)
+def test_ctrl_c_ends_a_model(objects, starts, most):
+    """Small runs from many starts end between two of them."""
+    delta = np.random.default_rng(0).random(objects * (objects - 1) // 2)
+    many = {"starts": starts, "key": jax.random.key(0)} if starts else {}
+    assert_ends_at_ctrl_c(lambda steps: jaxmm.models.smacof(delta, stop=never, max_steps=steps, **many).steps, most)
 
 
 def test_ctrl_c_ends_a_batch_between_two_members():

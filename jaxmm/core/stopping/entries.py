@@ -6,7 +6,6 @@ from jax import Array
 
 from jaxmm._runtime import tree
 from jaxmm._runtime.tree import PyTree
-from jaxmm.core.acceleration.base import Pair
 from jaxmm.core.stopping.measures import SLACK, Accuracy, Step, secant
 
 
@@ -31,20 +30,24 @@ def creep(step: Step, start: PyTree) -> Array:
     return is_slow & (residual > accuracy.coarse * secant(change, moved, blur))
 
 
-def lack_digits(pair: Pair, gap: Array) -> Array:
+def lack_digits(step: Step, gap: Array, at_rest: Array) -> Array:
     """In an array of positive numbers, is an entry's error coarse for its own size?
 
     A multiplicative map can be as slow in an entry as that entry is small. One that falls briskly is on its way to 0,
-    and the objective tells whether it still matters.
+    and the objective tells whether it still matters. Under an additive map a small entry ``at_rest`` only jitters.
     """
-    accuracy = Accuracy.of(pair.point)
+    accuracy = Accuracy.of(step.new.point)
     brisk = SLACK * accuracy.tolerance
     # A map that is not even brisk as a whole gets no benefit of the doubt for what rounding hides.
-    doubt = jnp.where(gap < brisk, accuracy.blur, -accuracy.noise)
+    is_brisk = gap >= brisk
+    doubt = jnp.where(is_brisk, -accuracy.noise, accuracy.blur)
 
-    def lacks(x: Array, image: Array) -> Array:
+    def lacks(x: Array, image: Array, old_x: Array, old_image: Array) -> Array:
         change = (image - x) / x
         own_gap = jnp.minimum(gap, x / x.max(initial=0))
-        return jnp.all(x > 0) & jnp.any((jnp.abs(change) + doubt > accuracy.coarse * own_gap) & (change > -brisk))
+        is_coarse = (jnp.abs(change) + doubt > accuracy.coarse * own_gap) & (change > -brisk)
+        jitters = at_rest & is_brisk & (2 * tree.norm(change - (old_image - old_x) / x) > tree.norm(change))
+        return jnp.all(x > 0) & is_coarse.any() & ~jitters
 
-    return jnp.stack(jax.tree.leaves(jax.tree.map(lacks, pair.point, pair.image))).any()
+    points = (step.new.point, step.new.image, step.old.point, step.old.image)
+    return jnp.stack(jax.tree.leaves(jax.tree.map(lacks, *points))).any()

@@ -14,6 +14,7 @@ from jaxmm._runtime import tree
 from jaxmm._runtime.tracing import when
 from jaxmm._runtime.tree import PyTree
 from jaxmm.core.acceleration.base import Pair
+from jaxmm.core.algorithm import Algorithm, unconstrained
 from jaxmm.core.stopping import entries, progress
 from jaxmm.core.stopping.measures import SLACK, TOLERANCE, Accuracy, Step, secant
 from jaxmm.core.stopping.progress import Progress
@@ -92,7 +93,7 @@ def follow(seen: StoppingState, step: Step) -> StoppingState:
     )
 
 
-def near_limit(seen: StoppingState, step: Step, x0: PyTree, has_symmetries: bool) -> Array:
+def near_limit(seen: StoppingState, step: Step, x0: PyTree, algorithm: Algorithm) -> Array:
     """The default rule: are the errors of ``x`` and the objective small, and is no entry of ``x`` left behind?"""
     accuracy = Accuracy.of(x0)
     tolerance = accuracy.tolerance
@@ -105,7 +106,7 @@ def near_limit(seen: StoppingState, step: Step, x0: PyTree, has_symmetries: bool
 
     # In noise a plain step lengthens the residual as often as not, and changes it by as much as its length.
     noisy = idle & step.plain & (length >= step.old.length) & (_change(step) > length / 2)
-    if has_symmetries:  # along those, rounding can also push x the same way in every step
+    if algorithm.symmetries is not None:  # along those, rounding can also push x the same way in every step
         noisy |= seen.progress.has_stalled & (length <= accuracy.noise * size)
     tolerable = length <= jnp.minimum(seen.gap * accuracy.coarse, SLACK * tolerance) * size
     at_floor = (noisy & tolerable) | (length <= accuracy.blur * size)
@@ -116,7 +117,9 @@ def near_limit(seen: StoppingState, step: Step, x0: PyTree, has_symmetries: bool
 
     def entries_agree(_: Array) -> Array:
         creep = entries.creep(step, x0) & ~seen.progress.has_stalled
-        return ~creep & ~entries.lack_digits(step.new, seen.gap)
+        if algorithm.project not in (None, unconstrained):  # the boundary is feasible, so 0 is a value like any other
+            return ~creep
+        return ~creep & ~entries.lack_digits(step, seen.gap, at_rest=idle & step.plain)
 
     met = (contracted | at_floor) & level
     return when(met, entries_agree, met) | seen.is_perfect

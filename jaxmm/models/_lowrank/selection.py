@@ -111,7 +111,7 @@ def cross_validate_lowrank(
 
     Rows and columns are dealt at random into ``folds`` classes, and a cell's fold is the sum of its two, modulo
     ``folds`` (after Wold 1978). Absent cells that have a weight are held out and scored like any others. In each
-    fold the ridge falls, and a fit starts from the one before. Each rank compiles one program.
+    fold the ridge falls, and a fit starts from the one before. Each rank is compiled once.
 
     Args:
         x: A dense or sparse table, as for ``weighted_lowrank``.
@@ -156,7 +156,7 @@ def cross_validate_lowrank(
             as_options(options, accelerate="auto"),
         )
         folds = as_count(folds, "folds", _LEAST_FOLDS, max(shape), why)
-        flags = {"center": bool(center), "row_effects": bool(row_effects)}
+        flags: dict[str, Any] = {"center": bool(center), "row_effects": bool(row_effects)}
         paths = [_paths(*given, rank=rank, folds=folds, **flags) for rank in ranks]
     paths = precision.returned(paths)
     stack: Any = jnp.stack if is_traced(paths) else np.stack
