@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy.spatial.distance import pdist
 
 import jaxmm
@@ -214,3 +215,14 @@ REPRESENTATIVES = (
     "homogeneity",
     "parafac",
 )
+
+
+def cases(names, costly=False):
+    """The tests of one case run in one process, where they share its compiled program."""
+
+    def speed(name):
+        if costly and name not in REPRESENTATIVES:
+            return pytest.mark.exhaustive
+        return pytest.mark.portable if name == "smacof" else pytest.mark.thorough
+
+    return [pytest.param(name, marks=[speed(name), pytest.mark.xdist_group(name)]) for name in names]

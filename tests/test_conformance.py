@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from jaxmm import DataWarning, Status, check, models, solve
 from jaxmm._runtime.tracing import precise
 from tests import containers
-from tests.cases import CASES, DELTA, REPRESENTATIVES, fitted_quantity
+from tests.cases import CASES, DELTA, cases, fitted_quantity
 from tests.problems import assert_descends, slope, unbatched_routines
 
 
@@ -37,20 +37,6 @@ def traces():
 def test_every_model_has_a_case():
     functions = {name for name in models.__all__ if name.islower()} - {"procrustes", "cross_validate_lowrank"}
     assert functions == {name.split("-")[0] for name in CASES}
-
-
-QUICK = ("smacof",)
-
-
-def cases(names, costly=False):
-    """The tests of one case run in one process, where they share its compiled program."""
-
-    def speed(name):
-        if costly and name not in REPRESENTATIVES:
-            return pytest.mark.exhaustive
-        return pytest.mark.portable if name in QUICK else pytest.mark.thorough
-
-    return [pytest.param(name, marks=[speed(name), pytest.mark.xdist_group(name)]) for name in names]
 
 
 EVERY_CASE = cases(CASES)
@@ -117,39 +103,6 @@ def test_every_container_gives_the_same_fit_and_compiles_nothing(name, traces):
         assert_allclose([fit.loss, fitted_quantity(fit)], [plain.loss, fitted_quantity(plain)], rtol=1e-9)
         if container is containers.pandas:
             assert fit.row_labels is None if name in CONDENSED else fit.row_labels[0].startswith("label")
-
-
-# The argument whose columns may be scaled, and whether they may be shifted too. A design's first column is constant.
-INVARIANT = {
-    "generalized_least_squares": ("design", False),
-    "regression-huber": ("design", True),
-    "regression-logistic": ("design", True),
-    "yates": ("design", True),
-    "loglinear": ("design", True),
-    "tomography": ("design", False),
-    "variance_components": ("design", True),
-    "mixed_model": ("design", True),
-    "gaussian_mixture": ("x", True),
-    "data_factor_analysis": ("y", True),
-    "canonical_correlation": ("x", True),
-    "additive_regression": ("x", True),
-    "nonlinear_canonical": ("x", True),
-} | dict.fromkeys(("homogeneity", "nonlinear_pca", "aspect", "lineals", "ordinals"), ("data", True))
-
-
-@pytest.mark.parametrize("name", cases(INVARIANT))
-def test_the_units_and_origins_of_columns_do_not_matter(name):
-    case = CASES[name]
-    argument, shifted = INVARIANT[name]
-    table = case.arguments[argument]
-    count = table.shape[1]
-    origins = shifted * np.ptp(table, axis=0) * np.array([-2e4, 1e6, 30, 5e5])[:count]
-    moved = (table + origins) * np.array([1e-6, 1e7, 3, 1e-3])[:count]
-    plain = case.fit(case.data, history=True)
-    fit = case.model(**case.arguments | {argument: moved}, history=True)
-    assert fit.converged
-    quantity = (lambda fit: fit.posterior) if name == "gaussian_mixture" else fitted_quantity
-    assert_allclose(quantity(fit), quantity(plain), rtol=1e-5, atol=1e-6)
 
 
 # Block relaxation, Newton steps and subspace iteration minimize no one surrogate.

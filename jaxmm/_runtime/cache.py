@@ -1,6 +1,7 @@
 """Keeping compiled programs: no longer than what they were traced from, and no more than a process can hold."""
 
 import dataclasses
+import functools
 import gc
 import weakref
 from collections.abc import Callable, Hashable
@@ -50,7 +51,7 @@ def run(key: Hashable, structure: Any, statics: Any, make: Callable[[], T], call
         return call(entry.program)
 
     _refresh_casts(prints.mutable)
-    watchers = [weakref.ref(owner, lambda _: _ENTRIES.pop(key, None)) for owner in prints.owners]
+    watchers = [weakref.ref(owner, functools.partial(_ENTRIES.pop, key)) for owner in prints.owners]
     entry = _Entry(make(), watchers, mutable)
     result = call(entry.program)
     returned = Fingerprints()

@@ -244,13 +244,15 @@ class Iteration:
         stalled = judgement.accepted & memory.stopping.progress.has_stalled & options.may_stall & settled & ~met
         if options.default_rule:
             stalled |= met & memory.stopping.adrift & ~memory.stopping.is_perfect
-        runs_off = stalled & rules.is_running_away(memory.stopping, step.new) & self._descends
+        runs_off = (
+            (stalled | memory.noise.exhausted) & rules.is_running_away(memory.stopping, memory.pair) & self._descends
+        )
         if self.runaway is not None:
-            runs_off |= (state.steps > 0) & self.runaway.runs_off(state.x)
+            runs_off |= (state.steps > 0) & ~memory.noise.exhausted & self.runaway.runs_off(state.x)
         status = first_that_holds(
             (judgement.nonfinite, Status.NONFINITE),
-            (memory.noise.exhausted, Status.ASCENT),
             (runs_off, Status.NO_MINIMUM),
+            (memory.noise.exhausted, Status.ASCENT),
             (stalled, Status.STALLED),
             (met, Status.CONVERGED),
             (state.steps >= options.max_steps, Status.MAX_STEPS),

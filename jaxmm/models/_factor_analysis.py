@@ -121,6 +121,14 @@ def _principal(common: Array, factors: int) -> Array:
     return vectors[:, :factors] * positive_signs(vectors[:, :factors]) * safe_sqrt(values[:factors])
 
 
+def _loadings(common: Array, variances: Array, factors: int) -> Array:
+    """Like ``_principal``, with each row as accurate as its own variance allows."""
+    spreads = jnp.sqrt(variances)[:, None]
+    loadings = spreads * _principal(common / (spreads * spreads.T), factors)
+    loadings @= descending_eigh(loadings.T @ loadings)[1]
+    return loadings * positive_signs(loadings)
+
+
 def _within(loadings: Array, variances: Array) -> Array:
     """Shorten the rows whose communality exceeds their variance."""
     communalities = jnp.sum(loadings**2, axis=-1, keepdims=True)
@@ -222,7 +230,8 @@ def _thomson(
         left = variances - jnp.diagonal(solution.x)
         heywood = left <= tree.eps(r) ** 0.5 * variances
         checks.caution(heywood, "variables {rows} " + _HEYWOOD)
-        return {"loadings": _principal(solution.x, factors), "uniquenesses": jnp.maximum(left, 0), "heywood": heywood}
+        loadings = _loadings(solution.x, variances, factors)
+        return {"loadings": loadings, "uniquenesses": jnp.maximum(left, 0), "heywood": heywood}
 
     start = _principal(jnp.where(identity, largest * variances, r), factors) if init is None else init
     return Prepared(FactorFit, _filling_in(factors), proper(start), (r, weights), finish, draw)

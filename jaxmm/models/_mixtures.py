@@ -40,6 +40,7 @@ _BOUNDARY_POWER = 0.25  # of eps: a smaller Poisson mean, for the largest, is on
 # That takes (columns + 3) / 2 times the memory of the data, and cancels digits that float32 cannot spare.
 _MOMENTS_FROM_ROWS = 5000
 _MOMENTS_UP_TO_COLUMNS = 16
+_INVOLVED = 0.01  # of the largest share that any column has in a dependency
 _ON_THE_FLOOR = 1.01  # times the least variance allowed
 
 
@@ -303,12 +304,25 @@ def _posterior_of(checks: Checks, new: Array, mixture: _Mixture) -> Array:
     return checks.blank(posterior).reshape(*new.shape[:-1], -1)
 
 
+def _is_on_the_floor(variances: Array, floor: Array) -> Array:
+    return variances < _ON_THE_FLOOR * floor + 8 * tree.eps(variances)
+
+
 def _collapsed(mixture: _Mixture, floor: Array | None) -> Array:
     mixture = jax.tree.map(jnp.nan_to_num, jax.lax.stop_gradient(mixture))
     empty = mixture.proportions < tree.eps(mixture) ** 0.5
     if floor is None:
         return empty
-    return empty | (lapack.eigvalsh(mixture.covariances)[:, 0] < _ON_THE_FLOOR * floor + 8 * tree.eps(mixture))
+    return empty | _is_on_the_floor(lapack.eigvalsh(mixture.covariances)[:, 0], floor)
+
+
+def _collinear(sample: _Sample) -> Array:
+    """Tell which columns take part in a combination whose variance over all rows is on the floor."""
+    if sample.floor is None:
+        return jnp.zeros(1, bool)
+    values, vectors = lapack.eigh(jnp.nan_to_num((sample.x * sample.weights) @ sample.x.T / sample.weights.sum()))
+    shares = vectors**2 @ _is_on_the_floor(values, sample.floor)
+    return shares > _INVOLVED * shares.max()
 
 
 def _prepared(checks: Checks, sample: _Sample, start: _Mixture | None, components: int) -> Prepared[MixtureFit]:
@@ -327,7 +341,11 @@ def _prepared(checks: Checks, sample: _Sample, start: _Mixture | None, component
 
     def finish(solution: Solution) -> Fields:
         collapsed = _collapsed(solution.x, sample.floor)
-        checks.caution(collapsed, "components {which} have collapsed; try fewer components, or more starts")
+        collinear = _collinear(frozen)
+        message = "columns {columns} of x are collinear, so the likelihood rests on min_variance alone; drop one"
+        checks.caution(collinear, message)
+        message = "components {which} have collapsed; try fewer components, or more starts"
+        checks.caution(collapsed & ~collinear.any(), message)
         return solution.x._asdict() | {"posterior": _posterior(solution.x, sample), "collapsed": collapsed}
 
     algorithm = _em(sample.floor is not None)

@@ -14,12 +14,13 @@ from jaxmm._runtime import control, tree
 from jaxmm._solvers.damping import least_damping
 
 _STEPS = 3  # the first leaves a curved valley, and the others lead back into it
-_ROUNDING_ULPS = 8  # of a fitted correlation
+_LEAST_GAIN = 0.01  # of the predicted one, or the steps could go round in a circle
+_ROUNDING_ULPS = 4  # of a fitted correlation
 _BOUNDARY_POWER = 0.6  # of eps: a row whose length is closer to 1 lies on the sphere
 
 
-def _gauss_newton(u: Array, c: Array, v: Array, damping: Array) -> Array:
-    """A row that presses against the sphere moves along it."""
+def _gauss_newton(u: Array, c: Array, v: Array, damping: Array) -> tuple[Array, Array]:
+    """Return the new rows, and the decrease that is predicted. A row that presses against the sphere moves along it."""
     m, k = u.shape
     identity = jnp.eye(k, dtype=u.dtype)
     pull = (v * (c - u @ u.T)) @ u
@@ -35,20 +36,22 @@ def _gauss_newton(u: Array, c: Array, v: Array, damping: Array) -> Array:
 
     scale = jax.lax.stop_gradient(jnp.repeat(jax.lax.rsqrt(sizes), k))
     right = scale * jnp.einsum("iab,ib->ia", free, pull).ravel()
-    new = u + (scale * lapack.solve(normal.reshape(m * k, -1) * jnp.outer(scale, scale), right)).reshape(m, k)
+    move = lapack.solve(normal.reshape(m * k, -1) * jnp.outer(scale, scale), right)
+    new = u + (scale * move).reshape(m, k)
     squares = jnp.sum(new**2, axis=1)
-    return new * jax.lax.rsqrt(jnp.where(held | (squares > 1), squares, 1))[:, None]
+    return new * jax.lax.rsqrt(jnp.where(held | (squares > 1), squares, 1))[:, None], 2 * right @ move
 
 
 def improve(u: Array, c: Array, v: Array) -> Array:
     """Return loadings with no higher loss. The weights ``v`` are 0 on the diagonal."""
 
-    def moved(damping: Array) -> Array:
-        return control.fori_loop(0, _STEPS, lambda _, rows: _gauss_newton(rows, c, v, damping), u)
+    def moved(damping: Array) -> tuple[Array, Array]:
+        return control.scan(lambda rows, _: _gauss_newton(rows, c, v, damping), u, jnp.arange(_STEPS))
 
-    def loss(rows: Array) -> Array:
-        return jnp.sum(v * (c - rows @ rows.T) ** 2)
+    def suffices(damping: Array) -> Array:
+        rows, predicted = moved(damping)
+        return jnp.sum(v * (c - rows @ rows.T) ** 2) <= highest - _LEAST_GAIN * predicted[0]
 
     error = _ROUNDING_ULPS * tree.eps(u)
     highest = jnp.sum(v * (jnp.abs(c - u @ u.T) + error) ** 2)
-    return moved(least_damping(lambda damping: loss(moved(damping)) <= highest, u))
+    return moved(least_damping(suffices, u))[0]

@@ -46,6 +46,13 @@ def interface():
     }
 
 
+def _leaves(value):
+    """The archives hold no solution's ``error``."""
+    if isinstance(value, jaxmm.Solution):
+        return jax.tree.leaves(dataclasses.replace(value, error=None))
+    return jax.tree.leaves(value)
+
+
 def public_arrays(result):
     """Return the leaves of each public attribute, as NumPy arrays."""
     names = {field.name for field in dataclasses.fields(result)} if dataclasses.is_dataclass(result) else set()
@@ -53,7 +60,7 @@ def public_arrays(result):
     names |= {name for name in getattr(result, "__dict__", ()) if name.endswith("_")}
     names |= set(getattr(result, "_fields", ()))
     public = sorted(name for name in names if name[0] != "_" and name != "algorithm")
-    return {name: [np.asarray(leaf) for leaf in jax.tree.leaves(getattr(result, name))] for name in public}
+    return {name: [np.asarray(leaf) for leaf in _leaves(getattr(result, name))] for name in public}
 
 
 def results():

@@ -123,3 +123,51 @@ def test_non_negative_least_squares_reports_its_cap(monkeypatch):
     assert_allclose(jax.jit(lambda b: nnls.nnls(np.eye(4), b))(np.ones(4)), 1)
     monkeypatch.setattr(nnls, "_STEPS_PER_VARIABLE", 0.5)
     assert np.isnan(jax.jit(lambda b: nnls.nnls(np.eye(4), b))(np.ones(4))).all()
+
+
+def bradley_terry_loss(strengths, wins):
+    return -jnp.sum(wins * jnp.log(strengths[:, None] / (strengths[:, None] + strengths)))
+
+
+def hunters_step(strengths, wins):
+    new = wins.sum(axis=1) / ((wins + wins.T) / (strengths[:, None] + strengths)).sum(axis=1)
+    return new / new.sum()
+
+
+def test_small_probabilities_get_their_digits():
+    wins = np.array([[0, 3, 4, 5], [2, 0, 3, 4], [0, 0, 0, 3], [0, 0, 2, 0.0]])
+    tables = wins + np.array([1e-6, 0])[:, None, None] * (1 - np.eye(4))
+    runs = solve_each(Algorithm(bradley_terry_loss, hunters_step), np.full((2, 4), 1 / 4), tables, accelerate="auto")
+    assert runs.converged.tolist() == [True, False]  # without the prior there is no minimum
+    assert_allclose(np.log(runs.x[0, 0] / runs.x[0, 3]), 15.5968, atol=1e-3)  # by Newton's method on the logarithms
+
+
+def test_a_small_entry_that_only_jitters_has_converged():
+    turn = rotations(1, 6)[0]
+    hessian = turn * np.geomspace(0.1, 1, 6) @ turn.T
+    descent = Algorithm(lambda x, b: x @ hessian @ x / 2 - b @ x, lambda x, b: x - hessian @ x + b)
+    targets = RNG.random((50, 6)) * [1, 1, 1, 1, 1, 1e-10]
+    assert solve_each(descent, 1 + targets, targets @ hessian).converged.all()
+
+
+def test_the_last_stage_of_a_schedule_is_run_to_its_end():
+    target = np.array([1.0, 2, -3])
+    algorithm = Algorithm(
+        lambda x, rho: jnp.sum((x - target) ** 2) + rho * jnp.sum(jnp.minimum(x, 0) ** 2),
+        lambda x, rho: (target + rho * jnp.maximum(x, 0)) / (1 + rho),
+    )
+
+    def stages(step):
+        return (jnp.minimum(4.0 ** (step // 50), 1e6),)
+
+    def run(start):
+        return solve(algorithm, start, schedule=stages, accelerate="momentum")
+
+    runs = jax.jit(jax.vmap(run))(100 * RNG.standard_normal((20, 3)))
+    assert np.all(np.abs(runs.x[:, :2] - target[:2])[runs.converged] < 1e-5) and runs.converged.any()
+
+
+@pytest.mark.parametrize("rate", [0.5, 0.999])
+def test_the_estimated_error_is_the_true_one(rate):
+    solution = solve(CONTRACTION, 0.0, rate, 2.0, xtol=1e-6, max_steps=20_000)
+    assert_allclose(solution.error, abs(solution.x / 2 - 1), rtol=1.1 * (1 / rate - 1))

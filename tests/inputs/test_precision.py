@@ -1,4 +1,7 @@
+import pickle
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -72,7 +75,7 @@ def test_what_cannot_be_centred_gets_a_warning():
     with pytest.warns(DataWarning, match="variation in y.* enable x64"):
         projections.non_negative(1e9 + K)
     with pytest.warns(DataWarning, match="columns 0, 1, 2 of design are collinear .* enable x64"):
-        models.regression(np.float32(np.c_[K % 2, 1 - K % 2, 16e6 + K]), 2 * K)
+        models.regression(np.float32(np.c_[K % 2, 1 - K % 2, 16e6 + K]), np.float32(2 * K))
 
 
 def test_only_dependent_indicators_are_silent():
@@ -97,3 +100,40 @@ def test_large_counts_and_squared_years():
     )
     cases = [12, 14, 33, 50, 67, 74, 123, 141, 165, 204, 253, 246, 240]
     assert_allclose(models.loglinear(np.vander(1981 + K[:13], 3), cases).loss, 9.2402, rtol=1e-3)
+
+
+@without_x64
+def test_host_data_are_computed_in_float64_and_returned_in_float32():
+    design = np.c_[K**0, K, 1e-6 * np.sin(K) + K]  # float32 cannot tell the last two apart
+    y = design @ [1, -1e3, 1e3] + 1e-5 * np.cos(3 * K)
+    coef, (squares,), *_ = np.linalg.lstsq(design, y)
+    errors = np.sqrt(squares / 57 * np.sum(np.linalg.pinv(design) ** 2, axis=1))
+    fit = models.regression(design, y)
+    for copy in (fit, pickle.loads(pickle.dumps(fit))):
+        assert {leaf.dtype.name for leaf in jax.tree.leaves(copy)} <= {"float32", "int32", "bool"}
+        assert_allclose(copy.coef, coef, rtol=1e-6)
+        found = copy.standard_errors()["coef"], copy.predict(design)
+        assert all(part.dtype == np.float32 for part in found)
+        assert_allclose(found[0], errors, rtol=1e-4)
+        assert_allclose(found[1], design @ coef, rtol=1e-6)
+    assert not jax.enable_x64.value
+
+
+@without_x64
+def test_float32_and_jax_arrays_are_not_widened():
+    errors = [
+        models.weighted_lowrank(x, rank=1).solution.error for x in (C, C.astype(int), np.float32(C), jnp.array(C))
+    ]
+    assert max(errors[:2]) < 1e-9 < min(errors[2:])
+
+
+@without_x64
+@pytest.mark.thorough
+def test_a_function_that_was_written_for_float32_still_runs():
+    times = jnp.arange(5.0)
+
+    def decay(rate):
+        return jax.lax.mul(jnp.broadcast_to(rate, 5), times)[:, None] ** 2 + 1
+
+    fit = models.separable_least_squares(decay, 3 * (K[:5] ** 2 / 4 + 1), init=0.7)
+    assert_allclose([fit.parameters, *fit.coef], [0.5, 3], rtol=1e-4)

@@ -42,6 +42,7 @@ Design = Callable[[PyTree], Array]
 
 _MOVES = (0.3, -0.3, 0.01, 1e-4)  # of the parameters, for their size; the small ones suit a location far from zero
 _LEAST_MOVE = 0.1  # of the largest parameter, for one that is 0
+_RUN_OFF = 10  # times the largest entry of the start
 _MERGED_POWER = 0.2  # of eps: the share of the volume below which columns have merged
 
 
@@ -70,7 +71,7 @@ def separable_least_squares(
 
     A Gauss-Newton step on the parameters alternates with a regression for the coefficients. The step is on the
     residuals of that regression, as in variable projection. A run in which columns of the design merge, while their
-    coefficients run off, ends as ``NO_MINIMUM``.
+    coefficients run off, ends as ``NO_MINIMUM``. So does one in which a parameter runs off until it no longer matters.
 
     Args:
         design: A function from a pytree of parameters to a matrix with a row for each observation.
@@ -113,6 +114,17 @@ def _have_merged(design: Callable[[PyTree], Array], parameters: PyTree) -> Array
 
     volumes = jax.lax.stop_gradient(jax.lax.map(log_volume, jnp.array((0, *_MOVES), tree.dtype(parameters))))
     return volumes[0] < volumes[1:].max() + _MERGED_POWER * math.log(eps)
+
+
+def _are_idle(design: Callable[[PyTree], Array], parameters: PyTree) -> Array:
+    """Tell for each parameter whether a change by its own size would turn no column."""
+    z, unravel = ravel_pytree(jax.lax.stop_gradient(parameters))
+
+    def directions(z: Array) -> Array:
+        columns = design(unravel(z))
+        return safe_divide(columns, column_lengths(columns))
+
+    return jnp.all(jnp.abs(jax.jacfwd(directions)(z) * z) < tree.eps(z) ** _NOISE_POWER, axis=(0, 1))
 
 
 def _weighted(design: Design, parameters: PyTree, y: Array, weights: Array) -> Array:
@@ -183,6 +195,10 @@ def _separable(
     def has_merged(x: dict[str, Any]) -> Array:
         return _have_merged(lambda moved: _weighted(design, moved, *still), jax.lax.stop_gradient(x["parameters"]))
 
+    def have_run_off(x: dict[str, Any]) -> Array:
+        grown = jnp.abs(ravel_pytree(x["parameters"])[0]) > _RUN_OFF * jnp.abs(ravel_pytree(first)[0]).max()
+        return grown & _are_idle(lambda moved: _weighted(design, moved, *still), x["parameters"]) & checks.valid
+
     def draw(key: Array) -> dict[str, Any]:
         return _with_best_coef(design, rescaled(key, first), *args)
 
@@ -190,6 +206,8 @@ def _separable(
         merged = has_merged(solution.x) & checks.valid
         message = "columns of design merge, and their coefficients run off; try other starts, or fewer terms"
         solution = overrule(checks, solution, merged, Status.NO_MINIMUM, message)
+        message = "parameters {which} have run off to where they no longer matter; try other starts"
+        solution = overrule(checks, solution, have_run_off(solution.x) & ~merged, Status.NO_MINIMUM, message)
         rows = jax.lax.stop_gradient(_weighted(design, solution.x["parameters"], *still))
         caution_collinear(checks, rows, left_free(regression_matrix(rows, jnp.ones_like(y)), rows) * ~merged)
         fitted = design(solution.x["parameters"]).astype(y.dtype) @ solution.x["coef"]

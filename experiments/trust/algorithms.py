@@ -1,19 +1,15 @@
-"""Count the runs that are CONVERGED and wrong, over 100,000 seeded problems with answers from NumPy and SciPy.
+"""Problems whose answers are known, from NumPy and SciPy.
 
 Every family is badly scaled and runs in both precisions, under the default rule with ``accelerate="auto"``.
 A run is wrong if its answer is off by more than 1e-3 of its size, or 3e-2 in float32.
 """
 
-import argparse
-from collections import Counter
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import optimize, special
 
 import jaxmm
-from jaxmm import Algorithm, Status, models
+from jaxmm import Algorithm, models
 
 WRONG = {np.float64: 1e-3, np.float32: 3e-2}
 # The largest condition numbers, as powers of ten. Beyond these, rounding the data alone changes the answer.
@@ -144,34 +140,12 @@ FAMILIES = {
 
 
 def trial(name, dtype, count, seed):
-    """Return the statuses and relative errors of ``count`` runs."""
+    """Return the statuses of ``count`` runs, and whether each is right."""
     draw, run = FAMILIES[name]
     rng = np.random.default_rng([seed, list(FAMILIES).index(name), np.dtype(dtype).itemsize])
     problems, answers = zip(*(draw(rng, DIGITS[dtype]) for _ in range(count)), strict=True)
     found, statuses = jaxmm.batch(run)(*(np.array(part, dtype) for part in zip(*problems, strict=True)))
     answers, found = np.reshape(answers, (count, -1)), np.reshape(found, (count, -1))
     sizes = np.linalg.norm(answers, axis=1)
-    return np.asarray(statuses), np.linalg.norm(found - answers, axis=1) / np.where(sizes > 0, sizes, 1)
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--count", type=int, default=5000, help="problems for each family and precision")
-    parser.add_argument("--seed", type=int, default=0)
-    settings = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
-    print("| Family | Precision | Converged | Of those, wrong | Other statuses |\n|---|---|---|---|---|")
-    total = Counter()
-    for name in FAMILIES:
-        for dtype, limit in WRONG.items():
-            statuses, errors = trial(name, dtype, settings.count, settings.seed)
-            converged = statuses == Status.CONVERGED
-            wrong = np.sum(converged & ~(errors <= limit))
-            others = ", ".join(f"{n} {Status(code).name}" for code, n in sorted(Counter(statuses[~converged]).items()))
-            print(f"| {name} | {dtype.__name__} | {converged.sum()} | {wrong} | {others} |", flush=True)
-            total.update(runs=len(statuses), converged=converged.sum(), wrong=wrong)
-    print(f"\n{total['wrong']} of {total['runs']:,} runs are CONVERGED and wrong; {total['converged']:,} converged.")
-
-
-if __name__ == "__main__":
-    main()
+    errors = np.linalg.norm(found - answers, axis=1) / np.where(sizes > 0, sizes, 1)
+    return np.asarray(statuses), errors <= WRONG[dtype]
