@@ -23,7 +23,7 @@ class Case(NamedTuple):
     def data(self):
         return self.arguments[self.varied]
 
-    def fit(self, data, **options):
+    def fit(self, data, /, **options):
         """Fit other data, with the rest of the input in the same precision."""
 
         def cast(value):

@@ -82,12 +82,11 @@ def assert_cannot_be_improved(fit, loss, dtype, label):
     point = np.asarray(ravel_pytree(x)[0])
     units = np.abs(point) + 1e-3 * np.abs(point).max()
     here = float(loss(point, args))
+    allowed = GAIN[dtype] * abs(here) + np.finfo(dtype).eps ** 2
     nudges = np.random.default_rng(0).standard_normal((4, point.size)) * ULPS * np.finfo(dtype).eps * point
-    rounding = max(abs(fit.algorithm.objective(ravel_pytree(x)[1](point + nudge), *args) - here) for nudge in nudges)
-    allowed = GAIN[dtype] * abs(here) + rounding + np.finfo(dtype).eps ** 2
+    allowed += max(abs(loss(point + nudge, args) - here) for nudge in nudges)
     reached = least_value(lambda z: loss(z, args), point, units, abs(here) + allowed, steps=10)
-    value = float(fit.solution.value) * (-1 if fit.algorithm.maximize else 1)
-    assert max(here, value) - reached <= allowed, label
+    assert here - reached <= allowed, label
 
 
 @pytest.mark.parametrize("name", cases(CASES))

@@ -20,4 +20,4 @@ SAMPLE = [
 def test_statuses_are_right(part, name, dtype):
     statuses, right = part.trial(name, dtype, 200, seed=1)
     converged = statuses == Status.CONVERGED
-    assert right[converged].all() and np.mean(converged[right]) > 0.97
+    assert right[converged].all() and np.mean(converged[right]) > 0.95

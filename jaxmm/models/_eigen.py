@@ -19,12 +19,15 @@ from jaxmm._runtime import tree
 from jaxmm.core.algorithm import Algorithm
 from jaxmm.core.options import SolveOptions
 from jaxmm.core.recipes import recipe
-from jaxmm.core.solution import Solution
+from jaxmm.core.reports import overrule
+from jaxmm.core.solution import Solution, Status
 from jaxmm.core.starts import normal_like
 from jaxmm.models._fit import Fit, estimate, result
 from jaxmm.models._protocol import Fields, Prepared, model
 from jaxmm.projections._linear import Projection, nearest_on_sphere, to_sphere
 from jaxmm.relaxation.orders import sweep
+
+_LOST = 1e-3  # the share of the loss that the rounding of a step may hide
 
 
 @result
@@ -256,6 +259,11 @@ def _on_sphere(
         return nearest_on_sphere(scale * normal_like(key, start), d, cone)[0]
 
     def finish(solution: Solution) -> Fields:
-        return {"vector": solution.x if basis is None else basis @ solution.x, "value": solution.value}
+        usual = jnp.abs(solution.value) + tree.norm(scale * slope) + jnp.abs(values[len(values) // 2])
+        message = f"the eigenvalues of a differ too much for {a.dtype}, so the steps are lost in rounding"
+        is_lost = (tree.eps(a) * values[-1] > _LOST * usual) & solution.converged
+        solution = overrule(checks, solution, is_lost, Status.STALLED, message)
+        vector = solution.x if basis is None else basis @ solution.x
+        return {"solution": solution, "vector": vector, "value": solution.value}
 
     return Prepared(VectorFit, _bounding(cone), start, args, finish, draw)

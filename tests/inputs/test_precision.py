@@ -105,7 +105,7 @@ def test_large_counts_and_squared_years():
 @without_x64
 def test_host_data_are_computed_in_float64_and_returned_in_float32():
     design = np.c_[K**0, K, 1e-6 * np.sin(K) + K]  # float32 cannot tell the last two apart
-    y = design @ [1, -1e3, 1e3] + 1e-5 * np.cos(3 * K)
+    y = design @ [1e-3, -1e3, 1e3] + 1e-5 * np.cos(3 * K)
     coef, (squares,), *_ = np.linalg.lstsq(design, y)
     errors = np.sqrt(squares / 57 * np.sum(np.linalg.pinv(design) ** 2, axis=1))
     fit = models.regression(design, y)

@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxmm._runtime import tree
 from jaxmm._runtime.tree import PyTree
-from jaxmm.core.stopping.measures import SLACK, Accuracy, Step, secant
+from jaxmm.core.stopping.measures import Accuracy, Step, secant
 
 
 def creep(step: Step, start: PyTree) -> Array:
@@ -37,15 +37,14 @@ def lack_digits(step: Step, gap: Array, at_rest: Array) -> Array:
     and the objective tells whether it still matters. Under an additive map a small entry ``at_rest`` only jitters.
     """
     accuracy = Accuracy.of(step.new.point)
-    brisk = SLACK * accuracy.tolerance
     # A map that is not even brisk as a whole gets no benefit of the doubt for what rounding hides.
-    is_brisk = gap >= brisk
+    is_brisk = gap >= accuracy.brisk
     doubt = jnp.where(is_brisk, -accuracy.noise, accuracy.blur)
 
     def lacks(x: Array, image: Array, old_x: Array, old_image: Array) -> Array:
         change = (image - x) / x
         own_gap = jnp.minimum(gap, x / x.max(initial=0))
-        is_coarse = (jnp.abs(change) + doubt > accuracy.coarse * own_gap) & (change > -brisk)
+        is_coarse = (jnp.abs(change) + doubt > accuracy.coarse * own_gap) & (change > -accuracy.brisk)
         jitters = at_rest & is_brisk & (2 * tree.norm(change - (old_image - old_x) / x) > tree.norm(change))
         return jnp.all(x > 0) & is_coarse.any() & ~jitters
 

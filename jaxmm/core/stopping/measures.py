@@ -35,6 +35,11 @@ class Accuracy(NamedTuple):
     tolerance: float
     coarse: float  # more is never called convergence
 
+    @property
+    def brisk(self) -> float:
+        """A relative change or a gap of this size is well clear of rounding."""
+        return SLACK * self.tolerance
+
     @classmethod
     def of(cls, x: PyTree) -> "Accuracy":
         eps = tree.eps(x)

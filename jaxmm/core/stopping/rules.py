@@ -93,6 +93,17 @@ def follow(seen: StoppingState, step: Step) -> StoppingState:
     )
 
 
+def _has_waited(seen: StoppingState, step: Step) -> Array:
+    """Steps that are lost in rounding can still add up. Has the objective been level for long enough to tell?
+
+    Over n steps it falls by n × gap times what remains, and that must have been more than its rounding could hide.
+    """
+    idle = seen.progress.idle
+    share = seen.gap * (idle + 2)
+    would_show = share * Accuracy.of(step.new.point).brisk * jnp.abs(step.value) >= step.rounding
+    return (share > 1) | ((idle >= _PATIENCE) & would_show) | (step.new.length == 0)
+
+
 def near_limit(seen: StoppingState, step: Step, x0: PyTree, algorithm: Algorithm) -> Array:
     """The default rule: are the errors of ``x`` and the objective small, and is no entry of ``x`` left behind?"""
     accuracy = Accuracy.of(x0)
@@ -101,15 +112,15 @@ def near_limit(seen: StoppingState, step: Step, x0: PyTree, algorithm: Algorithm
     size = tree.norm(step.new.point)
     idle = seen.progress.idle >= _PATIENCE
 
-    contracted = (length <= seen.gap * tolerance * seen.size(step.new.point)) & (length < step.old.length)
-    contracted &= jnp.isfinite(step.old.length)
+    contracted = length <= seen.gap * tolerance * seen.size(step.new.point)
+    # A residual that shrinks by less than the gap predicts lies in a slower direction.
+    contracted &= (length < (1 - seen.gap / 2) * step.old.length) & jnp.isfinite(step.old.length)
+    contracted &= step.old.length > accuracy.blur * size
 
     # In noise a plain step lengthens the residual as often as not, and changes it by as much as its length.
     noisy = idle & step.plain & (length >= step.old.length) & (_change(step) > length / 2)
-    if algorithm.symmetries is not None:  # along those, rounding can also push x the same way in every step
-        noisy |= seen.progress.has_stalled & (length <= accuracy.noise * size)
     tolerable = length <= jnp.minimum(seen.gap * accuracy.coarse, SLACK * tolerance) * size
-    at_floor = (noisy & tolerable) | (length <= accuracy.blur * size)
+    at_floor = ((noisy & tolerable) | (length <= accuracy.blur * size)) & _has_waited(seen, step)
 
     negligible = seen.gap * tolerance * jnp.abs(step.value) + tolerance**2 * seen.start_value + step.rounding
     # XLA may round the objective differently for each use, and so show a decrease at a point at rest.
