@@ -46,8 +46,8 @@ def solve(
     """Iterate ``algorithm`` from ``x0`` in one compiled loop.
 
     Only the stopping rules given apply, and any of them ends the run. With none given, the run ends when the
-    error that remains, estimated from the observed contraction, is 5e-8 of the size of ``x`` (1e-5 in
-    float32), or when a step is lost in rounding, which leaves an error of about ``eps / (1 - rate)``.
+    error that remains, estimated from the observed contraction, is 5e-8 of the size of ``x`` (1e-5 in float32) or is
+    lost in rounding, the objective is level, and no entry of ``x`` is still on its way. The manual states the rule.
     ``x`` and ``value`` are differentiable in ``args`` and in closed-over values.
 
     An untraced call that does not converge warns with ``ConvergenceWarning``; a traced one only sets
