@@ -1,5 +1,6 @@
 """Settings shared by the tests and the doctests."""
 
+import collections
 import gc
 import importlib.metadata
 import os
@@ -14,6 +15,7 @@ if importlib.metadata.version("jaxlib").startswith(("0.8.", "0.9.", "0.10.")):  
     _QUICK_TO_COMPILE.append("--xla_cpu_use_fusion_emitters=false")
 if not os.environ.get("JAXMM_TEST_OPTIMIZED"):
     os.environ["XLA_FLAGS"] = " ".join([*_QUICK_TO_COMPILE, os.environ.get("XLA_FLAGS", "")])
+os.environ["JAXMM_CACHE_DIR"] = ""
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "agg")
 
@@ -42,11 +44,16 @@ def _reseed(request):
 def pytest_collection_modifyitems(items):
     """Start the longest tests first, so that no process is left alone with one at the end.
 
-    The example of each model and majorizer compiles a program of its own, so those count as thorough.
+    The example of each model and majorizer compiles a program of its own, so those are not in the quick suite.
     """
+    seen = collections.Counter()
     for item in items:
         if isinstance(item, pytest.DoctestItem) and item.name.startswith(("jaxmm.models.", "jaxmm.majorizers.")):
-            item.add_marker("thorough")
+            item.add_marker("exhaustive" if item.name.startswith("jaxmm.models.") else "thorough")
+        elif sample := item.get_closest_marker("sample"):
+            seen[item.function] += 1
+            if seen[item.function] > sample.args[0]:
+                item.add_marker("exhaustive")
     items.sort(key=lambda item: item.path.name not in ("test_devices.py", "test_docs.py", "test_estimators.py"))
 
 

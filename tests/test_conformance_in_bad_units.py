@@ -89,31 +89,38 @@ def assert_cannot_be_improved(fit, loss, dtype, label):
     assert here - reached <= allowed, label
 
 
-@pytest.mark.parametrize("name", cases(CASES))
-def test_a_fit_that_has_converged_is_right(name):
+def assert_right_if_converged(name, dtype):
     case = CASES[name]
     plain = case.fit(case.data, history=True)
     argument, shifted = EQUIVARIANT.get(name, ("x" if "x" in case.arguments else case.varied, None))
     same = () if shifted is None else ("units", "offset")[: 1 + shifted]
     loss = None if name == "ace" else polisher(plain)  # that has no objective
-    for dtype in GAIN:
-        if dtype is np.float32:
-            fit = case.fit(np.float32(case.data), history=True)
-            assert fit.converged and fit.loss.dtype == jnp.float32
-            assert_allclose(fit.loss, plain.loss, rtol=2e-4, atol=1e-5)
-        for change, table in changes(np.asarray(case.arguments[argument], float)):
-            label = f"{change} in {dtype.__name__}"
-            data = table if argument == case.varied else case.data
-            try:
-                with warnings.catch_warnings(action="ignore"):
-                    fit = case.fit(data.astype(dtype), **{argument: table.astype(dtype)}, history=True)
-            except ValueError:  # such as a singular matrix, or a binary table that is no longer one
-                assert change not in same, label
-                continue
-            if fit.converged and change in same:
-                assert_allclose(invariant(name, fit), invariant(name, plain), rtol=1e-2, atol=1e-3, err_msg=label)
-            elif fit.converged and loss is not None:
-                assert_cannot_be_improved(fit, loss, dtype, label)
+    for change, table in changes(np.asarray(case.arguments[argument], float)):
+        data = table if argument == case.varied else case.data
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                fit = case.fit(data.astype(dtype), **{argument: table.astype(dtype)}, history=True)
+        except ValueError:  # such as a singular matrix, or a binary table that is no longer one
+            assert change not in same, change
+            continue
+        if fit.converged and change in same:
+            assert_allclose(invariant(name, fit), invariant(name, plain), rtol=1e-2, atol=1e-3, err_msg=change)
+        elif fit.converged and loss is not None:
+            assert_cannot_be_improved(fit, loss, dtype, change)
+
+
+@pytest.mark.parametrize("name", cases(CASES))
+def test_a_fit_that_has_converged_is_right(name):
+    assert_right_if_converged(name, np.float64)
+
+
+@pytest.mark.parametrize("name", cases(CASES, costly=True))
+def test_a_fit_that_has_converged_in_float32_is_right(name):
+    case = CASES[name]
+    fit = case.fit(np.float32(case.data), history=True)
+    assert fit.converged and fit.loss.dtype == jnp.float32
+    assert_allclose(fit.loss, case.fit(case.data, history=True).loss, rtol=2e-4, atol=1e-5)
+    assert_right_if_converged(name, np.float32)
 
 
 def test_a_fit_that_is_not_right_would_be_seen():

@@ -39,6 +39,7 @@ def test_four_devices():
     assert "4 local device(s)" in finish(launch("-m", "experiments.sharded", devices=4))
 
 
+@pytest.mark.exhaustive
 def test_meshes_and_placements():
     assert " passed" in finish(launch("-m", "pytest", "-q", "tests/core/modes_on_devices.py", devices=4))
 
@@ -54,6 +55,7 @@ print(f"{fit.loss:.2f}", fit.fitted.addressable_shards[0].data.shape)
     assert "215.35 (12, 7)" in finish(launch("-c", code, devices=2))
 
 
+@pytest.mark.exhaustive
 def test_two_processes_on_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -15,6 +15,7 @@ from jaxmm.estimators import MDS, ConstrainedPCA, WeightedPCA
 IRIS = datasets.load_iris(as_frame=True).data.iloc[::5]
 
 
+@pytest.mark.sample(1)
 @pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning", "ignore::jaxmm.DataWarning")
 @pytest.mark.parametrize("cls", [WeightedPCA, MDS, ConstrainedPCA])

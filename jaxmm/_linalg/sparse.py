@@ -91,3 +91,19 @@ def support(weights: Any) -> Any:
         return (weights > 0).astype(weights.dtype)
     outer = jax.tree.map(support, weights.outer)
     return Sparse.of(weights.pattern, support(weights.entries), outer)
+
+
+def regression_pulls(left: Array, right: Array, weights: Any, weighted: Any = None) -> Array:
+    """Return ``(weighted - weights * (left @ right.T)) @ right``, for tables that are dense or ``Sparse``."""
+    if not isinstance(weights, Sparse):
+        return ((0 if weighted is None else weighted) - weights * (left @ right.T)) @ right
+    fit = weights.pattern.sampled(*((right, left) if weights.transposed else (left, right)))
+    stored = Sparse.of(weights.pattern, (0 if weighted is None else weighted.excess) - weights.excess * fit)
+    outer = None if weighted is None else weighted.outer
+    pulls = dataclasses.replace(stored, outer=outer, transposed=weights.transposed) @ right
+    if weights.outer is not None:
+        own, other = weights.outer[::-1] if weights.transposed else weights.outer
+        pulls -= tree.total(
+            [u[:, None] * (left @ ((right.T * v) @ right)) for u, v in zip(own.T, other.T, strict=True)]
+        )
+    return pulls

@@ -6,6 +6,7 @@ product in the other direction.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,6 +16,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxmm._data.sparse.pattern import Index, Pattern
+from jaxmm._linalg.segments import sums_by_scan
 from jaxmm._runtime import control
 
 _LANES = 8  # the CPU kernel is fastest on a multiple of this many columns
@@ -33,21 +35,25 @@ def product(pattern: Pattern, values: Array, mirrored: Array | None, dense: Arra
     return _product.bind(dense, values, mirrored, *indices, shape=pattern.shape, transposed=transposed)
 
 
+def _by_columns(fn: Callable[[Array], Array], dense: Array, cells: int) -> Array:
+    """Apply a product to some columns at a time."""
+    length, width = dense.shape
+    if width <= _COLUMNS_AT_ONCE or width * cells <= _ENTRIES_AT_ONCE:
+        return jax.checkpoint(fn)(dense)
+    blocks = jnp.pad(dense, ((0, 0), (0, -width % _COLUMNS_AT_ONCE))).reshape(length, -1, _COLUMNS_AT_ONCE)
+    sums = jax.lax.map(jax.checkpoint(fn), blocks.swapaxes(0, 1)).swapaxes(0, 1)
+    return sums.reshape(len(sums), -1)[:, :width]
+
+
+def _terms(values: Array, sources: Array, block: Array) -> Array:
+    return values[:, None] * jnp.take(block, sources, axis=0, mode="fill", fill_value=0)
+
+
 def _by_scatter(pattern: Pattern, values: Array, dense: Array, transposed: bool) -> Array:
     """The compiler can spread this over the devices that hold the cells."""
     targets, sources = (pattern.columns, pattern.rows) if transposed else (pattern.rows, pattern.columns)
-
-    @jax.checkpoint
-    def some_columns(block: Array) -> Array:
-        terms = values[:, None] * jnp.take(block, sources, axis=0, mode="fill", fill_value=0)
-        return jax.ops.segment_sum(terms, targets, pattern.shape[transposed])
-
-    length, width = dense.shape
-    if width <= _COLUMNS_AT_ONCE or width * len(values) <= _ENTRIES_AT_ONCE:
-        return some_columns(dense)
-    blocks = jnp.pad(dense, ((0, 0), (0, -width % _COLUMNS_AT_ONCE))).reshape(length, -1, _COLUMNS_AT_ONCE)
-    sums = jax.lax.map(some_columns, blocks.swapaxes(0, 1))
-    return sums.swapaxes(0, 1).reshape(pattern.shape[transposed], -1)[:, :width]
+    count = pattern.shape[transposed]
+    return _by_columns(lambda b: jax.ops.segment_sum(_terms(values, sources, b), targets, count), dense, len(values))
 
 
 def _pattern(indices: Any, shape: tuple[int, int]) -> Pattern:
@@ -57,7 +63,12 @@ def _pattern(indices: Any, shape: tuple[int, int]) -> Pattern:
 def _on_any_device(
     dense: Array, values: Array, mirrored: Array, *indices: Array, shape: Any, transposed: bool
 ) -> Array:
-    return _by_scatter(_pattern(indices, shape), values, dense, transposed)
+    rows, columns, *rest = indices
+    index = Index(*rest)
+    targets, sources, starts = rows, columns, index.row_starts
+    if transposed:
+        values, targets, sources, starts = mirrored, columns[index.by_column], index.rows_by_column, index.column_starts
+    return _by_columns(lambda block: sums_by_scan(_terms(values, sources, block), targets, starts), dense, len(values))
 
 
 def _on_cpu(dense: Array, values: Array, mirrored: Array, *indices: Array, shape: Any, transposed: bool) -> Array:

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxmm._linalg import lapack
 from jaxmm._linalg.dense import adjoint
-from jaxmm._runtime import tree
+from jaxmm._runtime import platforms, tree
 from jaxmm._runtime.tracing import precise
 
 _BLOCK = 4096
@@ -149,23 +149,30 @@ def _descending_eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple
 @jax.custom_jvp
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
     """Return the thin U, s and V of a tall matrix. Tied vectors are differentiated as if held still."""
+    matrix, flag = _finite(matrix)
+    is_long = len(matrix) > 2 * _BLOCK // matrix.shape[1] and 2 * matrix.shape[1] ** 2 <= _BLOCK
+    factors = platforms.by_platform(matrix, serial=_in_blocks, parallel=_at_once) if is_long else _at_once(matrix)
+    u, s, v = (flag * factor for factor in factors)
+    return u, s, v
+
+
+def _at_once(matrix: Array) -> tuple[Array, Array, Array]:
+    u, s, vt = lapack.svd(matrix)
+    return u, s, adjoint(vt)
+
+
+def _in_blocks(matrix: Array) -> tuple[Array, Array, Array]:
+    """On a long matrix OpenBLAS starts threads that go on spinning against XLA's, so reduce it in blocks.
+
+    The rows left over join the triangular factors as they are.
+    """
     n, width = matrix.shape
     height = _BLOCK // width
-    matrix, flag = _finite(matrix)
-    if n <= 2 * height or height < 2 * width:
-        u, s, vt = lapack.svd(matrix)
-        return flag * u, flag * s, flag * adjoint(vt)
-    # On a long matrix OpenBLAS starts threads that go on spinning against XLA's, so reduce it in blocks.
-    # The rows left over join the triangular factors as they are.
     whole = n - n % height
     q, r = jax.lax.map(lapack.qr, matrix[:whole].reshape(-1, height, width))
     u, s, v = svd(jnp.concatenate([r.reshape(-1, width), matrix[whole:]]))
     head, tail = jnp.split(u, [len(r) * width])
-    return (
-        flag * jnp.concatenate([(q @ head.reshape(r.shape)).reshape(whole, width), tail]),
-        flag * s,
-        flag * v,
-    )
+    return jnp.concatenate([(q @ head.reshape(r.shape)).reshape(whole, width), tail]), s, v
 
 
 @svd.defjvp

@@ -1,7 +1,6 @@
 """Cutting a batch into chunks, and running those in threads."""
 
 import functools
-import os
 import threading
 from collections.abc import Callable
 from concurrent import futures
@@ -14,10 +13,6 @@ from jax import Array
 from jaxmm._runtime import context, interrupts, progress, slices
 from jaxmm._runtime.leaves import Frozen
 from jaxmm._runtime.programs import nan_allowed
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @functools.partial(jax.jit, static_argnums=2)

@@ -7,67 +7,84 @@ small call, passing arrays between those would cost more than its arithmetic. It
 import dataclasses
 import time
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmm._runtime import context, interrupts, packing, xla
+from jaxmm._runtime import interrupts, packing, xla
+from jaxmm._runtime.compilers import Compiler, described, is_ahead_of_time
 from jaxmm._runtime.jaxprs import equations, largest_array
+from jaxmm._runtime.memory import require_memory
 from jaxmm._runtime.packing import Packed
-from jaxmm._runtime.plans import Constants, Flat, Plan, is_pause
+from jaxmm._runtime.plans import Constants, Flat, Plan, cut, inputs_of, is_pause
 from jaxmm._runtime.slices import Slices
 
 # Entries in a call's largest array.
-_TINY = 1600  # a kernel's time is that of starting it, so optimizing its code gains nothing
+_TINY = 512  # a kernel's time is that of starting it, so optimizing its code gains nothing
 _SMALL = 2**17  # what surrounds the loops takes a small part of a slice
 
+_REMEDY = "use float32, fewer dimensions or less data, a sparse table if it has gaps, or accelerate=None"
 
-def executable(name: str, closed: Any) -> Flat:
-    """Return a closed jaxpr as a function. Each of its programs is compiled when it is first reached."""
+
+class Executable(NamedTuple):
+    """A traced call, compiled."""
+
+    run: Flat
+    need: int  # bytes of memory, where those are known
+
+    def __call__(self, *arrays: Any) -> Sequence[Any]:
+        require_memory(self.need, _REMEDY)
+        return self.run(*arrays)
+
+
+def executable(name: str, closed: Any) -> Executable:
     size = largest_array(closed.jaxpr)
     extras: tuple[xla.CompilerOptions, ...] = ()
     if any(map(xla.is_one_kernel_mark, equations(closed.jaxpr))):
         extras = (xla.NO_LIBRARY_CALLS,)
     elif size <= _TINY:
         extras = (xla.UNOPTIMIZED, xla.ONE_CORE, xla.NO_LIBRARY_CALLS)
-    options = context.in_new_thread(lambda: xla.cpu_options(*extras))
+    compiler = Compiler(name, xla.cpu_options(*extras), is_ahead_of_time(closed.in_avals))
+    builder = _Compiling(compiler, may_replay=size <= _SMALL and jax.device_count() == 1)
     # The owner of a host array may change it before a late part is compiled.
     values = (np.array(value) if isinstance(value, np.ndarray) and value.ndim else value for value in closed.consts)
-    compiler = _Jit(name, options, may_replay=size <= _SMALL and jax.device_count() == 1)
-    return compiler.piece(closed.jaxpr, dict(zip(closed.jaxpr.constvars, values, strict=True)), donated=0)
+    run = builder.piece(closed.jaxpr, dict(zip(closed.jaxpr.constvars, values, strict=True)), donated=0)
+    return Executable(run, compiler.need)
+
+
+def _types(variables: Sequence[Any]) -> list[jax.ShapeDtypeStruct]:
+    return [described(variable.aval) for variable in variables]
 
 
 @dataclasses.dataclass(frozen=True)
-class _Jit:
-    name: str
-    options: xla.CompilerOptions
+class _Compiling:
+    compiler: Compiler
     may_replay: bool
 
-    def program(self, fn: Flat, donated: list[int]) -> Flat:
-        fn.__name__ = fn.__qualname__ = self.name
-        return jax.jit(fn, compiler_options=self.options, donate_argnums=donated)
+    def program(self, fn: Flat, inputs: list[Any], donated: list[int]) -> Flat:
+        return self.compiler.program(fn, _types(inputs), donated)
 
     def piece(self, jaxpr: Any, constants: Constants, donated: int) -> Flat:
         pauses = list(filter(is_pause, jaxpr.eqns))
         loops = [equation.params["driver"] for equation in pauses]
         is_quiet = not jaxpr.effects and all(isinstance(loop, Slices) and not loop.has_bar for loop in loops)
         if loops and is_quiet and self.may_replay:
-            carries = [[v.aval for v in equation.outvars] for equation in pauses]
-            return _Replay(Plan(jaxpr, constants, _Inline()), loops, carries, self)
-        return Plan(jaxpr, constants, self, donated)
+            types = (_types(inputs_of(jaxpr, constants)), [_types(equation.outvars) for equation in pauses])
+            return _Replay(cut(jaxpr, constants, _Inline()), loops, *types, self.compiler)
+        return cut(jaxpr, constants, self, donated)
 
 
 class _Inline:
     """Leaves a plan to be traced as part of another program."""
 
-    def program(self, fn: Flat, donated: list[int]) -> Flat:
+    def program(self, fn: Flat, inputs: list[Any], donated: list[int]) -> Flat:
         return fn
 
     def piece(self, jaxpr: Any, constants: Constants, donated: int) -> Flat:
-        return Plan(jaxpr, constants, self)
+        return cut(jaxpr, constants, self)
 
 
 class _Replay:
@@ -76,9 +93,11 @@ class _Replay:
     If a loop has not ended, the program is run again, with the saved carries in place of the loops' starts.
     """
 
-    def __init__(self, plan: Plan, loops: list[Slices], carries: list[list[Any]], compiler: _Jit):
+    def __init__(
+        self, plan: Plan, loops: list[Slices], inputs: list[Any], carries: list[list[Any]], compiler: Compiler
+    ):
         self._paces = [loop.pace for loop in loops]
-        self._carries = carries
+        self._carries = [[(leaf.shape, leaf.dtype) for leaf in carry] for carry in carries]
         self._blank: list[list[Array]] = []
 
         def program(arrays: Sequence[Array], saved: list[list[Array]], orders: Array) -> tuple[Any, ...]:
@@ -97,12 +116,14 @@ class _Replay:
 
             return plan(*arrays, instead=one_slice), Packed.of(carries), reached
 
-        self._program = compiler.program(program, [])
+        self._program = compiler.program(
+            program, (tuple(inputs), carries, jax.ShapeDtypeStruct((len(loops) + 1,), np.int32))
+        )
 
     def _placeholders(self) -> list[list[Array]]:
         """Return carries for a program that resumes none. The user may have deleted all live arrays."""
         if not self._blank or self._blank[0][0].is_deleted():
-            zeros = [[packing.zeros(leaf.shape, leaf.dtype) for leaf in carry] for carry in self._carries]
+            zeros = [[packing.zeros(*leaf) for leaf in carry] for carry in self._carries]
             self._blank = jax.device_put(zeros)
         return self._blank
 

@@ -7,6 +7,14 @@ from typing import Any
 import jax
 
 
+def inner_jaxprs(equation: Any) -> list[Any]:
+    return [inner for inner in jax.tree.leaves(list(equation.params.values())) if hasattr(inner, "eqns")]
+
+
+def entries(variable: Any) -> int:
+    return math.prod(getattr(variable.aval, "shape", ()))
+
+
 def equations(jaxpr: Any) -> Iterator[Any]:
     """Yield the equations of a jaxpr and of all those inside it."""
     waiting = [jaxpr]
@@ -14,8 +22,8 @@ def equations(jaxpr: Any) -> Iterator[Any]:
     while waiting:
         for equation in waiting.pop().eqns:
             yield equation
-            for inner in jax.tree.leaves(list(equation.params.values())):
-                if hasattr(inner, "eqns") and id(inner) not in seen:
+            for inner in inner_jaxprs(equation):
+                if id(inner) not in seen:
                     seen.add(id(inner))
                     waiting.append(inner)
 
@@ -23,4 +31,4 @@ def equations(jaxpr: Any) -> Iterator[Any]:
 def largest_array(jaxpr: Any) -> int:
     """Return the most entries that any array in the program has."""
     variables = (v for equation in equations(jaxpr) for v in (*equation.invars, *equation.outvars))
-    return max((math.prod(getattr(variable.aval, "shape", ())) for variable in variables), default=1)
+    return max(map(entries, variables), default=1)

@@ -4,6 +4,7 @@ An untraced call is traced once, as a whole. Where it wants the host to drive a 
 jaxpr. A ``Plan`` cuts the jaxpr at its pauses.
 """
 
+import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -30,10 +31,10 @@ class Driver(Protocol):
     def __call__(self, piece: Flat, *operands: Array) -> Sequence[Any]: ...
 
 
-class Compiler(Protocol):
+class Builder(Protocol):
     """How the parts of a plan become functions."""
 
-    def program(self, fn: Flat, donated: list[int]) -> Flat: ...
+    def program(self, fn: Flat, inputs: list[Var], donated: list[int]) -> Flat: ...
 
     def piece(self, jaxpr: Any, constants: Constants, donated: int) -> Flat: ...
 
@@ -61,8 +62,8 @@ class _Part(NamedTuple):
     """A function from some of a plan's variables to others. At a pause it is the piece, for the ``driver`` to call."""
 
     run: Flat
-    inputs: list[Var]
-    outputs: list[Var]
+    inputs: list[Any]
+    outputs: list[Any]
     driver: Driver | None = None
     captured: int = 0  # the first inputs, which go straight to the piece
 
@@ -97,30 +98,65 @@ def _merged(jaxpr: Any, same: dict[Var, Any]) -> Any:
     return jaxpr.replace(eqns=equations, outvars=renamed(jaxpr.outvars))
 
 
-class Plan:
-    """A jaxpr as a function of the ``constvars`` that are not among the ``constants``, and then of the ``invars``."""
+class Plan(NamedTuple):
+    """Parts to run in turn. Their variables are numbers, so that a plan holds nothing of its jaxpr."""
 
-    def __init__(self, jaxpr: Any, constants: Constants, compiler: Compiler, donated: int = 0):
-        self._compiler = compiler
-        self._constants = constants
-        self._jaxpr = jaxpr = _merged(jaxpr, {})
-        self._inputs = [v for v in (*jaxpr.constvars, *jaxpr.invars) if v not in constants]
-        self._donated = set(jaxpr.invars[:donated])
+    parts: list[_Part]
+    inputs: list[int]
+    results: list[int]
 
+    def __call__(self, *arrays: Any, instead: Flat | None = None) -> list[Any]:
+        """``instead`` takes the place of every driver."""
+        values = dict(zip(self.inputs, arrays, strict=True))
+        for run, inputs, outputs, driver, captured in self.parts:
+            given = [values[v] for v in inputs]
+            if driver is None:
+                results = run(*given)
+            else:
+                results = (instead or driver)(functools.partial(run, *given[:captured]), *given[captured:])
+            values.update(zip(outputs, results, strict=True))
+        return [values[v] for v in self.results]
+
+
+def inputs_of(jaxpr: Any, constants: Constants) -> list[Var]:
+    """Return the ``constvars`` that are not among the ``constants``, and then the ``invars``."""
+    return [v for v in (*jaxpr.constvars, *jaxpr.invars) if v not in constants]
+
+
+def cut(jaxpr: Any, constants: Constants, builder: Builder, donated: int = 0) -> Plan:
+    """Return a jaxpr as a function of its ``inputs_of``."""
+    return _Cutting(_merged(jaxpr, {}), constants, builder, set(jaxpr.invars[:donated])).plan()
+
+
+@dataclasses.dataclass(frozen=True)
+class _Cutting:
+    _jaxpr: Any
+    _constants: Constants
+    _builder: Builder
+    _donated: set[Var]
+
+    def plan(self) -> Plan:
+        jaxpr = self._jaxpr
         # A result that is a constant gets a variable, and comes out of the last program as an array of its own.
-        self._results = [Var(atom.aval) if self._is_constant(atom) else atom for atom in jaxpr.outvars]
-        fixed = {v: atom for v, atom in zip(self._results, jaxpr.outvars, strict=True) if v is not atom}
+        results = [Var(atom.aval) if self._is_constant(atom) else atom for atom in jaxpr.outvars]
+        fixed = {v: atom for v, atom in zip(results, jaxpr.outvars, strict=True) if v is not atom}
 
         groups = [list(group) for _, group in itertools.groupby(_needed(jaxpr), lambda e: is_pause(e) and id(e))]
         if fixed and (not groups or is_pause(groups[-1][0])):
             groups.append([])
-        self._parts: list[_Part] = []
-        wanted = set(self._results)
+        numbers: dict[Var, int] = {}
+
+        def numbered(variables: list[Var]) -> list[int]:
+            return [numbers.setdefault(v, len(numbers)) for v in variables]
+
+        parts: list[_Part] = []
+        wanted = set(results)
         for group in reversed(groups):
             part = self._pause(*group) if any(map(is_pause, group)) else self._program(group, wanted, fixed)
-            self._parts.insert(0, part)
+            parts.insert(0, part._replace(inputs=numbered(part.inputs), outputs=numbered(part.outputs)))
             wanted.update(part.inputs)
             fixed = {}
+        return Plan(parts, numbered(inputs_of(jaxpr, self._constants)), numbered(results))
 
     def _is_constant(self, atom: Any) -> bool:
         return isinstance(atom, Literal) or atom in self._constants
@@ -140,7 +176,7 @@ class Plan:
             return jax.core.eval_jaxpr(jaxpr, [], *constants.values(), *arrays)
 
         donated = [k for k, v in enumerate(inputs) if v in self._donated]
-        return _Part(self._compiler.program(evaluate, donated), inputs, [*outputs, *fixed])
+        return _Part(self._builder.program(evaluate, inputs, donated), inputs, [*outputs, *fixed])
 
     def _pause(self, equation: Any) -> _Part:
         """Let XLA know of what the piece captures all that it would know without the pause.
@@ -158,18 +194,6 @@ class Plan:
             elif captured.setdefault(atom, inner) is not inner:
                 same[inner] = captured[atom]
                 constants[inner] = None  # nothing will read it
-        piece = self._compiler.piece(_merged(jaxpr, same), constants, driver.donated)
+        piece = self._builder.piece(_merged(jaxpr, same), constants, driver.donated)
         operands = equation.invars[len(jaxpr.constvars) :]
         return _Part(piece, [*captured, *operands], list(equation.outvars), driver, len(captured))
-
-    def __call__(self, *arrays: Any, instead: Flat | None = None) -> list[Any]:
-        """Run the parts in turn. ``instead`` takes the place of every driver."""
-        values = dict(zip(self._inputs, arrays, strict=True))
-        for run, inputs, outputs, driver, captured in self._parts:
-            given = [values[v] for v in inputs]
-            if driver is None:
-                results = run(*given)
-            else:
-                results = (instead or driver)(functools.partial(run, *given[:captured]), *given[captured:])
-            values.update(zip(outputs, results, strict=True))
-        return [values[v] for v in self._results]

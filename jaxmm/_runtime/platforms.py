@@ -1,5 +1,6 @@
 """Choosing between a serial and a parallel route."""
 
+import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -21,3 +22,7 @@ def by_platform(*args: Any, serial: Callable[..., T], parallel: Callable[..., T]
 def map_stack(fn: Callable[[Any], T], stack: Any) -> T:
     """Map a decomposition over a stack. On a CPU they go in turn: two stacked LAPACK calls at once can deadlock."""
     return by_platform(stack, serial=lambda s: jax.lax.map(fn, s), parallel=jax.vmap(fn))
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import threading
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
@@ -11,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmm._runtime import cache, context, interrupts, meshes, plans
-from jaxmm._runtime.executables import executable
+from jaxmm._runtime import cache, context, interrupts, meshes, plans, progress, store
+from jaxmm._runtime.compilers import is_ahead_of_time
+from jaxmm._runtime.executables import Executable, executable
 from jaxmm._runtime.leaves import Frozen, flatten
 from jaxmm._runtime.tracing import Static, precise
 
@@ -71,32 +73,50 @@ class _Program:
 
     def __init__(self, name: str):
         loan = self._loan = Loan()
-        executables: list[tuple[plans.Flat, Any]] = []
-        self._executables = executables
+        self._name = name
+        self._compilations: dict[int, tuple[Executable, Any]] = {}
+        positions = itertools.count()
 
         def nested(data: list[Any]) -> Frozen:
             return Frozen.of(loan.fn(data))
 
-        def outermost(data: list[Any]) -> Static:
-            on_cpu = jax.default_backend() == "cpu"
-            with context.target(context.Target.CPU if on_cpu else context.Target.UNKNOWN):
-                closed, shapes = plans.traced(nested, data)
-            executables.append((executable(name, closed), jax.tree.structure(shapes)))
-            return Static(len(executables) - 1)
-
         nested.__name__ = nested.__qualname__ = name
         self._nested = jax.jit(nested)
-        self._position = jax.jit(outermost)  # it computes nothing, but JAX knows which settings need a new trace
+        # This computes nothing, but JAX knows which types and settings need a new trace.
+        self._position = jax.jit(lambda data: Static(next(positions)))
 
-    def _untraced(self, data: list[Any]) -> Frozen:
-        run, structure = self._executables[self._position(data).value]
+    def _compile(self, data: list[Any]) -> tuple[Executable, Any]:
+        on_cpu = jax.default_backend() == "cpu"
+        with progress.compiling(), context.target(context.Target.CPU if on_cpu else context.Target.UNKNOWN):
+            closed, shapes = plans.traced(lambda data: Frozen.of(self._loan.fn(data)), data)
+            return executable(self._name, closed), jax.tree.structure(shapes)
+
+    def _load_or_compile(self, description: Any, data: list[Any]) -> tuple[Executable, Any]:
+        types = list(map(jax.typeof, data))
+        if description is None or not is_ahead_of_time(types):
+            return self._compile(data)
+        path = store.place((description, [(own.shape, str(own.dtype), own.weak_type) for own in types]))
+        compilation = path and store.load(path)
+        if not compilation:
+            compilation = self._compile(data)
+            if path:
+                store.save(path, compilation)
+        return compilation
+
+    def _untraced(self, description: Any, data: list[Any]) -> Frozen:
+        position = self._position(data).value
+        if position not in self._compilations:
+            self._compilations[position] = self._load_or_compile(description, data)
+        run, structure = self._compilations[position]
         return jax.tree.unflatten(structure, map(_as_result, run(*data)))
 
-    def __call__(self, fn: Callable[[list[Any]], Any], data: list[Any]) -> Frozen:
+    def __call__(self, fn: Callable[[list[Any]], Any], data: list[Any], description: Any) -> Frozen:
+        """The ``description`` tells ``fn`` from all others, in any process; it is None if nothing does."""
         if not context.is_outermost():
             return self._loan.during(fn, lambda: meshes.traced_call(self._nested, data))
         interrupts.begin()
-        result = self._loan.during(fn, lambda: meshes.untraced_call(self._untraced, list(map(_placed, data))))
+        untraced = functools.partial(self._untraced, description)
+        result = self._loan.during(fn, lambda: meshes.untraced_call(untraced, list(map(_placed, data))))
         jax.block_until_ready(result.data[-1:])
         interrupts.poll()
         return result
@@ -104,6 +124,8 @@ class _Program:
 
 def compiled(fn: Callable[P, T]) -> Callable[P, T]:
     """Like ``jax.jit``, with keywords static, as well as whatever in an argument or the result is not numeric."""
+    name = f"{fn.__module__}.{fn.__qualname__}"
+    is_named = name.startswith("jaxmm.") and "<" not in name
 
     @functools.wraps(fn)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -121,6 +143,7 @@ def compiled(fn: Callable[P, T]) -> Callable[P, T]:
             key = (fn, is_data, tuple(getattr(leaf, "shape", ()) for leaf in data))
             statics = (*(leaf for leaf, numeric in zip(leaves, is_data, strict=True) if not numeric), *kwargs.items())
             make = functools.partial(_Program, fn.__name__)
-            return cache.run(key, structure, statics, make, lambda program: program(of_data, data)).value
+            description = (name, is_data, structure, statics) if is_named else None
+            return cache.run(key, structure, statics, make, lambda program: program(of_data, data, description)).value
 
     return wrapper

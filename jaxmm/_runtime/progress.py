@@ -1,12 +1,16 @@
 """Progress bars. The host draws them between slices; a traced run has to call it back in each pass."""
 
 import contextlib
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 from jax import Array
+
+_PATIENCE = 3  # seconds
+_COMPILING = "jaxmm: compiling"
 
 _lock = threading.Lock()
 _bars: list[Any] = []  # of traced runs: at most one, shared by the members of a batch
@@ -63,3 +67,20 @@ def call_back(steps: Array, value: Array) -> None:
 def call_back_at_end(steps: Array) -> None:
     """Close the bar. Depending on ``steps`` is what makes this wait for the loop."""
     jax.debug.callback(_close_shared, steps)
+
+
+@contextlib.contextmanager
+def compiling() -> Iterator[None]:
+    """On a terminal, say so if the block takes long."""
+    if not getattr(sys.stderr, "isatty", bool)():
+        yield
+        return
+    timer = threading.Timer(_PATIENCE, print, [_COMPILING], {"end": "\r", "file": sys.stderr, "flush": True})
+    timer.start()
+    try:
+        yield
+    finally:
+        has_spoken = timer.finished.is_set()
+        timer.cancel()
+        if has_spoken:
+            print(" " * len(_COMPILING), end="\r", file=sys.stderr, flush=True)

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 import threading
 import time
 from typing import Any, NamedTuple
@@ -15,10 +16,11 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxmm._runtime import chunks, context, interrupts, meshes, packing, platforms, slices, xla
 from jaxmm._runtime.footprint import Footprint, footprint
 from jaxmm._runtime.leaves import Frozen
+from jaxmm._runtime.memory import require_memory
 from jaxmm._runtime.programs import Loan
 
+_MOST_AT_FIRST = 4  # members in a call's first slice; they may take far longer than those of the last call
 _CHUNKS_PER_WORKER = 8  # so that no core is left long with nothing to do
-_TINY = 2**20  # bytes of a member, below which calls of a linear algebra library cost more than they save
 
 
 class _Split(NamedTuple):
@@ -47,7 +49,7 @@ class Member:
 
     def footprint(self, one: Any, mapped: list[Any], shared: list[Any]) -> Footprint:
         (call,) = jax.make_jaxpr(one)(_row_types(mapped), shared).eqns
-        return self._footprints(call.params["jaxpr"])
+        return self._footprints(call.params["jaxpr"], _sizes(mapped, 1), _sizes(shared, 0))
 
     def program(self, route: Any, options: xla.CompilerOptions, **jit: Any) -> Any:
         """Return ``route(self.direct, ...)``, jitted."""
@@ -55,6 +57,10 @@ class Member:
         if key not in self._programs:
             self._programs[key] = jax.jit(functools.partial(route, self.direct), compiler_options=options, **jit)
         return self._programs[key]
+
+
+def _sizes(leaves: list[Any], first_axis: int) -> frozenset[int]:
+    return frozenset(math.prod(np.shape(leaf)[first_axis:]) for leaf in leaves)
 
 
 def _row_types(mapped: list[Any]) -> list[jax.ShapeDtypeStruct]:
@@ -101,7 +107,7 @@ def traced(member: Member, mapped: list[Any], shared: list[Any], memory: float) 
         return jax.vmap(one, (0, None))(mapped, shared)
     if context.can_pause() and context.is_for_cpu():
         with context.target(context.Target.IN_TURN):
-            if member.footprint(one, mapped, shared).bytes < _TINY:  # a slice holds many members
+            if member.footprint(one, mapped, shared).is_tiny:  # a slice holds many members
                 return _in_slices(one, mapped, shared)
         return slices.scan(lambda _, row: (None, Frozen.of(member.loan.fn(row, shared))), None, mapped)[1]
     width = max(1, int(memory // member.footprint(one, mapped, shared).bytes))
@@ -118,7 +124,7 @@ def _in_slices(one: Any, mapped: list[Any], shared: list[Any]) -> Frozen:
 
     row = jax.eval_shape(one, _row_types(mapped), shared)
     blank = jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), row)
-    return slices.repeat(advance, lambda carry: carry[1] < count, (blank, jnp.int32(0)))[0]
+    return slices.repeat(advance, lambda carry: carry[1] < count, (blank, jnp.int32(0)), None, _MOST_AT_FIRST)[0]
 
 
 def _devices(arrays: list[Array], ambient: Mesh | None) -> list[Any]:
@@ -159,7 +165,7 @@ def untraced(member: Member, mapped: list[Any], shared: list[Any], memory: float
 
 
 def _options(needs: Footprint, *extras: xla.CompilerOptions) -> xla.CompilerOptions:
-    without_library = needs.bytes < _TINY or needs.has_single_kernels
+    without_library = needs.is_tiny or needs.has_single_kernels
     return xla.cpu_options(*extras, *[xla.NO_LIBRARY_CALLS] * without_library)
 
 
@@ -168,7 +174,7 @@ def _in_chunks(
 ) -> Frozen:
     count = len(mapped[0])
     in_turn = context.is_for_cpu() and len(devices) == 1
-    workers = chunks.cores() if in_turn and needs.threadsafe else 1
+    workers = platforms.cores() if in_turn and needs.threadsafe else 1
     pieces = workers * _CHUNKS_PER_WORKER if workers > 1 or shown else 1
     width = min(width, -(-count // (pieces * len(devices))))
     size = width * len(devices)
@@ -192,6 +198,9 @@ def _in_chunks(
         return chunks.run(lambda first, _: program(inputs(first), shared), count, size, workers, shown)
 
     row = jax.eval_shape(member.direct, _row_types(mapped), shared)
+
+    row_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in row.data)
+    require_memory(2 * count * row_bytes, "return less of each member, or run fewer at once")  # chunks, and the whole
 
     def blank() -> Frozen:
         return jax.tree.map(lambda leaf: packing.zeros((size, *leaf.shape), leaf.dtype), row)

@@ -31,6 +31,7 @@ _AGREED = 16  # the passes in a slice of several processes, which cannot go by t
 class Pace:
     """Chooses the lengths of one loop's slices from the times that they have taken."""
 
+    longest_first: int = _LONGEST_FIRST
     first: int = 1  # the length with which a call begins
     overhead: float = 0  # the seconds that a slice takes besides its passes
 
@@ -41,7 +42,7 @@ class Pace:
         wanted = max(SECONDS, self.overhead)
         growth = wanted / max(seconds - self.overhead, wanted / _GROWTH)
         length = int(np.clip(round(length * growth), 1, _LONGEST))
-        self.first = min(length, _LONGEST_FIRST)
+        self.first = min(length, self.longest_first)
         return length
 
     def note_last(self, seconds: float) -> None:
@@ -56,7 +57,7 @@ class Slices:
 
     donated: int  # the leaves of the carry
     has_bar: bool
-    pace: Pace = dataclasses.field(default_factory=Pace)
+    pace: Pace
 
     def __call__(self, piece: plans.Flat, *carry: Array) -> Sequence[Array]:
         length = self.pace.first
@@ -79,6 +80,7 @@ def repeat(
     going: Callable[[T], Array],
     start: T,
     shown: Callable[[T], tuple[Array, Array]] | None = None,
+    longest_first: int = _LONGEST_FIRST,
 ) -> T:
     """Run a loop to its end. ``advance(carry, passes)`` makes that many passes, or all that are left if ``None``.
 
@@ -95,7 +97,7 @@ def repeat(
         # The next slice overwrites these, so each must be an array of its own.
         return list(map(jnp.copy, jax.tree.leaves(carry))), going(carry), shown and shown(carry)
 
-    driver = Slices(len(leaves), has_bar=shown is not None)
+    driver = Slices(len(leaves), shown is not None, Pace(longest_first))
     types = list(map(jax.typeof, leaves))
     return jax.tree.unflatten(structure, plans.pause(driver, jax.make_jaxpr(piece)(leaves, np.int32(0)), leaves, types))
 

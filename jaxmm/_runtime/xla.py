@@ -80,3 +80,16 @@ def varying_axes(aval: Any) -> frozenset[str]:
 
 def as_varying(x: T, axes: tuple[str, ...]) -> T:
     return jax.lax.pcast(x, axes, to="varying") if hasattr(jax.lax, "pcast") else vars(jax.lax)["pvary"](x, axes)
+
+
+def load_libraries(code: bytes) -> None:
+    """JAX links LAPACK and its sparse kernels when it first lowers a call of them, which stored ``code`` never does."""
+    if b"lapack_" in code:
+        _lower_a_factorization()
+    if b"cpu_csr_" in code:
+        importlib.import_module("jax.experimental.sparse")
+
+
+@functools.cache
+def _lower_a_factorization() -> None:
+    jax.jit(functools.partial(jax.lax.linalg.cholesky, symmetrize_input=False)).lower(np.eye(2, dtype=np.float32))

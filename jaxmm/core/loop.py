@@ -135,5 +135,6 @@ def _confirm_inner_solve(iteration: Iteration, state: State) -> State:
         return inner.is_stuck(problem.x(z, side), args, residual, tree.norm(z))
 
     inputs = (*state._iterate, iteration.last_args(state), state.residual)
-    stuck = (state.status == Status.CONVERGED.value) & frozen(is_stuck, *inputs)(*inputs)
+    in_doubt = (state.status == Status.CONVERGED.value) | (state.status == Status.MAX_STEPS.value)
+    stuck = in_doubt & frozen(is_stuck, *inputs)(*inputs)
     return with_status(state, jnp.where(stuck, jnp.int32(Status.STALLED), state.status))

@@ -18,9 +18,9 @@ from jaxmm._data.origins import Shift
 from jaxmm._linalg import lapack
 from jaxmm._linalg.dense import from_upper, safe_divide, safe_sqrt
 from jaxmm._linalg.spectral import truncate_psd
-from jaxmm._runtime import tree
+from jaxmm._runtime import control, tree
 from jaxmm._runtime.pickling import pickled_as
-from jaxmm._runtime.tracing import is_traced
+from jaxmm._runtime.tracing import is_traced, when
 from jaxmm.analysis.uncertainty import NOT_APPLICABLE, Likelihood
 from jaxmm.core.algorithm import Algorithm
 from jaxmm.core.options import SolveOptions
@@ -37,7 +37,8 @@ from jaxmm.models._statistics import Statistics, Tally, with_statistics
 _BOUNDARY_POWER = 0.25  # of eps: a smaller Poisson mean, for the largest, is on its way to 0
 
 # With this many rows and up to this many columns, a step is two matrix products with a table of second moments.
-# That takes (columns + 3) / 2 times the memory of the data, and cancels digits that float32 cannot spare.
+# That takes (columns + 3) / 2 times the memory of the data, and for a tight component it cancels too many digits.
+_MOST_CANCELLED = 1e-4  # of a squared distance in standard deviations
 _MOMENTS_FROM_ROWS = 5000
 _MOMENTS_UP_TO_COLUMNS = 16
 _INVOLVED = 0.01  # of the largest share that any column has in a dependency
@@ -168,20 +169,33 @@ def gaussian_mixture(
     return _gaussian(x, weights, init, min_variance, components=components, starts=starts, key=key, options=options)
 
 
+def _would_cancel(precisions: Array, means: Array) -> Array:
+    """``precisions`` are the traces of the inverse covariances."""
+    return ~jnp.all(tree.eps(means) * precisions * (1 + jnp.sum(means**2, axis=1)) < _MOST_CANCELLED)
+
+
 def _squared_distances(whiteners: Array, means: Array, sample: _Sample) -> Array:
     """Return |W (x - mean)|² for each component and observation."""
     centres = whiteners @ means[..., None]
-    if sample.moments is None:
+
+    def directly() -> Array:
         z = (whiteners.reshape(-1, len(sample.x)) @ sample.x).reshape(*means.shape, -1) - centres
         return jnp.sum(z * z, axis=1)
-    first, second = np.triu_indices(len(sample.x))
-    quadratic = (whiteners.mT @ whiteners)[:, first, second] * np.where(first == second, 1, 2)
-    linear = -2 * (whiteners.mT @ centres)[..., 0]
-    return jnp.hstack([linear, quadratic]) @ sample.moments + jnp.sum(centres**2, axis=1)
+
+    def by_moments() -> Array:
+        first, second = np.triu_indices(len(sample.x))
+        quadratic = (whiteners.mT @ whiteners)[:, first, second] * np.where(first == second, 1, 2)
+        linear = -2 * (whiteners.mT @ centres)[..., 0]
+        return jnp.hstack([linear, quadratic]) @ sample.moments + jnp.sum(centres**2, axis=1)
+
+    if sample.moments is None:
+        return directly()
+    is_tight = _would_cancel(jnp.sum(whiteners**2, axis=(1, 2)), means)
+    return control.switch(is_tight.astype(int), [by_moments, directly])
 
 
 def _moments(x: Array) -> Array | None:
-    if x.dtype != jnp.float64 or x.shape[1] < _MOMENTS_FROM_ROWS or len(x) > _MOMENTS_UP_TO_COLUMNS:
+    if x.shape[1] < _MOMENTS_FROM_ROWS or len(x) > _MOMENTS_UP_TO_COLUMNS:
         return None
     first, second = np.triu_indices(len(x))
     return jnp.vstack([x, x[first] * x[second]])
@@ -215,25 +229,26 @@ def _feasible(mixture: _Mixture, sample: _Sample) -> _Mixture:
     return _Mixture(proportions, mixture.means, lifted)
 
 
-def _m_step(posterior: Array, old: Any, sample: _Sample) -> _Mixture:
-    masses = posterior.sum(axis=0)
-    if sample.moments is not None:
-        d = len(sample.x)
-        means, products = jnp.split(safe_divide(posterior.T @ sample.moments.T, masses[:, None]), [d], axis=1)
-        return _feasible(
-            _Mixture(masses, means, from_upper(products.T, d).T - means[:, :, None] * means[:, None]), sample
-        )
-    means = safe_divide(sample.x @ posterior, masses).T
-
-    def covariance(share: Array, mean: Array) -> Array:
-        centred = sample.x - mean[:, None]
+def _covariances(posterior: Array, means: Array, x: Array) -> Array:
+    def squares(share: Array, mean: Array) -> Array:
+        centred = x - mean[:, None]
         return (centred * share) @ centred.T
 
-    covariances = None
-    if sample.floor is not None:
-        covariances = safe_divide(
-            jax.lax.map(lambda pair: covariance(*pair), (posterior.T, means)), masses[:, None, None]
-        )
+    sums = jax.lax.map(lambda pair: squares(*pair), (posterior.T, means))
+    return safe_divide(sums, posterior.sum(axis=0)[:, None, None])
+
+
+def _m_step(posterior: Array, old: Any, sample: _Sample) -> _Mixture:
+    masses = posterior.sum(axis=0)
+    if sample.moments is None:
+        means = safe_divide(sample.x @ posterior, masses).T
+        covariances = None if sample.floor is None else _covariances(posterior, means, sample.x)
+        return _feasible(_Mixture(masses, means, covariances), sample)
+    d = len(sample.x)
+    means, products = jnp.split(safe_divide(posterior.T @ sample.moments.T, masses[:, None]), [d], axis=1)
+    quick = from_upper(products.T, d).T - means[:, :, None] * means[:, None]
+    precisions = jnp.sum(1 / jnp.abs(lapack.eigvalsh(jax.lax.stop_gradient(quick))), axis=1)
+    covariances = when(_would_cancel(precisions, means), lambda _: _covariances(posterior, means, sample.x), quick)
     return _feasible(_Mixture(masses, means, covariances), sample)
 
 

@@ -7,6 +7,7 @@ A model declares its inputs, and supplies ``prepare``. That returns an ``Algorit
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -111,7 +112,7 @@ class Model(Generic[F]):
         self._prepare = prepare
         self._declaration = declaration
         self._accelerate = accelerate
-        self._attempt = deferred(self._fit)
+        self._attempt = deferred(functools.wraps(prepare)(functools.partial(self._fit)))  # the store goes by its name
 
     def __call__(
         self,

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmm._linalg import segments
 from jaxmm._linalg.dense import safe_divide
 from jaxmm._runtime import control, platforms, tree
 from jaxmm._runtime.tracing import jvp_perturbed, precise
@@ -15,7 +16,7 @@ _SUM_ULPS = 4  # the rounding of a running sum, for the size of its terms
 
 def block_means(y: Array, weights: Array, blocks: Array) -> Array:
     """Replace each entry by the weighted mean of its block; ``blocks`` holds labels below ``len(y)``."""
-    sums, masses = (jax.ops.segment_sum(a, blocks, len(y)) for a in (weights * y, weights))
+    sums, masses = (segments.sums(a, blocks, len(y)) for a in (weights * y, weights))
     return safe_divide(sums, masses)[blocks]
 
 
@@ -71,6 +72,10 @@ def _by_stack(y: Array, weights: Array) -> tuple[Array, Array]:
     return safe_divide(*(a.at[blocks].get(mode="promise_in_bounds") for a in (totals, masses))), blocks
 
 
+def _means_by_scan(y: Array, weights: Array, blocks: Array) -> Array:
+    return safe_divide(*segments.over_own_group(jnp.add, jnp.column_stack([weights * y, weights]), blocks).T)
+
+
 def _by_splitting(y: Array, weights: Array) -> tuple[Array, Array]:
     """Split every block at once where the running sum of its residuals is lowest, as Quickhull does.
 
@@ -82,23 +87,20 @@ def _by_splitting(y: Array, weights: Array) -> tuple[Array, Array]:
     def split(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         blocks = carry[0]
         # A second pass takes off what rounding left of the mean, which may be large beside the variation.
-        centred = y - block_means(y, weights, blocks)
-        residuals = weights * (centred - block_means(centred, weights, blocks))
+        centred = y - _means_by_scan(y, weights, blocks)
+        residuals = weights * (centred - _means_by_scan(centred, weights, blocks))
         first = jnp.diff(blocks, prepend=-1) > 0
 
-        def join(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
-            return jnp.where(b[1], 0, a[0]) + b[0], a[1] | b[1]
-
-        before = jax.lax.associative_scan(join, (residuals, first))[0] - residuals
+        before = segments.running(jnp.add, residuals, blocks) - residuals
         before = jnp.where(first | (weights == 0), 0, before)
-        noise = _SUM_ULPS * tree.eps(y) * jax.ops.segment_sum(jnp.abs(weights * centred), blocks, n)
-        deepest = (before == jax.ops.segment_min(before, blocks, n)[blocks]) & (before < -noise[blocks])
-        cuts = position == jax.ops.segment_min(jnp.where(deepest, position, n), blocks, n)[blocks]
+        noise = _SUM_ULPS * tree.eps(y) * segments.over_own_group(jnp.add, jnp.abs(weights * centred), blocks)
+        deepest = (before == segments.over_own_group(jnp.minimum, before, blocks)) & (before < -noise)
+        cuts = position == segments.over_own_group(jnp.minimum, jnp.where(deepest, position, n), blocks)
         return jnp.cumsum(first | cuts, dtype=jnp.int32) - 1, cuts.any()
 
     blocks, _ = control.while_loop(lambda carry: carry[1], split, (0 * position, jnp.asarray(True)))
-    means = block_means(y, weights, blocks)
-    return means + block_means(y - means, weights, blocks), blocks
+    means = _means_by_scan(y, weights, blocks)
+    return means + _means_by_scan(y - means, weights, blocks), blocks
 
 
 def _fit(y: Array, weights: Array) -> tuple[Array, Array]:

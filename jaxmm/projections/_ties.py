@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmm._linalg import segments
 from jaxmm._linalg.dense import safe_divide
 from jaxmm._runtime.pickling import pickled_as
 from jaxmm._runtime.tracing import when
@@ -58,7 +59,7 @@ def fit_sorted(y: Array, weights: Array, groups: Array, ties: str) -> Array:
     if ties == "primary":
         order = _order_within(jax.lax.stop_gradient(y), groups)
         return jnp.zeros_like(y).at[order].set(increasing_fit(y[order], weights[order]), unique_indices=True)
-    sums, masses = (jax.ops.segment_sum(a, groups, len(y), indices_are_sorted=True) for a in (weights * y, weights))
+    sums, masses = (segments.sums(a, groups, len(y), is_sorted=True) for a in (weights * y, weights))
     means = safe_divide(sums, masses)
     pooled = increasing_fit(means, masses)[groups]
     return pooled if ties == "secondary" else pooled + jnp.where(weights > 0, y - means[groups], 0)

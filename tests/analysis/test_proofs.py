@@ -28,6 +28,7 @@ def test_the_sharp_logistic_bound_is_proved_and_one_percent_less_refuted():
     assert refuted.proof == "refuted" and scaled_bound(x, y, 0.99) < jax.nn.softplus(-x) - 1e-6
 
 
+@pytest.mark.exhaustive
 def test_a_spike_that_sampling_misses_is_found_in_four_variables():
     def f(x, height):
         return jnp.sum(jnp.cos(x)) + height * jnp.exp(-1e6 * jnp.sum((x - np.array([0.7, -0.3, 0.2, 0.9])) ** 2))

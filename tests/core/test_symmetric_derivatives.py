@@ -77,6 +77,7 @@ def phase_retrieval(rng):
     return Algorithm(objective, update), problem, lambda x: x[0] @ x[1]
 
 
+@pytest.mark.sample(2)
 @pytest.mark.thorough
 @pytest.mark.parametrize("accelerate", [None, pytest.param("auto", marks=pytest.mark.thorough)])
 @pytest.mark.parametrize("family", [sinkhorn, parafac, nmf, phase_retrieval])

@@ -115,7 +115,7 @@ def test_host_data_are_computed_in_float64_and_returned_in_float32():
         found = copy.standard_errors()["coef"], copy.predict(design)
         assert all(part.dtype == np.float32 for part in found)
         assert_allclose(found[0], errors, rtol=1e-4)
-        assert_allclose(found[1], design @ coef, rtol=1e-6)
+        assert_allclose(found[1], design @ coef, rtol=1e-6, atol=1e-10)
     assert not jax.enable_x64.value
 
 

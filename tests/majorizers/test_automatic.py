@@ -21,6 +21,7 @@ PROBLEMS = problems(n=60, p=3)
 thorough = pytest.mark.thorough
 
 
+@pytest.mark.sample(3)
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=pytest.mark.portable if name == "Softmax" else thorough) for name in PROBLEMS]
 )
@@ -42,6 +43,7 @@ def tangled(x):
     return jnp.exp(a) / (2 + x @ x) + jax.nn.logsumexp(x * a) + jnp.minimum(x[0], x[1] ** 2) + guarded + x @ jnp.flip(x)
 
 
+@pytest.mark.sample(1)
 @thorough
 @pytest.mark.parametrize("name", ["tangled", "Tanh network"])
 def test_the_surrogate_dominates_throughout_its_region(name):

@@ -65,6 +65,7 @@ CATALOGUE = {
 }
 
 
+@pytest.mark.sample(6)
 @pytest.mark.thorough
 @pytest.mark.parametrize("name", CATALOGUE)
 def test_check_accepts_it_rejects_it_flattened_and_it_finds_a_minimum(name):

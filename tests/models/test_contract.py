@@ -43,6 +43,7 @@ REPEATED = {
 }
 
 
+@pytest.mark.sample(2)
 @pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore::jaxmm.DataWarning")
 @pytest.mark.parametrize("model", REPEATED.values(), ids=REPEATED)
@@ -61,7 +62,7 @@ def test_weighted_margins_are_a_weighted_log_linear_model():
     assert_allclose(table.summary().aic, cells.summary().aic)
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_a_dependent_design_has_the_rate_of_an_independent_one():
     dummies = np.c_[X, np.eye(6)[GROUPS]]
     for fit in (

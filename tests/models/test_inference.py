@@ -70,6 +70,7 @@ def test_robust_and_penalized_errors():
     assert_allclose(fit.standard_errors()["coef"], np.sqrt(variance * np.sum(smoother**2, axis=1)), rtol=1e-6)
 
 
+@pytest.mark.sample(1)
 @thorough
 @pytest.mark.parametrize("reml", [False, True])
 def test_mixed_models(reml):
@@ -135,6 +136,7 @@ def test_a_boundary_and_a_batch():
     assert_allclose(fits.standard_errors()["coef"][:, 0], [np.nan, peer.bse_fe[0]], rtol=1e-5)
 
 
+@pytest.mark.sample(1)
 @thorough
 @pytest.mark.parametrize("name", coverage.STUDIES)
 def test_intervals_cover(name):

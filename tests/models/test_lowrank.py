@@ -180,6 +180,7 @@ def test_a_large_wide_table_is_completed_exactly():
     assert_allclose(fit.fitted, x, atol=1e-5)
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("method", ["als", "majorization"])
 @pytest.mark.thorough
 def test_gradients_with_missing_data(method):
@@ -264,6 +265,7 @@ def test_complex_data_under_rank_one_weights_is_a_truncated_svd(method):
     assert_allclose(fit.loadings.conj().T @ fit.loadings, np.eye(2), atol=1e-12)
 
 
+@pytest.mark.sample(1)
 @pytest.mark.thorough
 @pytest.mark.parametrize("method", ["als", "majorization"])
 @pytest.mark.parametrize("ridge", [None, 0.3])

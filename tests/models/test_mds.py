@@ -50,6 +50,7 @@ def test_weights_missing_pairs_and_scale():
     assert_allclose(jax.jit(smacof)(delta).loss, smacof(DELTA, 1.0 * (w > 0)).loss)
 
 
+@pytest.mark.sample(2)
 @pytest.mark.thorough
 @pytest.mark.parametrize(
     "settings",

@@ -49,6 +49,7 @@ def test_parafac_with_gaps_is_a_fixed_point_of_tensorlys_imputation():
     assert_allclose(fit.loss, squares(SEROLOGY, fit.fitted, SEEN))
 
 
+@pytest.mark.exhaustive
 @thorough
 def test_each_constrained_mode_of_a_four_way_array_is_the_best_given_the_others():
     x = np.abs(SEROLOGY[:24]).reshape(4, 6, 6, 11)
@@ -106,6 +107,7 @@ def test_nmf_is_stationary_and_scikit_learn_cannot_improve_it(loss, settings):
     assert fit.scores.min() >= 0 and fit.loadings.min() >= 0
 
 
+@pytest.mark.exhaustive
 @thorough
 @pytest.mark.parametrize("unimodal", [False, True])
 def test_curve_resolution_of_a_reaction_has_the_best_closed_concentrations(unimodal):

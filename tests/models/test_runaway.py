@@ -28,6 +28,7 @@ def test_a_large_cell_that_the_data_imply_is_no_runaway():
     assert_allclose(fit.fitted[-1, -1], 1e6, rtol=1e-3)
 
 
+@pytest.mark.sample(1)
 @pytest.mark.thorough
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_random_tables_are_never_wrong_in_silence(dtype):
@@ -36,7 +37,7 @@ def test_random_tables_are_never_wrong_in_silence(dtype):
     assert 20 < np.sum(status == Status.NO_MINIMUM) < 300
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_a_batch_tries_again_as_a_plain_call_does():
     tables = family(300)
     with warnings.catch_warnings(action="ignore"):

@@ -87,6 +87,7 @@ def test_the_products_derivatives_and_batches():
     jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-8), found, expected)
 
 
+@pytest.mark.sample(2)
 @pytest.mark.parametrize(
     ("absent_weight", "changes"),
     [
@@ -110,6 +111,7 @@ def test_a_sparse_fit_equals_the_dense_one(absent_weight, changes):
     assert_allclose(fit.transform(coo(values), CELL_WEIGHTS), fit.scores, atol=1e-5)
 
 
+@pytest.mark.sample(1)
 @pytest.mark.thorough
 @pytest.mark.parametrize("effects_ridge", [None, 3.0])
 def test_row_effects_against_scipy(effects_ridge):
@@ -158,7 +160,7 @@ def test_every_format_gives_the_same_fit_in_its_own_order():
         assert_allclose(fit_of(table).fitted, expected.fitted, atol=1e-9)
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_unsorted_and_padded_cells_and_the_forms_of_weights():
     expected = fit_of()
     shuffled = fit_of(coo(order=SHUFFLE), sparse.csc_array(coo(CELL_WEIGHTS)))
@@ -215,7 +217,7 @@ def test_every_other_model_refuses_sparse_input():
             call(BCOO((VALUES, INDICES), shape=(N, M)))
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_short_lines_and_blocks_get_the_dense_warnings_and_answer():
     seen = SEEN.copy()
     seen[:22, 13:] = seen[22:, :13] = False
@@ -340,7 +342,7 @@ def test_tomography_with_a_sparse_design():
     assert jaxmm.check(fit.algorithm, fit.solution, *fit.args).ok
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("absent_weight", [0, 0.2])
 def test_cross_validation_is_a_loop_over_fits_without_the_held_out_cells(absent_weight):
     ridges = [0.5, 1e4, 5]

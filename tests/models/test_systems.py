@@ -24,6 +24,7 @@ def projector(column):
     return basis @ basis.T
 
 
+@pytest.mark.exhaustive
 def test_two_orthogonal_latent_predictors_are_principal_components():
     x = load_wine().data[:, :6]
     pattern = np.vstack([np.eye(6), np.full((2, 6), np.nan)])

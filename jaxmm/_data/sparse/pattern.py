@@ -8,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmm._runtime import control
+from jaxmm._runtime import control, platforms
 from jaxmm._runtime.pickling import pickled_as
 from jaxmm._runtime.programs import compiled
+
+_CACHED_ENTRIES = 2**15  # of the factors' rows, which stay in a CPU's cache
 
 
 @pickled_as("SparseIndex")
@@ -49,16 +51,32 @@ class Pattern:
         return jnp.take(vector, self.columns, mode="fill", fill_value=0)
 
     def sampled(self, left: Array, right: Array) -> Array:
-        """Return ``left @ right.T`` at the cells, a component at a time, so that memory does not grow with those."""
+        """Return ``left @ right.T`` at the cells, in memory that does not grow with the components."""
+        if left.shape[1] == 1:
+            return self.at_rows(left[:, 0]) * self.at_columns(right[:, 0])
+        if self.index is None:
+            return self._by_components(left, right)
+        return platforms.by_platform(left, right, serial=self._in_chunks, parallel=self._by_components)
 
+    def _by_components(self, left: Array, right: Array) -> Array:
         @jax.checkpoint
         def term(pair: tuple[Array, Array]) -> Array:
             return self.at_rows(pair[0]) * self.at_columns(pair[1])
 
-        if left.shape[1] == 1:
-            return term((left[:, 0], right[:, 0]))
         nothing = jnp.zeros(self.rows.shape, jnp.result_type(left, right))
         return control.scan(lambda total, pair: (total + term(pair), None), nothing, (left.T, right.T))[0]
+
+    def _in_chunks(self, left: Array, right: Array) -> Array:
+        count = len(self.rows)
+        size = max(1, min(count, _CACHED_ENTRIES // left.shape[1]))
+
+        @jax.checkpoint
+        def chunk(_: None, lines: list[Array]) -> tuple[None, Array]:
+            terms = jnp.take(left, lines[0], axis=0, mode="clip") * jnp.take(right, lines[1], axis=0, mode="clip")
+            return None, terms @ jnp.ones(terms.shape[1], terms.dtype)  # XLA's own sum is several times slower
+
+        chunks = [jnp.pad(lines, (0, -count % size)).reshape(-1, size) for lines in (self.rows, self.columns)]
+        return jnp.where(self.is_cell, control.scan(chunk, None, chunks)[1].ravel()[:count], 0)
 
     def counts(self) -> tuple[Array, Array]:
         """Return the number of cells in each row and in each column."""

@@ -100,8 +100,10 @@ def _has_waited(seen: StoppingState, step: Step) -> Array:
     """
     idle = seen.progress.idle
     share = seen.gap * (idle + 2)
-    would_show = share * Accuracy.of(step.new.point).brisk * jnp.abs(step.value) >= step.rounding
-    return (share > 1) | ((idle >= _PATIENCE) & would_show) | (step.new.length == 0)
+    accuracy = Accuracy.of(step.new.point)
+    would_show = share * accuracy.brisk * jnp.abs(step.value) >= step.rounding
+    has_nothing_left = (step.new.length == 0) | (jnp.abs(step.value) < accuracy.tolerance**2 * seen.start_value)
+    return (share > 1) | ((idle >= _PATIENCE) & would_show) | has_nothing_left
 
 
 def near_limit(seen: StoppingState, step: Step, x0: PyTree, algorithm: Algorithm) -> Array:

@@ -1,7 +1,6 @@
 """The methods that update one factor at a time: criss-cross regression, and majorization by inner sweeps."""
 
 import functools
-from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -17,8 +16,9 @@ from jaxmm._linalg.dense import (
 from jaxmm._linalg.rowwise import in_cache
 from jaxmm.core.algorithm import Algorithm, unconstrained
 from jaxmm.core.recipes import recipe
-from jaxmm.models._lowrank import inference
 from jaxmm.models._lowrank.balance import balanced
+from jaxmm.models._lowrank.inference import with_inference
+from jaxmm.models._lowrank.lines import Lines, in_turn, of_rows
 from jaxmm.models._lowrank.problem import (
     Factors,
     LowRankData,
@@ -28,44 +28,13 @@ from jaxmm.models._lowrank.problem import (
     product,
     slack,
     symmetries,
-    transposed,
     weighted_residuals,
-    with_effects,
 )
-from jaxmm.models._statistics import with_statistics
 
 _LARGE = 1000  # cells, from which a pass over them for the loss alone is worth sparing
 
 
-def _ridges(problem: LowRankData, rank: int, unit: Array | None) -> Array | None:
-    """Return the penalty on each unknown of a line: its components, and its effect if that has a ``unit``."""
-    if problem.ridge is None and (problem.effects_ridge is None or unit is None):
-        return None
-    ridges = jnp.full(rank, 0 if problem.ridge is None else problem.ridge, problem.total.dtype)
-    if unit is None:
-        return ridges
-    return jnp.append(ridges, 0 * unit if problem.effects_ridge is None else problem.effects_ridge * unit**2)
-
-
-class _Lines(NamedTuple):
-    """The regressions of all rows (axis 1) or all columns (axis 0) on the other side's factor."""
-
-    own: Array  # the unknowns, and then any constant that goes with the other side's effects
-    design: Array
-    axis: int
-
-
-def _rows(factors: Factors, problem: LowRankData) -> _Lines:
-    design, own = with_effects(transposed(factors), problem.row_unit, problem.unit)
-    return _Lines(own, design, axis=1)
-
-
-def _columns(factors: Factors, problem: LowRankData) -> _Lines:
-    design, own = augmented(factors, problem)
-    return _Lines(own, design, axis=0)
-
-
-def _dense_equations(lines: _Lines, problem: LowRankData) -> tuple[Array, Array, Array]:
+def _dense_equations(lines: Lines, problem: LowRankData) -> tuple[Array, Array, Array]:
     """Return the normal matrices, and what the present fit leaves and explains of the right sides, a column a line."""
     normal = normal_matrices(lines.design, problem.weights, lines.axis)
     explained = jnp.sum(normal * lines.own.T[None], axis=1)
@@ -75,7 +44,7 @@ def _dense_equations(lines: _Lines, problem: LowRankData) -> tuple[Array, Array,
     return normal, (problem.weighted @ lines.design.conj() - explained.T).T, explained
 
 
-def _sparse_equations(lines: _Lines, problem: LowRankData) -> tuple[Array, Array]:
+def _sparse_equations(lines: Lines, problem: LowRankData) -> tuple[Array, Array]:
     """Return the upper triangles of the normal matrices and the right sides, a row a line."""
     weights, weighted = (table if lines.axis == 1 else table.T for table in (problem.weights, problem.weighted))
     return weights @ upper_products(lines.design, axis=1), weighted @ lines.design
@@ -86,34 +55,24 @@ def _explained(normal: Array, own: Array) -> Array:
     return functools.reduce(jnp.add, (normal[:, k] * own[:, k] for k in range(own.shape[1])))
 
 
-def _regressed(lines: _Lines, problem: LowRankData, rank: int) -> tuple[Array, Array | None]:
-    """Return the new factor of these lines, and their new effects."""
-    unit = problem.row_unit if lines.axis == 1 else problem.unit
-    count = rank + (unit is not None)
-    ridges = _ridges(problem, rank, unit)
-    short = problem.counts[1 - lines.axis] < count
+def _regressed(lines: Lines, problem: LowRankData) -> Array:
+    count = lines.count
 
     def improve(own: Array, normal: Array, pull: Array, short: Array) -> Array:
-        return improve_rows(own[:, :count], normal[:count, :count], pull[:count], ridges, short)
+        return improve_rows(own[:, :count], normal[:count, :count], pull[:count], lines.ridges, short)
 
     def improve_packed(own: Array, packed: Array, sides: Array, short: Array) -> Array:
         normal = from_upper(packed.T, own.shape[1])
         return improve(own, normal, sides.T - _explained(normal, own), short)
 
     if problem.is_sparse:
-        new = in_cache(improve_packed, lines.own, *_sparse_equations(lines, problem), short)
-    else:
-        new = improve(lines.own, *_dense_equations(lines, problem)[:2], short)
-    return new[:, :rank], None if unit is None else new[:, rank]
+        return in_cache(improve_packed, lines.own, *_sparse_equations(lines, problem), lines.short)
+    return improve(lines.own, *_dense_equations(lines, problem)[:2], lines.short)
 
 
 def criss_cross(factors: Factors, problem: LowRankData) -> Factors:
     """Regress each row on the loadings, then each column on the new scores (Gabriel and Zamir)."""
-    rank = factors.left.shape[1]
-    left, row_shift = _regressed(_rows(factors, problem), problem, rank)
-    factors = factors._replace(left=left, row_shift=row_shift)
-    right, shift = _regressed(_columns(factors, problem), problem, rank)
-    return factors._replace(right=right, shift=shift)
+    return in_turn(_regressed, factors, problem)
 
 
 def _sweep(factors: Factors, problem: LowRankData) -> Factors:
@@ -122,7 +81,7 @@ def _sweep(factors: Factors, problem: LowRankData) -> Factors:
     return new if problem.weights.size < _LARGE else balanced(new, problem)
 
 
-def _gain(rows: _Lines, problem: LowRankData) -> Array:
+def _gain(rows: Lines, problem: LowRankData) -> Array:
     """Return by how much the fit lowers the sum of squares: Σ 2 a'b - a'N a over the rows' normal equations."""
     if not problem.is_sparse:
         _, pull, explained = _dense_equations(rows, problem)
@@ -139,7 +98,7 @@ def loss_from_regressions(factors: Factors, problem: LowRankData) -> Array:
     """The loss, for large tables from the normal equations that the step forms anyway, with no pass over the cells."""
     if problem.weights.size < _LARGE:
         return loss(factors, problem)
-    value = problem.total - _gain(_rows(factors, problem), problem) + penalty(factors, problem)
+    value = problem.total - _gain(of_rows(factors, problem), problem) + penalty(factors, problem)
     return squares_by_difference(value, problem.total, lambda: loss(factors, problem))
 
 
@@ -171,13 +130,9 @@ def inner_sweeps(factors: Factors, problem: LowRankData, *, sweeps: int) -> Fact
     return Factors(left[:, :rank], right[:, :rank], None if factors.shift is None else right[:, rank])
 
 
-def _with_statistics(algorithm: Algorithm) -> Algorithm:
-    return with_statistics(algorithm, inference.statistics(lambda factors, _: factors))
-
-
 @recipe("lowrank_als")
 def als() -> Algorithm:
-    return _with_statistics(Algorithm(loss_from_regressions, _sweep, symmetries=symmetries, project=unconstrained))
+    return with_inference(Algorithm(loss_from_regressions, _sweep, symmetries=symmetries, project=unconstrained))
 
 
 @recipe("lowrank_subspace")
@@ -186,4 +141,4 @@ def subspace(sweeps: int) -> Algorithm:
         return loss(factors, problem) + slack(product(factors, problem), product(old, problem), problem)
 
     update = functools.partial(inner_sweeps, sweeps=sweeps)
-    return _with_statistics(Algorithm(loss, update, surrogate=surrogate, symmetries=symmetries, project=unconstrained))
+    return with_inference(Algorithm(loss, update, surrogate=surrogate, symmetries=symmetries, project=unconstrained))

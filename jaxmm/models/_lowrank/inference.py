@@ -11,10 +11,11 @@ from jax.flatten_util import ravel_pytree
 from jaxmm._data.checks import Checks
 from jaxmm._linalg.dense import safe_divide, safe_sqrt
 from jaxmm.analysis.uncertainty import NOT_APPLICABLE, Likelihood
+from jaxmm.core.algorithm import Algorithm
 from jaxmm.models._lowrank.balance import centred
 from jaxmm.models._lowrank.identify import principal_axes
 from jaxmm.models._lowrank.problem import Factors, LowRankData, penalty, product, symmetries, weighted_residuals
-from jaxmm.models._statistics import Statistics
+from jaxmm.models._statistics import Statistics, with_statistics
 
 
 def _fields(factors: Factors, problem: LowRankData) -> dict[str, Array]:
@@ -58,3 +59,8 @@ def statistics(as_factors: Callable[[Any, LowRankData], Factors]) -> Statistics:
         return _likelihood(checks, as_factors(fit.solution.x, problem), problem, fit.degrees_of_freedom)
 
     return Statistics(likelihood=likelihood)
+
+
+def with_inference(algorithm: Algorithm) -> Algorithm:
+    """Give an algorithm whose iterate is the factors its statistics."""
+    return with_statistics(algorithm, statistics(lambda factors, _: factors))

@@ -22,7 +22,7 @@ from jaxmm.core.reports import overrule
 from jaxmm.core.solution import Solution, Status
 from jaxmm.core.starts import disturbed, first_iterate
 from jaxmm.core.stopping.runaway import SecondTry
-from jaxmm.models._lowrank import alternating, majorization, runaway
+from jaxmm.models._lowrank import alternating, conjugate, majorization, runaway
 from jaxmm.models._lowrank.balance import centred
 from jaxmm.models._lowrank.fit import LowRankFit, as_pair
 from jaxmm.models._lowrank.identify import (
@@ -49,8 +49,8 @@ from jaxmm.models._protocol import Amendment, Fields, Prepared, model
 _CLEARLY_BETTER = 0.999  # times the loss
 _PERFECT = 0.01  # times eps ** 1.5 of the total: a gain that is only the rounding of a perfect fit
 
-# A step of ALS costs rank² for each cell and one of the subspace method rank; see docs/performance.md.
-_ALS_UP_TO_RANK = 64
+_COMPLEX_ALS_UP_TO_RANK = 64  # a step of ALS costs rank² for each cell, and one of the subspace method rank
+_REGRESSING = ("als", "cg")
 
 
 def _is_centred(given: dict[str, Any]) -> bool:
@@ -100,9 +100,11 @@ def weighted_lowrank(
             Those of a sparse table's cells are a sparse array that stores the same ones, or a vector like its ``data``.
         rank: The number of components.
         method: ``"majorization"`` is the paper's algorithm, with an SVD in each step. ``"subspace"`` replaces
-            the SVD by ``inner_steps`` alternating sweeps. ``"als"`` is criss-cross regression. ``"auto"`` is
-            ``"als"`` up to rank 64, and above that ``"subspace"`` with a cheap bound of its own. Sparse
-            input, row effects and a ridge on effects take ``"als"``.
+            the SVD by ``inner_steps`` alternating sweeps. ``"als"`` is criss-cross regression. ``"cg"``
+            does its regressions by ``inner_steps`` steps of conjugate gradients, in time and memory that are linear in
+            the rank; its ``rate`` is that of ``"als"``. ``"auto"`` is ``"als"`` up to rank 20 and ``"cg"`` above; for
+            complex data it is ``"als"`` up to rank 64 and ``"subspace"`` above. Sparse input, row effects and a ridge
+            on effects take ``"als"`` or ``"cg"``.
         bound: For ``"majorization"`` and ``"subspace"``: a method of ``bounds.rank_one``, or a pair ``(u, v)``.
         init: A fit, a pair ``(scores, loadings)``, or a matrix to truncate.
         center: Also fit a constant to each column.
@@ -115,7 +117,7 @@ def weighted_lowrank(
             With 0 they are missing, with 1 plain zeros, and between they are the weak evidence of implicit feedback
             (Hu, Koren and Volinsky 2008). Weights by row or column multiply it.
         symmetric: Fit ``A A'``, which is positive semi-definite, to a symmetric matrix, by ``"majorization"``.
-        inner_steps: The sweeps in each step of ``"subspace"``.
+        inner_steps: The sweeps in each step of ``"subspace"``, or the steps in each regression of ``"cg"``.
         starts: Return the best of this many runs: from the usual start, and from random ones.
         key: The random key for ``starts``.
         **options: Keywords of ``jaxmm.solve``.
@@ -133,7 +135,7 @@ def weighted_lowrank(
         >>> print(f"{fit.loss:.2f} on {fit.degrees_of_freedom}")
         215.35 on 110
     """
-    one_of(method, "method", ("auto", "majorization", "subspace", "als"))
+    one_of(method, "method", ("auto", "majorization", "subspace", *_REGRESSING))
     if symmetric and (center or method not in ("auto", "majorization")):
         raise ValueError("a symmetric fit takes neither center=True nor a method other than 'majorization'")
     flags = {"center": bool(center), "row_effects": bool(row_effects), "symmetric": bool(symmetric)}
@@ -167,12 +169,20 @@ def _as_bound(reader: Reader, bound: Any, name: str) -> Any:
     return one_of(bound, name, METHODS)
 
 
-def _chosen(method: str, rank: int, symmetric: bool, needs_als: bool) -> str:
-    if needs_als and (symmetric or method not in ("auto", "als")):
-        raise ValueError("sparse input, row_effects and effects_ridge need method='als' or 'auto', and symmetric=False")
+def _chosen(method: str, rank: int, symmetric: bool, must_regress: bool, is_complex: bool) -> str:
+    if must_regress and (symmetric or method not in ("auto", *_REGRESSING)):
+        raise ValueError(
+            "sparse input, row_effects and effects_ridge need method='als' or 'auto' or 'cg', and symmetric=False"
+        )
+    if is_complex and method == "cg":
+        raise ValueError("x is complex, which method='cg' does not take; use 'als' or 'subspace'")
     if method != "auto":
         return method
-    return "majorization" if symmetric else "als" if needs_als or rank <= _ALS_UP_TO_RANK else "subspace"
+    if symmetric:
+        return "majorization"
+    if is_complex:
+        return "als" if must_regress or rank <= _COMPLEX_ALS_UP_TO_RANK else "subspace"
+    return "als" if rank <= conjugate.ALS_UP_TO_RANK else "cg"
 
 
 def _bound(checks: Checks, problem: LowRankData, bound: Any, symmetric: bool, constant: bool) -> tuple[Array, Array]:
@@ -214,12 +224,13 @@ def _fit(
 ) -> Prepared[LowRankFit]:
     cells = x if isinstance(x, Stored) else None
     bound = None if method == "auto" and not symmetric else bound
-    method = _chosen(method, rank, symmetric, cells is not None or row_effects or effects_ridge is not None)
+    must_regress = cells is not None or row_effects or effects_ridge is not None
+    method = _chosen(method, rank, symmetric, must_regress, x.dtype.kind == "c")
     data = observe(checks, Table(x, weights, absent_weight), symmetric)
     problem, offset, largest = pose(checks, data, Penalties(ridge, effects_ridge), center, row_effects)
     pattern = survey(checks, problem, rank, symmetric)
     exact = method == "majorization"
-    if method != "als":
+    if method not in _REGRESSING:
         problem = problem._replace(bound=_bound(checks, problem, bound, symmetric, exact and problem.ridge is not None))
     if init is not None:
         checks.finite(tuple(init) if isinstance(init, Factors) else init, "init")
@@ -236,6 +247,8 @@ def _fit(
 
     if exact:
         algorithm = majorization.algorithm(rank, symmetric)
+    elif method == "cg":
+        algorithm = conjugate.algorithm(sweeps)
     else:
         algorithm = alternating.als() if method == "als" else alternating.subspace(sweeps)
 
@@ -246,7 +259,8 @@ def _fit(
         return as_iterate(disturbed(key, factors))
 
     def along_ridge() -> Any:
-        return as_iterate(runaway.along_falling_ridge(checks.for_loop_body(), factors, problem))
+        regressing = algorithm if method == "cg" else alternating.als()
+        return as_iterate(runaway.along_falling_ridge(checks.for_loop_body(), regressing, factors, problem))
 
     guard = runaway.guard(problem, largest, patient=False)
     if not symmetric:
@@ -255,7 +269,7 @@ def _fit(
 
     def finish(solution: Solution) -> Fields:
         found = majorization.as_factors(solution.x, problem, rank, symmetric) if exact else solution.x
-        if method != "als" and not (symmetric or options.tolerances or options.stop):
+        if method not in _REGRESSING and not (symmetric or options.tolerances or options.stop):
             solution = _confirmed(checks, solution, found, problem)
         left, right, shift, row_shift = centred(found, problem)
         mean = offset if shift is None or problem.unit is None else offset + problem.unit * shift

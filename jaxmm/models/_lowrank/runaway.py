@@ -11,10 +11,10 @@ from jaxmm._data.checks import Checks
 from jaxmm._linalg.dense import safe_divide, safe_sqrt, squared
 from jaxmm._linalg.sparse import Sparse
 from jaxmm._runtime import control
+from jaxmm.core.algorithm import Algorithm
 from jaxmm.core.driver import run
 from jaxmm.core.options import as_options
 from jaxmm.core.stopping.runaway import Runaway
-from jaxmm.models._lowrank.alternating import als
 from jaxmm.models._lowrank.majorization import Centred
 from jaxmm.models._lowrank.problem import Factors, LowRankData, augmented
 
@@ -81,9 +81,9 @@ def _falling_ridge(step: Array, problem: LowRankData) -> tuple[LowRankData]:
     return (problem._replace(ridge=share * size),)
 
 
-def along_falling_ridge(checks: Checks, start: Factors, problem: LowRankData) -> Factors:
+def along_falling_ridge(checks: Checks, algorithm: Algorithm, start: Factors, problem: LowRankData) -> Factors:
     """Follow the fit while a ridge falls to nearly zero. That often leads past the road on which the fit runs off."""
     start, problem = jax.lax.stop_gradient((start, problem))
     path = functools.partial(as_options, accelerate=None, schedule=_falling_ridge)
     options = path({"xtol": 0, "max_steps": _RIDGES * _STEPS_PER_RIDGE})
-    return run(checks, als(), options, start, (problem,), warn=False).x
+    return run(checks, algorithm, options, start, (problem,), warn=False).x

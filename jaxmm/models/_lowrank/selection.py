@@ -21,7 +21,7 @@ from jaxmm.core.driver import check_options, run
 from jaxmm.core.options import Options, SolveOptions, as_options
 from jaxmm.core.solution import Status
 from jaxmm.models._fit import result
-from jaxmm.models._lowrank import alternating, runaway
+from jaxmm.models._lowrank import alternating, conjugate, runaway
 from jaxmm.models._lowrank.problem import Factors, augmented, squares_of_product
 from jaxmm.models._lowrank.start import off_saddles, revived, start
 from jaxmm.models._lowrank.tables import (
@@ -210,6 +210,10 @@ def _paths(
     row_classes, column_classes = (jax.random.permutation(keys[k], whole.weights.shape[k]) % folds for k in (0, 1))
     fold_of = (column_classes[:, None] + jnp.arange(folds)) % folds
 
+    algorithm = (
+        alternating.als() if rank <= conjugate.ALS_UP_TO_RANK or table.x.dtype.kind == "c" else conjugate.algorithm(2)
+    )
+
     def path(fold: Array) -> tuple[Array, Array, Array]:
         held_out = restricted(data, row_classes, fold_of == fold)
         training = restricted(data, row_classes, fold_of != fold)
@@ -221,7 +225,7 @@ def _paths(
             guard = runaway.guard(problem, posed.largest, patient=False)
             begin = revived(factors, problem)
             inner = checks.for_loop_body()
-            solution = run(inner, alternating.als(), options, begin, (problem,), warn=False, runaway=guard)
+            solution = run(inner, algorithm, options, begin, (problem,), warn=False, runaway=guard)
             usable = solution.converged | (solution.status == Status.MAX_STEPS.value)
             error = jnp.where(usable, _held_out_error(solution.x, posed, held_out), jnp.nan)
             return solution.x, (error, solution.status, solution.steps)

@@ -10,7 +10,7 @@ from jaxmm._linalg import lapack
 from jaxmm._linalg.dense import squares_by_difference
 from jaxmm._linalg.rowwise import by_rows
 from jaxmm._linalg.special import reciprocal_root
-from jaxmm._runtime import tree
+from jaxmm._runtime import platforms, tree
 from jaxmm._runtime.pickling import pickled_as
 from jaxmm._runtime.tracing import when
 from jaxmm.models._mds.pairs import Pairs, distances, squared_distances
@@ -146,8 +146,15 @@ def transform_towards(x: Array, targets: Array, pairs: PairList, where: Frame, s
     """
     n = len(x)
     ratios = targets / pairs.distances(x)
-    pulls = (pairs.weights * (ratios - 1))[:, None] * pairs.differences(x)
-    force = jnp.zeros_like(x).at[pairs.first].add(pulls).at[pairs.second].add(-pulls)
+
+    def by_scatter(pulls: Array) -> Array:
+        moves = pulls[:, None] * pairs.differences(x)
+        return jnp.zeros_like(x).at[pairs.first].add(moves).at[pairs.second].add(-moves)
+
+    def by_table(pulls: Array) -> Array:
+        return jnp.sum(pairs.table(pulls, n)[:, :, None] * (x[:, None] - x), axis=1)
+
+    force = platforms.by_platform(pairs.weights * (ratios - 1), serial=by_scatter, parallel=by_table)
 
     def stiffened(_: Array) -> Array:
         weights = pairs.table(pairs.weights * (1 + jnp.maximum(-ratios, 0)), n)

@@ -48,6 +48,7 @@ def sstress(
     ndim: int = 2,
     method: str = "coordinates",
     init: Any = None,
+    bound: str = "sharp",
     starts: int | None = None,
     key: Array | None = None,
     **options: Unpack[SolveOptions],
@@ -61,6 +62,8 @@ def sstress(
         method: ``"coordinates"``, exact coordinate descent as in ALSCAL, or ``"elegant"``, De Leeuw's augmentation with
             an eigendecomposition in each step.
         init: A configuration or a fit; by default the classical solution.
+        bound: For ``"elegant"``, the curvature of its majorizer for n objects: ``"sharp"`` is 2n, the least that is
+            valid for any weights, and ``"book"`` is De Leeuw's n², whose steps are n / 2 times as short.
         starts: Return the best of this many runs: from the usual start, and from random ones.
         key: The random key for ``starts``.
         **options: Keywords of ``jaxmm.solve``.
@@ -78,6 +81,8 @@ def sstress(
         5.000
     """
     method = one_of(method, "method", ("coordinates", "elegant"))
+    if one_of(bound, "bound", ("sharp", "book")) == "sharp" and method == "elegant":
+        method = "sharp elegant"
     return _fit(dissimilarities, weights, init, ndim=ndim, method=method, starts=starts, key=key, options=options)
 
 
@@ -100,11 +105,16 @@ def _coordinate(x: Array, index: Array, squares: Array, weights: Array) -> Array
     return x[i, s] + best_shift(x[:, s] - x[i, s], squares[i] - squared_distances(x[i][None], x)[0], weights[i])
 
 
-def _elegant(x: Array, squares: Array, weights: Array) -> Array:
-    """Truncate XX' + B / n², where B is the Laplacian of the weighted residuals, and turn the result towards X."""
+def _curvature(x: Array, sharp: bool) -> int:
+    """The Gram matrix of the pairs' (eᵢ - eⱼ)(eᵢ - eⱼ)' has the largest eigenvalue 2n."""
+    return 2 * len(x) if sharp else len(x) ** 2
+
+
+def _elegant(x: Array, squares: Array, weights: Array, sharp: bool = False) -> Array:
+    """Truncate XX' + B / c, where B is the Laplacian of the weighted residuals, and turn the result towards X."""
     x = x - x.mean(axis=0)
     residuals = weights / weights.max() * (squares - squared_distances(x, x))
-    values, vectors = descending_eigh(x @ x.T + (jnp.diag(residuals.sum(axis=1)) - residuals) / len(x) ** 2)
+    values, vectors = descending_eigh(x @ x.T + (jnp.diag(residuals.sum(axis=1)) - residuals) / _curvature(x, sharp))
     new = vectors[:, : x.shape[1]] * safe_sqrt(values[: x.shape[1]])
     return new @ polar(new.T @ x)
 
@@ -113,22 +123,21 @@ def _symmetries(x: Array, *args: Array) -> Array:
     return rigid_motions(x)
 
 
-def _elegant_surrogate(x: Array, y: Array, squares: Array, weights: Array) -> Array:
-    """The squared distances are linear in C = XX', and their squared changes add up to at most n² |C - C₀|²."""
+def _elegant_surrogate(x: Array, y: Array, squares: Array, weights: Array, sharp: bool = False) -> Array:
+    """The squared distances are linear in C = XX', and their squared changes add up to at most c |C - C₀|²."""
     x = x - x.mean(axis=0)
     y = y - y.mean(axis=0)
     old = squared_distances(y, y)
     tangent = _loss(y, squares, weights) - jnp.sum(weights * (squares - old) * (squared_distances(x, x) - old))
-    return tangent + weights.max() * len(x) ** 2 * jnp.sum((x @ x.T - y @ y.T) ** 2)
+    return tangent + weights.max() * _curvature(x, sharp) * jnp.sum((x @ x.T - y @ y.T) ** 2)
 
 
 @recipe("sstress")
 def _algorithm(method: str) -> Algorithm:
     if method == "coordinates":
         return dataclasses.replace(coordinates(_loss, _coordinate), symmetries=_symmetries, project=unconstrained)
-    return Algorithm(
-        _loss, _elegant, surrogate=_elegant_surrogate, minimizes=True, symmetries=_symmetries, project=unconstrained
-    )
+    step, surrogate = (functools.partial(fn, sharp=method != "elegant") for fn in (_elegant, _elegant_surrogate))
+    return Algorithm(_loss, step, surrogate=surrogate, minimizes=True, symmetries=_symmetries, project=unconstrained)
 
 
 @model()

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 from typing import Annotated, Any, NamedTuple, Unpack
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,7 +16,8 @@ from jaxmm._data.inputs import one_of, require_positive
 from jaxmm._data.intake import Reader
 from jaxmm._data.origins import Restore
 from jaxmm._data.triangles import upper
-from jaxmm._linalg.designs import caution_collinear, centring, completed, undetermined
+from jaxmm._linalg.dense import safe_divide
+from jaxmm._linalg.designs import Centring, caution_collinear, centring, completed, undetermined
 from jaxmm._runtime.tracing import is_traced
 from jaxmm.core.algorithm import Algorithm
 from jaxmm.core.options import SolveOptions
@@ -26,6 +28,7 @@ from jaxmm.models import _linear as linear
 from jaxmm.models._fit import RegressionFit, result
 from jaxmm.models._linear import Intercept
 from jaxmm.models._protocol import Fields, Prepared, model
+from jaxmm.models._regression import lasso
 from jaxmm.models._regression import scale as scales
 from jaxmm.models._regression.inference import STATISTICS
 from jaxmm.models._regression.start import coordinates, from_hubers_fit, least_squares_start, random_start
@@ -35,6 +38,7 @@ from jaxmm.models._statistics import with_statistics
 _STEPS_TO_TELL = 100  # before this many, a run that has not converged says nothing about separation
 _EDGE_SCALE = 0.01
 _BINARY = ("logistic", "probit", "hinge")
+_SEPARABLE = ("logistic", "probit")
 _SCALED = ("huber", "cauchy", "tukey")
 _LOSSES = ("squared", "absolute", "quantile", "power", "gini", *_SCALED, *_BINARY)
 _PENALTIES = {"ridge": "squared", "lasso": "absolute", "bridge": "power", "edge": "huber"}
@@ -120,7 +124,8 @@ def regression(
         penalty_scale: For ``"edge"``, the difference at which the penalty turns linear; by default 0.01.
         differences: For ``"edge"``; by default the first differences of the coefficients.
         curvature: ``"uniform"`` factors one matrix for the whole run, and ``"sharp"`` takes fewer, dearer steps.
-            ``"auto"`` is uniform for the squared, logistic and probit losses.
+            ``"auto"`` is uniform for the squared, logistic and probit losses. A lasso of over 64 columns is fitted
+            on a working set of them, and always with sharp curvature.
         init: A fit, or the first coefficients.
         starts: Return the best of this many runs: from the usual start, and from random ones.
         key: The random key for ``starts``.
@@ -199,26 +204,34 @@ def _data_term(
     return Term(x, y, weights, parameter, settings.loss, settings.power)
 
 
+def _strengths(checks: Checks, strength: Array | None, count: int, dtype: Any) -> Array:
+    strength = jnp.ones((), dtype) if strength is None else strength
+    if strength.shape not in ((), (count,)):
+        raise ValueError(f"strength has shape {strength.shape}; the penalty needs 1 or {count} strengths")
+    checks.non_negative(strength, "strength")
+    return jnp.broadcast_to(strength, count)
+
+
 def _penalty_term(
     checks: Checks, identity: Array, strength: Any, scale: Any, differences: Any, settings: _Settings
 ) -> Term:
     rows = identity
-    strength = jnp.ones((), identity.dtype) if strength is None else strength
     if settings.penalty == "edge":
         rows = jnp.diff(identity, axis=0) if differences is None else differences
         scale = jnp.asarray(_EDGE_SCALE, identity.dtype) if scale is None else scale
         checks.finite(rows, "differences")
         checks.positive(scale, "penalty_scale")
-    if rows.shape[1] != len(identity) or strength.shape not in ((), rows.shape[:1]):
-        raise ValueError(f"the penalty needs {len(identity)} columns of differences, and 1 or {len(rows)} strengths")
-    checks.non_negative(strength, "strength")
-    zeros = jnp.zeros_like(rows[:, 0])
-    return Term(rows, zeros, strength + zeros, scale, _PENALTIES[settings.penalty or ""], settings.penalty_power)
+    if rows.shape[1] != len(identity):
+        raise ValueError(f"the penalty needs {len(identity)} columns of differences")
+    strengths = _strengths(checks, strength, len(rows), rows.dtype)
+    return Term(
+        rows, jnp.zeros_like(strengths), strengths, scale, _PENALTIES[settings.penalty or ""], settings.penalty_power
+    )
 
 
-def _with_separation_told(checks: Checks, solution: Solution, terms: tuple[Term, ...]) -> Solution:
+def _with_separation_told(checks: Checks, solution: Solution, is_separable: Array) -> Solution:
     cut_short = (solution.status == Status.MAX_STEPS.value) & (solution.steps < _STEPS_TO_TELL)
-    doubt = no_finite_minimum(solution.x, terms) & checks.valid & ~cut_short
+    doubt = is_separable & checks.valid & ~cut_short
     message = "the classes appear to be separable, so no finite coefficients are best; add penalty='ridge'"
     return overrule(checks, solution, doubt, Status.NO_MINIMUM, message)
 
@@ -231,6 +244,40 @@ def _algorithm(kinked: bool) -> Algorithm:
 def _of_any_length(reader: Reader, value: Any, name: str) -> Array | None:
     """The penalty checks these shapes, which depend on each other."""
     return None if value is None else reader.array(value, name, "_ _" if name == "differences" else " | _")
+
+
+def _fitted(design: Array, centred: Centring, coef: Array) -> Array:
+    complete = jnp.isfinite(design).all(axis=1)
+    return jnp.where(complete, centred.apply(jnp.where(complete[:, None], design, 0)) @ coef, jnp.nan)
+
+
+def _wide_lasso(
+    checks: Checks, design: Array, data: Term, centred: Centring, strength: Array | None, init: Array | None
+) -> Prepared[RegressionFit]:
+    strengths = _strengths(checks, strength, design.shape[1], design.dtype)
+    centred = centred._replace(origin=centred.origin * (jnp.abs(centred.unit) @ strengths == 0))
+    rows = centred.apply(data.rows)
+    units = safe_divide(1, jnp.sqrt(jax.lax.stop_gradient(data.weights @ rows**2)))
+    data = dataclasses.replace(data, rows=rows * units)
+    problem = lasso.problem(data, strengths * units)
+    start = jnp.zeros_like(units) if init is None else safe_divide(centred.to_new(init), units)
+
+    def finish(solution: Solution) -> Fields:
+        if data.name in _SCALED:
+            scales.caution_scale(checks, solution.x, data)
+        if data.name in _SEPARABLE:
+            solution = _with_separation_told(checks, solution, lasso.is_separable(solution.x, problem))
+        coef = units * solution.x
+        kept = linear.kept(centred, coef, basis=coef[:, None][:, :0])  # that would serve only standard errors
+        kept["observations"] = jnp.count_nonzero(data.weights)
+        return {
+            "solution": solution,
+            "coef": centred.to_old(coef),
+            "fitted": _fitted(design, centred, coef),
+            "_kept": kept,
+        }
+
+    return Prepared(RegressionFit, lasso.algorithm(), start, (problem,), finish)
 
 
 @model(_centring)
@@ -250,6 +297,11 @@ def _fit(
 ) -> Prepared[RegressionFit]:
     observed, y, weights = checks.regression(design, y, weights)
     centred = centring(observed, weights)
+    is_convex_and_smooth = settings.loss in ("squared", "huber", *_SEPARABLE) and not settings.estimated_scale
+    if settings.penalty == "lasso" and is_convex_and_smooth and design.shape[1] > lasso.LEAST_SET:
+        return _wide_lasso(
+            checks, design, _data_term(checks, observed, y, weights, scale, settings), centred, strength, init
+        )
     if settings.loss == "quantile" and quantile is None:
         quantile = jnp.asarray(0.5, y.dtype)
     terms = [_data_term(checks, centred.apply(observed), y, weights, scale if quantile is None else quantile, settings)]
@@ -285,13 +337,14 @@ def _fit(
             return overrule(checks, solution, ~settled.converged & checks.valid, Status.STALLED, message)
         if settings.loss in _SCALED:
             scales.caution_scale(checks, solution.x, local[0])
-        return _with_separation_told(checks, solution, local) if settings.loss in ("logistic", "probit") else solution
+        if settings.loss in _SEPARABLE:
+            return _with_separation_told(checks, solution, no_finite_minimum(solution.x, local))
+        return solution
 
     def finish(solution: Solution) -> Fields:
         solution = judged(solution)
         coef = basis @ solution.x
-        complete = jnp.isfinite(design).all(axis=1)
-        fitted = jnp.where(complete, centred.apply(jnp.where(complete[:, None], design, 0)) @ coef, jnp.nan)
+        fitted = _fitted(design, centred, coef)
         kept = linear.kept(centred, coef, basis if sparse is not None else completed(rows, basis))
         kept["observations"] = jnp.count_nonzero(weights)
         return own | {"solution": solution, "coef": centred.to_old(coef), "fitted": fitted, "_kept": kept}

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmm._data.checks import Checks
+from jaxmm._linalg import segments
 from jaxmm._linalg.dense import regression_matrix, safe_divide, safe_sqrt
 from jaxmm._runtime import control, tree
 from jaxmm._runtime.pickling import pickled_as
@@ -53,7 +54,7 @@ class Variables:
     def means(self, j: Any, per_row: Array) -> Array:
         """Return the category means, centred over the rows in which the variable is observed."""
         shares = self.shares[j].reshape(-1, *[1] * (per_row.ndim - 1))
-        sums = jax.ops.segment_sum(self.weighted(per_row), self.codes[j], len(shares)) / len(per_row)
+        sums = segments.sums(self.weighted(per_row), self.codes[j], len(shares)) / len(per_row)
         return safe_divide(sums - shares * sums.sum(axis=0) / shares.sum(), shares)
 
     def project(self, j: Any, target: Array) -> Array:
@@ -112,7 +113,7 @@ def variables(checks: Checks, coded: Coded) -> Variables:
         checks.reject(~weights.any(), "no row is left: all have weight 0, or no response")
         weights /= weights.mean()
     counted = jnp.ones(codes.shape[1], coded.values.dtype) if weights is None else weights
-    shares = jax.vmap(lambda row: jax.ops.segment_sum(counted, row, width))(codes) / codes.shape[1]
+    shares = jax.vmap(lambda row: segments.sums(counted, row, width))(codes) / codes.shape[1]
     raw = jnp.take_along_axis(jnp.pad(coded.values, ((0, 0), (0, 1))), codes, axis=1).T
     checks.finite(raw, "data")
     values = jnp.where(shares > 0, coded.values, 0)

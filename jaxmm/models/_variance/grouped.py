@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._linalg import lapack
+from jaxmm._linalg import lapack, segments
 from jaxmm._linalg.dense import solve_any, solve_regular
 from jaxmm._runtime import tree
 from jaxmm._runtime.pickling import pickled_as
@@ -33,7 +33,7 @@ class Grouped(NamedTuple):
 
 def split(z: Array, data: Standard, codes: Array, count: int) -> Grouped:
     def cross_products(columns: Array) -> Array:
-        return jax.ops.segment_sum(z[:, :, None] * columns[:, None], codes, count)
+        return segments.sums(z[:, :, None] * columns[:, None], codes, count)
 
     columns = jnp.column_stack([data.design, data.y])
     zz = cross_products(z)

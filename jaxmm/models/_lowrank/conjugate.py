@@ -1,0 +1,70 @@
+"""Criss-cross regression by a few steps of conjugate gradients, whose time and memory are linear in the rank."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmm._linalg import conjugate, lapack
+from jaxmm._linalg.dense import inverse_root, safe_divide
+from jaxmm._linalg.sparse import regression_pulls
+from jaxmm._runtime import tree
+from jaxmm.core.algorithm import Algorithm, unconstrained
+from jaxmm.core.recipes import recipe
+from jaxmm.models._lowrank import lines as regressions
+from jaxmm.models._lowrank.balance import balanced
+from jaxmm.models._lowrank.inference import with_inference
+from jaxmm.models._lowrank.lines import Lines
+from jaxmm.models._lowrank.problem import Factors, LowRankData, penalty, squares_of_product, symmetries
+
+ALS_UP_TO_RANK = 20  # up to here, exact regressions are quicker
+
+
+def _typical_normal_matrices(design: Array, weights: Any, ridges: Array) -> tuple[Array, Array]:
+    """Return T and D such that, if the weights had rank one, T diag(1 / D[i]) T' would invert line i's matrix."""
+    totals = weights.sum(axis=1)
+    gram = (design.T * weights.sum(axis=0)) @ design / len(totals)
+    root = inverse_root(gram + jnp.diag(ridges))
+    values, vectors = lapack.eigh(root.T @ gram @ root)
+    basis = root @ vectors
+    of_ridges = ridges @ basis**2
+    scales = safe_divide(totals, totals.mean())[:, None] * values + of_ridges
+    return basis, jnp.maximum(scales, tree.eps(design) ** 0.5 * scales.max(axis=1, keepdims=True))
+
+
+def _improved(steps: int, lines: Lines, problem: LowRankData) -> Array:
+    count = lines.count
+    weights, weighted = (table if lines.axis == 1 else table.T for table in (problem.weights, problem.weighted))
+    own = lines.own[:, :count]
+    design = lines.design[:, :count]
+    ridges = jnp.zeros(count, own.dtype) if lines.ridges is None else lines.ridges
+    basis, scales = _typical_normal_matrices(*jax.lax.stop_gradient((design, weights, ridges)))
+    # As in the exact regressions, damping the move keeps it finite where a line has too few cells.
+    eps = tree.eps(own)
+    damping = jnp.where(lines.short, eps ** (1 / 3), 4 * eps) * safe_divide(weights.sum(axis=1), weights.sum())
+    lift = damping[:, None] * (weights.sum(axis=0) @ design**2) * (ridges == 0) + ridges
+
+    def normal(move: Array) -> Array:
+        return lift * move - regression_pulls(move, design, weights)
+
+    def precondition(pull: Array) -> Array:
+        return safe_divide(pull @ basis, scales) @ basis.T
+
+    pull = regression_pulls(lines.own, lines.design, weights, weighted)[:, :count] - ridges * own
+    return own + conjugate.improve(normal, precondition, pull, steps)
+
+
+def _loss(factors: Factors, problem: LowRankData) -> Array:
+    """In this form it shares the fit of the cells with the step."""
+    rows = regressions.of_rows(factors, problem)
+    return squares_of_product(rows.own, rows.design, problem) + penalty(factors, problem)
+
+
+@recipe("lowrank_cg")
+def algorithm(steps: int) -> Algorithm:
+    def sweep(factors: Factors, problem: LowRankData) -> Factors:
+        return balanced(regressions.in_turn(functools.partial(_improved, steps), factors, problem), problem)
+
+    return with_inference(Algorithm(_loss, sweep, symmetries=symmetries, project=unconstrained))
