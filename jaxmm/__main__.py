@@ -2,15 +2,20 @@
 
 import argparse
 import functools
+import sys
 
 import jax
 
-from jaxmm import bounds, datasets, models
+from jaxmm import _device_check, bounds, datasets, models
 
 
 def main() -> None:
-    argparse.ArgumentParser(prog="python -m jaxmm", description="Fit the crash table under each bound.").parse_args()
+    parser = argparse.ArgumentParser(prog="python -m jaxmm", description="Fit the crash table under each bound.")
+    parser.add_argument("--check", action="store_true", help="instead compare the default device with the CPU")
+    settings = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
+    if settings.check:
+        sys.exit(0 if _device_check.report() else 1)
     counts = datasets.crash()
     factors = functools.cache(functools.partial(bounds.rank_one, 1 / counts))
     print("Car injuries in New Zealand, 2009: 24 hours by 7 weekdays, weights 1/count.")

@@ -74,6 +74,7 @@ def _lowrank(**settings):
 CASES = {
     "weighted_lowrank": _lowrank(),
     "weighted_lowrank-subspace": _lowrank(method="subspace", bound="row", center=True),
+    "weighted_lowrank-cg": _lowrank(method="cg"),
     "weighted_lowrank-majorization": _lowrank(method="majorization"),
 }
 
@@ -207,6 +208,7 @@ CASES |= {
 # All models share one path, so CI makes the costly checks on one of each family.
 REPRESENTATIVES = (
     "weighted_lowrank",
+    "weighted_lowrank-cg",
     "isotonic_regression",
     "smacof",
     "regression-huber",

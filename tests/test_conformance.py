@@ -108,6 +108,7 @@ def test_every_container_gives_the_same_fit_and_compiles_nothing(name, traces):
 # Block relaxation, Newton steps and subspace iteration minimize no one surrogate.
 WITHOUT_SURROGATE = (
     "weighted_lowrank",
+    "weighted_lowrank-cg",
     "classical_scaling",
     "sstress",
     "separable_least_squares",

@@ -62,3 +62,8 @@ def test_two_processes_on_loopback():
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     common = ("-m", "experiments.sharded", "--coordinator", address, "--processes", "2", "--process")
     assert "2 × cpu" in finish(*(launch(*common, str(k), devices=1) for k in range(2)))
+
+
+@pytest.mark.exhaustive
+def test_the_check_of_a_device():
+    assert finish(launch("-m", "jaxmm", "--check", devices=1)).count(" yes ") == 10

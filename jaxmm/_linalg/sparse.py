@@ -93,17 +93,19 @@ def support(weights: Any) -> Any:
     return Sparse.of(weights.pattern, support(weights.entries), outer)
 
 
-def regression_pulls(left: Array, right: Array, weights: Any, weighted: Any = None) -> Array:
-    """Return ``(weighted - weights * (left @ right.T)) @ right``, for tables that are dense or ``Sparse``."""
+def regression_pulls(own: Array, design: Array, axis: int, weights: Any, weighted: Any = None) -> Array:
+    """Return Σ (weighted - weights × fit) × design along an ``axis`` of tables that are dense or ``Sparse``.
+
+    The fit is the product of each line's ``own`` coefficients with the ``design``.
+    """
+    left, right = (own, design) if axis == 1 else (design, own)
     if not isinstance(weights, Sparse):
-        return ((0 if weighted is None else weighted) - weights * (left @ right.T)) @ right
-    fit = weights.pattern.sampled(*((right, left) if weights.transposed else (left, right)))
+        residuals = (0 if weighted is None else weighted) - weights * (left @ right.T)
+        return jnp.tensordot(residuals, design, (axis, 0))
+    fit = weights.pattern.sampled(left, right)
     stored = Sparse.of(weights.pattern, (0 if weighted is None else weighted.excess) - weights.excess * fit)
-    outer = None if weighted is None else weighted.outer
-    pulls = dataclasses.replace(stored, outer=outer, transposed=weights.transposed) @ right
+    pulls = dataclasses.replace(stored, outer=weighted and weighted.outer, transposed=axis == 0) @ design
     if weights.outer is not None:
-        own, other = weights.outer[::-1] if weights.transposed else weights.outer
-        pulls -= tree.total(
-            [u[:, None] * (left @ ((right.T * v) @ right)) for u, v in zip(own.T, other.T, strict=True)]
-        )
+        for u, v in zip(weights.outer[1 - axis].T, weights.outer[axis].T, strict=True):
+            pulls -= u[:, None] * (own @ ((design.T * v) @ design))
     return pulls

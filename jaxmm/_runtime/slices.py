@@ -20,7 +20,7 @@ from jaxmm._runtime.tree import PyTree
 
 T = TypeVar("T")
 
-SECONDS = 0.1  # that a slice should take
+SECONDS = 0.3  # that a slice should take; each allocates its work space anew, which is slow if that is large
 _GROWTH = 4  # the most, from one slice to the next, since early passes may be quicker than later ones
 _LONGEST = 2**24  # passes; they are counted in int32
 _LONGEST_FIRST = 1024  # with other data the passes of a later call may be slower

@@ -245,7 +245,7 @@ def _m_step(posterior: Array, old: Any, sample: _Sample) -> _Mixture:
         covariances = None if sample.floor is None else _covariances(posterior, means, sample.x)
         return _feasible(_Mixture(masses, means, covariances), sample)
     d = len(sample.x)
-    means, products = jnp.split(safe_divide(posterior.T @ sample.moments.T, masses[:, None]), [d], axis=1)
+    means, products = jnp.split(safe_divide(sample.moments @ posterior, masses).T, [d], axis=1)
     quick = from_upper(products.T, d).T - means[:, :, None] * means[:, None]
     precisions = jnp.sum(1 / jnp.abs(lapack.eigvalsh(jax.lax.stop_gradient(quick))), axis=1)
     covariances = when(_would_cancel(precisions, means), lambda _: _covariances(posterior, means, sample.x), quick)

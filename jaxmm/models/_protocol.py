@@ -24,6 +24,8 @@ from jaxmm._data.precision import Precision, require_float64, unless_tied_to_flo
 from jaxmm._runtime import context
 from jaxmm._runtime.tracing import when
 from jaxmm._runtime.tree import PyTree
+from jaxmm.core.acceleration import Accelerator
+from jaxmm.core.acceleration.auto import Auto
 from jaxmm.core.algorithm import Algorithm
 from jaxmm.core.options import Options, as_options
 from jaxmm.core.solution import Solution
@@ -72,6 +74,7 @@ class Prepared(Generic[F]):
         draw: Gives a random start for a key; by default the first one, disturbed.
         is_spurious: Tells of an iterate that it must not win among many starts, though its loss be least.
         runaway: Tells that the loss has no minimum.
+        accelerator: What ``"auto"`` stands for, where the model knows better.
         run: In place of the usual run, ``run(checks, algorithm, options, start, args)``.
     """
 
@@ -84,9 +87,12 @@ class Prepared(Generic[F]):
     _: dataclasses.KW_ONLY
     is_spurious: Callable[[PyTree], Array] | None = None
     runaway: Runaway | None = None
+    accelerator: Accelerator | None = None
     run: Callable[..., Solution] | None = None
 
     def solve(self, checks: Checks, options: Options) -> Solution:
+        if self.accelerator is not None and isinstance(options.accelerator, Auto):
+            options = dataclasses.replace(options, accelerator=self.accelerator)
         given = (checks, self.algorithm, options, self.start, self.args)
         if self.run is not None:
             return self.run(*given)

@@ -98,7 +98,7 @@ def ctrl_c_after(seconds):
 
 def assert_idle():
     """No work goes on behind the prompt."""
-    time.sleep(0.6)
+    time.sleep(1)
     before = time.process_time()
     time.sleep(0.3)
     assert time.process_time() - before < 0.15

@@ -1,7 +1,6 @@
 """Criss-cross regression by a few steps of conjugate gradients, whose time and memory are linear in the rank."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,38 +21,36 @@ from jaxmm.models._lowrank.problem import Factors, LowRankData, penalty, squares
 ALS_UP_TO_RANK = 20  # up to here, exact regressions are quicker
 
 
-def _typical_normal_matrices(design: Array, weights: Any, ridges: Array) -> tuple[Array, Array]:
-    """Return T and D such that, if the weights had rank one, T diag(1 / D[i]) T' would invert line i's matrix."""
-    totals = weights.sum(axis=1)
-    gram = (design.T * weights.sum(axis=0)) @ design / len(totals)
+def _typical_normal_matrices(design: Array, shares: Array, across: Array, ridges: Array) -> tuple[Array, Array]:
+    """Return T and D such that T diag(1 / D[i]) T' inverts line i's matrix, for weights ``shares[i] * across``."""
+    gram = (design.T * (across / len(shares))) @ design
     root = inverse_root(gram + jnp.diag(ridges))
     values, vectors = lapack.eigh(root.T @ gram @ root)
     basis = root @ vectors
-    of_ridges = ridges @ basis**2
-    scales = safe_divide(totals, totals.mean())[:, None] * values + of_ridges
-    return basis, jnp.maximum(scales, tree.eps(design) ** 0.5 * scales.max(axis=1, keepdims=True))
+    values = jnp.maximum(values, tree.eps(design) ** 0.5 * values[-1])
+    return basis, len(shares) * shares[:, None] * values + ridges @ basis**2
 
 
 def _improved(steps: int, lines: Lines, problem: LowRankData) -> Array:
     count = lines.count
-    weights, weighted = (table if lines.axis == 1 else table.T for table in (problem.weights, problem.weighted))
     own = lines.own[:, :count]
     design = lines.design[:, :count]
     ridges = jnp.zeros(count, own.dtype) if lines.ridges is None else lines.ridges
-    basis, scales = _typical_normal_matrices(*jax.lax.stop_gradient((design, weights, ridges)))
+    totals, across = (problem.weights.sum(axis=axis) for axis in (lines.axis, 1 - lines.axis))
+    shares = safe_divide(totals, totals.sum())
+    basis, scales = _typical_normal_matrices(*jax.lax.stop_gradient((design, shares, across, ridges)))
     # As in the exact regressions, damping the move keeps it finite where a line has too few cells.
-    eps = tree.eps(own)
-    damping = jnp.where(lines.short, eps ** (1 / 3), 4 * eps) * safe_divide(weights.sum(axis=1), weights.sum())
-    lift = damping[:, None] * (weights.sum(axis=0) @ design**2) * (ridges == 0) + ridges
+    damping = jnp.where(lines.short, tree.eps(own) ** (1 / 3), 4 * tree.eps(own)).astype(own.dtype) * shares
+    lift = damping[:, None] * jnp.where(ridges == 0, across @ design**2, 0) + ridges
 
     def normal(move: Array) -> Array:
-        return lift * move - regression_pulls(move, design, weights)
+        return lift * move - regression_pulls(move, design, lines.axis, problem.weights)
 
     def precondition(pull: Array) -> Array:
         return safe_divide(pull @ basis, scales) @ basis.T
 
-    pull = regression_pulls(lines.own, lines.design, weights, weighted)[:, :count] - ridges * own
-    return own + conjugate.improve(normal, precondition, pull, steps)
+    pull = regression_pulls(lines.own, lines.design, lines.axis, problem.weights, problem.weighted)
+    return own + conjugate.improve(normal, precondition, pull[:, :count] - ridges * own, steps)
 
 
 def _loss(factors: Factors, problem: LowRankData) -> Array:

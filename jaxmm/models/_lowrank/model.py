@@ -17,6 +17,7 @@ from jaxmm._data.sparse.stored import Stored, as_stored
 from jaxmm._linalg.dense import safe_divide
 from jaxmm._runtime.programs import compiled
 from jaxmm.bounds._rank_one import METHODS, rank_one_bound
+from jaxmm.core.acceleration.momentum import Momentum
 from jaxmm.core.options import Options, SolveOptions
 from jaxmm.core.reports import overrule
 from jaxmm.core.solution import Solution, Status
@@ -283,7 +284,10 @@ def _fit(
             "amendment": Amendment(undetermined, _resolved, (Factors(left, right, None), pattern, cells)),
         }
 
-    return Prepared(LowRankFit, algorithm, as_iterate(factors), (problem,), finish, draw, runaway=guard)
+    # At such ranks the copies of the factors that Anderson's method keeps would cost more than the step.
+    accelerator = Momentum() if method == "cg" else None
+    first = as_iterate(factors)
+    return Prepared(LowRankFit, algorithm, first, (problem,), finish, draw, runaway=guard, accelerator=accelerator)
 
 
 def _confirmed(checks: Checks, solution: Solution, factors: Factors, problem: LowRankData) -> Solution:

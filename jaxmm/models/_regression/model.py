@@ -18,6 +18,7 @@ from jaxmm._data.origins import Restore
 from jaxmm._data.triangles import upper
 from jaxmm._linalg.dense import safe_divide
 from jaxmm._linalg.designs import Centring, caution_collinear, centring, completed, undetermined
+from jaxmm._runtime import control
 from jaxmm._runtime.tracing import is_traced
 from jaxmm.core.algorithm import Algorithm
 from jaxmm.core.options import SolveOptions
@@ -268,12 +269,16 @@ def _wide_lasso(
         if data.name in _SEPARABLE:
             solution = _with_separation_told(checks, solution, lasso.is_separable(solution.x, problem))
         coef = units * solution.x
+        is_whole = data.name in ("squared", "huber") and data.weights.all()  # else its rows are not the design's
+        fitted = control.switch(
+            jnp.int32(is_whole), [lambda: _fitted(design, centred, coef), lambda: data.rows @ solution.x]
+        )
         kept = linear.kept(centred, coef, basis=coef[:, None][:, :0])  # that would serve only standard errors
         kept["observations"] = jnp.count_nonzero(data.weights)
         return {
             "solution": solution,
             "coef": centred.to_old(coef),
-            "fitted": _fitted(design, centred, coef),
+            "fitted": fitted,
             "_kept": kept,
         }
 

@@ -1,0 +1,91 @@
+"""The routes for high ranks and many columns."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import sparse
+from scipy.spatial.distance import pdist
+from sklearn import linear_model, mixture
+
+import jaxmm
+from jaxmm import ConvergenceWarning, Status, models
+from tests.problems import assert_descends, slope
+
+pytestmark = pytest.mark.thorough
+RNG = np.random.default_rng(0)
+
+
+def test_a_high_rank_in_float32_and_uneven_units_is_a_truncated_svd():
+    u, v = RNG.lognormal(size=(90, 1)), np.geomspace(1e-2, 1e2, 60)
+    x = RNG.standard_normal((90, 25)) @ RNG.standard_normal((25, 60)) + RNG.standard_normal((90, 60))
+    fit = models.weighted_lowrank(np.float32(x / u / v), np.float32((u * v) ** 2), rank=25, history=True)
+    assert fit.converged and fit.method == "cg"
+    assert_allclose(fit.loss, np.sum(np.linalg.svd(x)[1][25:] ** 2), rtol=1e-4)
+    assert_descends(fit.solution, 1e-4)
+
+
+def test_conjugate_gradients_fit_a_sparse_table_as_exact_regressions_do():
+    x = (RNG.standard_normal((30, 3)) @ RNG.standard_normal((3, 20)) + 1) * (RNG.random((30, 20)) < 0.4)
+    settings = {"rank": 3, "ridge": 1.0, "center": True, "row_effects": True, "effects_ridge": 0.5}
+    fit = models.weighted_lowrank(sparse.csr_array(x), absent_weight=0.1, method="cg", **settings)
+    exact = models.weighted_lowrank(x, np.where(x == 0, 0.1, 1), **settings)
+    assert_allclose([fit.loss, *fit.fitted], [exact.loss, *exact.fitted[x != 0]], rtol=1e-5, atol=1e-5)
+
+
+def test_the_lasso_of_a_wide_design_with_an_intercept():
+    design = (RNG.standard_normal((60, 300)) + RNG.standard_normal((60, 1))) * np.geomspace(0.1, 10, 300) + 50
+    y = design[:, -5:].sum(axis=1) + RNG.standard_normal(60)
+    with_ones = np.c_[np.ones(60), design]
+    for strength in (200, 2):
+        fit = models.regression(with_ones, y, penalty="lasso", strength=np.r_[0, np.full(300, strength)], history=True)
+        peer = linear_model.Lasso(strength / 120, tol=1e-12, max_iter=10**6).fit(design, y)
+        assert fit.converged and np.array_equal(fit.coef[1:] == 0, peer.coef_ == 0)
+        assert_allclose([fit.fitted, fit.predict(with_ones)], [peer.predict(design)] * 2, rtol=1e-6)
+        assert_descends(fit.solution, 1e-9)
+    design[:, 1] = design[:, 2] = design[:, -1]
+    fit = models.regression(np.c_[np.ones(60), design], y, penalty="lasso", strength=np.r_[0, [2] * 300], history=True)
+    assert fit.converged
+    assert_allclose(fit.fitted, peer.fit(design, y).predict(design), rtol=1e-5)
+
+
+def test_a_logistic_lasso_and_its_gradient():
+    design = RNG.standard_normal((150, 80))
+    y = 1.0 * (design[:, :3].sum(axis=1) > RNG.logistic(size=150))
+
+    def first(strength):
+        fit = models.regression(design, y, loss="logistic", penalty="lasso", strength=strength)
+        return fit.coef[0], fit
+
+    run = jax.jit(jax.value_and_grad(first, has_aux=True))
+    (_, fit), gradient = run(np.full(80, 4.0))
+    pulls = (y - jax.nn.sigmoid(design @ fit.coef)) @ design
+    assert_allclose(pulls, np.where(fit.coef == 0, pulls.clip(-4, 4), 4 * np.sign(fit.coef)), atol=1e-5)
+    assert_allclose(gradient.sum(), slope(lambda s: run(s)[0][0], np.full(80, 4.0), np.ones(80), h=1e-3), rtol=1e-3)
+
+
+@pytest.mark.exhaustive
+def test_a_free_column_that_separates_the_classes_is_noticed():
+    design = RNG.standard_normal((150, 80))
+    with pytest.warns(ConvergenceWarning, match="separable"):
+        fit = models.regression(design, design[:, 0] > 0, loss="logistic", penalty="lasso", strength=np.arange(80))
+    assert fit.status == Status.NO_MINIMUM
+
+
+@pytest.mark.parametrize("distance", [3, 300])
+def test_a_mixture_of_many_rows_in_float32(distance):
+    x = RNG.standard_normal((6000, 2)) + distance * (np.arange(6000) % 2)[:, None]
+    fit = models.gaussian_mixture(np.float32(x), components=2)
+    peer = mixture.GaussianMixture(2, tol=1e-10, reg_covar=0, random_state=0).fit(x)
+    assert fit.converged
+    assert_allclose(
+        fit.covariances[np.argsort(fit.means[:, 0])], peer.covariances_[peer.means_[:, 0].argsort()], atol=1e-3
+    )
+
+
+def test_the_sharp_bound_of_elegant_is_valid_and_takes_longer_steps():
+    delta = pdist(RNG.standard_normal((10, 3)))
+    sharp, book = (models.sstress(delta, method="elegant", bound=bound) for bound in ("sharp", "book"))
+    assert jaxmm.check(sharp.algorithm, sharp.solution, *sharp.args).ok
+    assert_allclose(sharp.loss, book.loss)
+    assert_allclose((1 - sharp.rate()) / (1 - book.rate()), 10 / 2, rtol=0.15)
