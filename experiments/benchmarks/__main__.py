@@ -5,16 +5,17 @@ from experiments.benchmarks import (
     batches,
     factorizations,
     full_weights,
+    grids,
     lowrank,
     mds,
     scaling,
-    sparse,
     sparse_sizes,
     statistical,
 )
 from experiments.benchmarks.harness import report
 
-for module in (lowrank, factorizations, batches, full_weights, mds, statistical, sparse):
+grids.main()
+for module in (lowrank, factorizations, batches, full_weights, mds, statistical):
     report(*module.BENCHMARKS)
 report(*sparse_sizes.BENCHMARKS, header=sparse_sizes.HEADER)
 report(*scaling.BENCHMARKS, header=scaling.HEADER)

@@ -1,5 +1,6 @@
 """Timing jaxmm against a peer in one run, and printing the comparison."""
 
+import os
 import statistics
 import time
 from collections.abc import Callable, Iterable
@@ -7,6 +8,8 @@ from importlib import metadata
 from typing import Any
 
 import jax
+
+os.environ["JAXMM_CACHE_DIR"] = ""  # a first call must compile
 
 HEADER = (
     "| Problem | Peer | Peer's loss | jaxmm's loss | Peer | jaxmm | Ratio | First call | Memory |\n"

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.spatial.distance import pdist
-from sklearn import linear_model, mixture
+from sklearn import datasets, linear_model, mixture
 
 import jaxmm
 from jaxmm import ConvergenceWarning, Status, models
@@ -89,3 +89,9 @@ def test_the_sharp_bound_of_elegant_is_valid_and_takes_longer_steps():
     assert jaxmm.check(sharp.algorithm, sharp.solution, *sharp.args).ok
     assert_allclose(sharp.loss, book.loss)
     assert_allclose((1 - sharp.rate()) / (1 - book.rate()), 10 / 2, rtol=0.15)
+
+
+def test_annealing_leads_to_a_lower_stress():
+    delta = pdist(datasets.load_digits().data[:300])
+    fit = models.smacof(delta, init="annealed")
+    assert fit.converged and fit.loss < 0.999 * models.smacof(delta).loss

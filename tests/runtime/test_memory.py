@@ -10,13 +10,12 @@ import jaxmm
 from jaxmm._runtime import footprint, memory
 
 UNDER_A_CAP = """
-import re, resource, numpy as np, jaxmm
-from scipy import sparse
+import re, resource, jax.numpy as jnp, numpy as np, jaxmm
 jaxmm.projections.isotonic([2, 1])
 used = 1024 * int(re.search(r"VmSize:\\s*(\\d+)", open("/proc/self/status").read())[1])
 resource.setrlimit(resource.RLIMIT_AS, (used + 3 * 10**9,) * 2)
-table = sparse.random_array((50_000, 5000), density=1e-3, dtype=np.float32, random_state=0)
-jaxmm.models.weighted_lowrank(table, rank=200, ridge=1.0, absent_weight=0, method="als")
+repel = jaxmm.Algorithm(None, lambda x: jnp.sort(x[:, None] - x, axis=0)[1])
+jaxmm.solve(repel, np.ones(50_000))
 """
 
 

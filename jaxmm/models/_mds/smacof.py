@@ -20,6 +20,7 @@ from jaxmm.core.solution import Solution
 from jaxmm.core.starts import run_best
 from jaxmm.models._fit import Fit, estimate, result
 from jaxmm.models._mds import guttman, levels
+from jaxmm.models._mds.annealing import annealed
 from jaxmm.models._mds.geometry import aligned, classical_start, random_points
 from jaxmm.models._mds.pairs import (
     Configuration,
@@ -120,7 +121,8 @@ def smacof(
         ndim: The dimension of the embedding.
         level: The disparities are the dissimilarities (``"ratio"``), or a non-negative transformation of them
             that is linear (``"interval"``), monotone (``"ordinal"``) or a monotone ``"spline"``.
-        init: A configuration or a fit; by default the classical solution.
+        init: A configuration or a fit; by default the classical solution. ``"annealed"`` goes on from that with 120
+            steps on smoothed distances, which mostly leads to a lower local minimum.
         ties: The rule for tied dissimilarities at the ordinal level; see ``projections.isotonic``.
         knots: For the spline level; see ``projections.spline_basis``.
         degree: Likewise.
@@ -143,7 +145,10 @@ def smacof(
     """
     if (starts is None) != (key is None) or (starts is not None and init is not None):
         raise ValueError("random starts need both starts and key, such as jax.random.key(0), and no init")
+    anneal = isinstance(init, str) and bool(one_of(init, "init", ("annealed",)))
+    init = None if anneal else init
     settings: dict[str, Any] = {
+        "anneal": anneal,
         "ndim": ndim,
         "level": one_of(level, "level", ("ratio", "interval", "ordinal", "spline")),
         "ties": one_of(ties, "ties", TIES),
@@ -210,6 +215,7 @@ def _fit(
     level: str,
     ties: str,
     degree: int,
+    anneal: bool,
     options: Options,
 ) -> Prepared[MDSFit]:
     if anchors is not None and anchors.shape != (shape := (objects(dissimilarities, "dissimilarities"), ndim)):
@@ -219,6 +225,8 @@ def _fit(
     check_start(checks, init, pairs.total > 0)
     where = guttman.frame(pairs.weights, anchored, anchors)
     start = _start(*jax.lax.stop_gradient((pairs, where, init)), ndim, options)
+    if anneal:
+        start = annealed(checks.for_loop_body(), start, *jax.lax.stop_gradient((pairs, where)))
     cone = None if level == "ratio" else levels.cone(pairs, level, knots, degree)
     algorithm, args = (_ratio(), (pairs, where)) if cone is None else (levels.algorithm(ties), (cone, where))
 

@@ -20,8 +20,6 @@ from jaxmm._solvers.interior import Point, follow_path
 _GOAL_POWER = 0.85  # at which the pinned kinks stand out, just short of where the Newton system breaks down
 _FAILURE_POWER = 0.4  # above which the result is no minimum
 
-_DRIFT_ULPS = 100  # among minima that are all as good, rounding can push x this far in every step
-
 
 class Kinks(NamedTuple):
     """The terms ``above * max(r, 0) + (1 - above) * max(-r, 0)`` of the residuals ``r = targets - rows @ x``."""
@@ -113,5 +111,7 @@ def minimize_with_kinks(curvature: Array, gradient: Array, start: Array, kinks: 
     candidates = jax.lax.stop_gradient(jnp.stack([polished, rough, start]))
     values = jax.vmap(value)(candidates)
     best = jnp.argmax(values <= jnp.nanmin(values) + slack)
-    has_moved = tree.norm(candidates[best] - candidates[2]) > _DRIFT_ULPS * eps * tree.norm(candidates[2])
-    return jnp.where(has_moved, candidates[best], candidates[2]) + (polished - candidates[0]), pinned & (best < 2)
+    move = candidates[best] - candidates[2]
+    is_flat = move @ frozen[0] @ move <= eps**0.5 * jnp.diagonal(frozen[0]) @ move**2
+    only_drifts = is_flat & (values[2] <= values[best] + slack)
+    return jnp.where(only_drifts, candidates[2], candidates[best]) + (polished - candidates[0]), pinned & (best < 2)

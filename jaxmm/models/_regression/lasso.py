@@ -16,6 +16,7 @@ from jaxmm.core.algorithm import Algorithm
 from jaxmm.core.recipes import recipe
 from jaxmm.models._regression.active_set import minimize_with_l1
 from jaxmm.models._regression.inference import STATISTICS
+from jaxmm.models._regression.kinks import Kinks, minimize_with_kinks
 from jaxmm.models._regression.terms import Term, Terms, no_finite_minimum
 from jaxmm.models._statistics import with_statistics
 
@@ -27,6 +28,7 @@ _LEAST_NEW = 16  # coordinates that may enter in a step
 _POWER_STEPS = 6
 _MARGIN = 1.2  # on the largest eigenvalue that those find
 _PROXIMAL_STEPS = 24
+_GOOD_GAIN = 0.01  # of the penalty
 
 
 def _on_working_set(fn: Callable[[Array], T], priorities: Array, wanted: Array, rows: int) -> T:
@@ -64,20 +66,19 @@ def _by_momentum(hessian: Array, linear: Array, strengths: Array, start: Array) 
 
 
 def _lowered(hessian: Array, gradient: Array, strengths: Array, start: Array) -> Array:
-    """Lower g'd + d'Hd/2 + strengths'|start + d|: to its minimum, if a rough one shows which entries are 0."""
+    """Lower g'd + d'Hd/2 + strengths'|start + d|: to its minimum, unless that is hard and a rough one gains much."""
     linear = hessian @ start - gradient
     rough = _by_momentum(*jax.lax.stop_gradient((hessian, linear, strengths, start)))
     exact, solved = minimize_with_l1(hessian, linear, strengths, rough)
 
-    def value(x: Array) -> Array:
-        return (x - start) @ (gradient + hessian @ (x - start) / 2) + strengths @ (jnp.abs(x) - jnp.abs(start))
+    def by_interior_point(_: Array) -> Array:
+        kinks = Kinks(jnp.diag(2 * strengths), jnp.zeros_like(start), jnp.full_like(start, 1 / 2))
+        new, pinned = minimize_with_kinks(hessian, gradient, start, kinks)
+        return jnp.where(pinned & (strengths > 0), 0, new)
 
-    def inexact(_: Array) -> Array:
-        """Gershgorin's bound is sure to descend, and its step has the right derivative at a solution."""
-        safe = _proximal_step(hessian, linear, strengths, start, jax.lax.stop_gradient(jnp.abs(hessian).sum(axis=1)))
-        return safe + jax.lax.stop_gradient(jnp.where(value(rough) < value(safe), rough - safe, 0))
-
-    return when(~solved, inexact, exact)
+    penalty = strengths @ jnp.abs(rough)
+    gain = strengths @ jnp.abs(start) - penalty - (rough - start) @ (gradient + hessian @ (rough - start) / 2)
+    return when(~solved & ~(gain > _GOOD_GAIN * penalty), by_interior_point, jnp.where(solved, exact, rough))
 
 
 def _objective(x: Array, problem: Terms) -> Array:
