@@ -203,7 +203,7 @@ def rows():
     for shape, dtype, kind, spread in [
         ((100_000, 10), narrow, "overlapping", 0.6),
         ((100_000, 10), narrow, "apart", 2),
-        ((10_000, 30), wide, "apart", 2),
+        ((10_000, 30), narrow, "apart", 2),
     ]:
         yield f"Mixture, {size(shape, dtype)}, {kind}", partial(mixture, shape, dtype, spread)
     for count, power, dtype in [(1797, 0, wide), (1797, 2, wide), (500, 0, narrow)]:

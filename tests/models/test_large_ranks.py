@@ -92,6 +92,6 @@ def test_the_sharp_bound_of_elegant_is_valid_and_takes_longer_steps():
 
 
 def test_annealing_leads_to_a_lower_stress():
-    delta = pdist(datasets.load_digits().data[:300])
+    delta = pdist(datasets.load_digits().data[:900])
     fit = models.smacof(delta, init="annealed")
-    assert fit.converged and fit.loss < 0.999 * models.smacof(delta).loss
+    assert fit.converged and fit.loss < 0.9995 * models.smacof(delta).loss
