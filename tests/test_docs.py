@@ -3,7 +3,6 @@
 import inspect
 import re
 
-import jax
 import pytest
 
 from docs.tools.examples import DOCS, PAGES, printed, shown
@@ -45,9 +44,7 @@ def words_and_numbers(output):
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("page", list(filter(shown, PAGES)), ids=lambda page: page.name)
-def test_the_outputs_shown_are_those_that_the_code_gives(page, tmp_path, monkeypatch):
-    update = jax.config.update
-    monkeypatch.setattr(jax.config, "update", lambda name, value: "cache_dir" in name or update(name, value))
+def test_the_outputs_shown_are_those_that_the_code_gives(page, tmp_path):
     for given, expected in zip(printed(page, tmp_path), shown(page), strict=True):
         words, numbers = words_and_numbers(expected)
         assert words_and_numbers(given) == (words, pytest.approx(numbers, rel=1e-3, abs=1e-6)), given

@@ -1,54 +1,52 @@
-"""Compilation, against the first release: ``python -m experiments.benchmarks.first_calls``, in a clone."""
+"""First calls, against the last release: ``python -m experiments.benchmarks.first_calls``, in a clone."""
 
 import json
 import os
-import statistics
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 from experiments.benchmarks.harness import duration, report
 
-HEADER = "| First call, no cache | Commit 9be7598 | Now | Ratio |\n|---|---|---|---|"
+RELEASE = "6fd756f"
+HEADER = (
+    f"| Model | First call at {RELEASE} | Very first | First in a later process | Warm at {RELEASE} | Warm |\n"
+    "|---|---|---|---|---|---|"
+)
 ROOT = Path(__file__).parents[2]
-FIRST_CALLS = """
-import json, jax, jaxmm
-from experiments.benchmarks import harness, lowrank
-from tests.cases import CASES
+CALLS = {
+    "weighted_lowrank": "counts, 1 / counts, rank=2",
+    "smacof": "distances",
+    "regression": "counts[:, 1:], counts[:, 0], loss='huber', scale=10.0",
+    "gaussian_mixture": "counts[:, :2], components=2",
+    "nmf": "counts, rank=2",
+}
+TIMES = """
+import json, timeit, jax, jaxmm, numpy as np
 jax.config.update("jax_enable_x64", True)
-def first(fn):
-    jax.clear_caches()
-    return harness.once(fn)[1]
-small = [first(lambda: case.fit(case.data)) for case in CASES.values()]
-x, w = lowrank.problem(lowrank.PATTERNS[2])
-print(json.dumps([small, first(lambda: jaxmm.models.weighted_lowrank(x, w, rank=10, rtol=1e-10))]))
+counts = jaxmm.datasets.crash()
+distances = np.linalg.norm(counts[:, None] - counts, axis=2)
+first, *later = timeit.repeat(lambda: jaxmm.models.{}({}).loss.block_until_ready(), number=1, repeat=200)
+print(json.dumps([first, np.median(later)]))
 """
 
 
-def times(tree):
-    place = {"cwd": tree, "env": os.environ | {"PYTHONPATH": str(tree)}, "text": True}
-    small, large = json.loads(subprocess.check_output([sys.executable, "-c", FIRST_CALLS], **place))
-    start = time.perf_counter()
-    with subprocess.Popen([sys.executable, "-u", "-m", "jaxmm"], stdout=subprocess.PIPE, **place) as demo:
-        fits = [time.perf_counter() - start for line in demo.stdout if "709.95" in line]
-    return {
-        "Crash fit": small[0],
-        "2000 × 500, rank 10": large,
-        "Median conformance case": statistics.median(small),
-        "`python -m jaxmm`, first fit": fits[0],
-        "`python -m jaxmm`, whole": time.perf_counter() - start,
-    }
+def times(tree, store, model):
+    """Return the seconds of the first call in a new process, and of a warm one."""
+    environment = os.environ | {"PYTHONPATH": str(tree), "JAXMM_CACHE_DIR": store}
+    command = [sys.executable, "-W", "ignore", "-c", TIMES.format(model, CALLS[model])]
+    return json.loads(subprocess.check_output(command, cwd=tree, env=environment))
 
 
 def against_the_release():
-    with tempfile.TemporaryDirectory() as release:
-        archive = subprocess.check_output(["git", "archive", "9be7598"], cwd=ROOT)
+    with tempfile.TemporaryDirectory() as release, tempfile.TemporaryDirectory() as store:
+        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", release], input=archive, check=True)
-        before, now = times(release), times(ROOT)
-    for name in now:
-        yield f"| {name} | {duration(before[name])} | {duration(now[name])} | {before[name] / now[name]:.2f}× |"
+        for model in CALLS:
+            before, very_first, later = (times(tree, store, model) for tree in (release, ROOT, ROOT))
+            seconds = (before[0], very_first[0], later[0], before[1], later[1])
+            yield f"| `{model}` | {' | '.join(map(duration, seconds))} |"
 
 
 BENCHMARKS = (against_the_release,)

@@ -33,14 +33,6 @@ def low_rank():
         yield f"| Low rank, one step | {' | '.join(cells)} | start and 2 steps: {duration(short)} |"
 
 
-def high_ranks():
-    for rank in (65, 130):
-        data = lowrank.problem(lowrank.PATTERNS[2], 1000, 500, rank)
-        for method in ("als", "auto"):
-            fit = partial(jaxmm.models.weighted_lowrank, rank=rank, method=method, rtol=1e-10)
-            yield measure(f"Rank {rank}, {method}", "1,000 × 500", fit, data, lambda f: f"{f.method}, {f.steps} steps")
-
-
 def rank_one_bound():
     for n in (500, 2000):
         w = np.random.default_rng(0).lognormal(size=(n, 500))
@@ -91,7 +83,7 @@ def rates():
             yield measure(f"Rate of a diagonal map, {method}", f"{n:,}", rate, (factors, factors), "{:.6f}".format)
 
 
-BENCHMARKS = (low_rank, high_ranks, rank_one_bound, min_trace, scaling_models, rates)
+BENCHMARKS = (low_rank, rank_one_bound, min_trace, scaling_models, rates)
 
 if __name__ == "__main__":
     report(*BENCHMARKS, header=HEADER)

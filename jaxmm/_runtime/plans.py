@@ -98,7 +98,8 @@ def _merged(jaxpr: Any, same: dict[Var, Any]) -> Any:
     return jaxpr.replace(eqns=equations, outvars=renamed(jaxpr.outvars))
 
 
-class Plan(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Plan:
     """Parts to run in turn. Their variables are numbers, so that a plan holds nothing of its jaxpr."""
 
     parts: list[_Part]

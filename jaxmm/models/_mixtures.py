@@ -183,6 +183,7 @@ def _squared_distances(whiteners: Array, means: Array, sample: _Sample) -> Array
         return jnp.sum(z * z, axis=1)
 
     def by_moments() -> Array:
+        assert sample.moments is not None
         first, second = np.triu_indices(len(sample.x))
         quadratic = (whiteners.mT @ whiteners)[:, first, second] * np.where(first == second, 1, 2)
         linear = -2 * (whiteners.mT @ centres)[..., 0]

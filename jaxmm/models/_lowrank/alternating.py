@@ -56,7 +56,7 @@ def _explained(normal: Array, own: Array) -> Array:
 
 
 def _regressed(lines: Lines, problem: LowRankData) -> Array:
-    count = lines.count
+    count = lines.width
 
     def improve(own: Array, normal: Array, pull: Array, short: Array) -> Array:
         return improve_rows(own[:, :count], normal[:count, :count], pull[:count], lines.ridges, short)

@@ -32,7 +32,7 @@ def _typical_normal_matrices(design: Array, shares: Array, across: Array, ridges
 
 
 def _improved(steps: int, lines: Lines, problem: LowRankData) -> Array:
-    count = lines.count
+    count = lines.width
     own = lines.own[:, :count]
     design = lines.design[:, :count]
     ridges = jnp.zeros(count, own.dtype) if lines.ridges is None else lines.ridges

@@ -15,20 +15,20 @@ class Lines(NamedTuple):
     own: Array  # the unknowns, and then any constant that goes with the other side's effects
     design: Array
     axis: int
-    count: int  # of the unknowns: the components, and any effect
+    width: int  # the number of unknowns: the components, and any effect
     ridges: Array | None  # the penalty on each of those
     short: Array  # the lines with fewer cells than that
 
 
 def _lines(own: Array, design: Array, axis: int, rank: int, problem: LowRankData) -> Lines:
     unit = problem.row_unit if axis == 1 else problem.unit
-    count = rank + (unit is not None)
+    width = rank + (unit is not None)
     ridges = None
     if problem.ridge is not None or (problem.effects_ridge is not None and unit is not None):
         ridges = jnp.full(rank, 0 if problem.ridge is None else problem.ridge, problem.total.dtype)
         if unit is not None:
             ridges = jnp.append(ridges, 0 * unit if problem.effects_ridge is None else problem.effects_ridge * unit**2)
-    return Lines(own, design, axis, count, ridges, problem.counts[1 - axis] < count)
+    return Lines(own, design, axis, width, ridges, problem.counts[1 - axis] < width)
 
 
 def of_rows(factors: Factors, problem: LowRankData) -> Lines:
