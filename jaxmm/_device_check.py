@@ -11,6 +11,7 @@ from scipy import sparse
 from scipy.spatial.distance import pdist
 
 from jaxmm import datasets, models
+from jaxmm._runtime import xla
 from jaxmm.core.batching import batch
 
 _AGREEMENT = 1e-3  # of the losses, relatively; a sum in float32 on the device is set against float64 on the CPU
@@ -56,7 +57,8 @@ def _timed(model: Callable[..., Any], data: tuple[Any, ...], dtype: Any, device:
 def report() -> bool:
     """Print a table, and tell whether all its rows agree."""
     device = jax.devices()[0]
-    print(f"JAX {jax.__version__}: float32 on {device.device_kind} ({device.platform}), against float64 on the CPU\n")
+    print(", ".join(map(" ".join, xla.versions().items())))
+    print(f"float32 on {device.device_kind} ({device.platform}), against float64 on the CPU\n")
     print(f"{'':<18}{'agrees':>7}{'difference':>12}{'first call':>12}{'warm':>11}{'on the CPU':>12}")
     verdicts = []
     for name, model, data in _problems():

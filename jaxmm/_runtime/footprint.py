@@ -34,13 +34,13 @@ def _largest_of_its_own(jaxpr: Any, shared: frozenset[int]) -> int:
     return largest
 
 
-def footprint(jaxpr: Any, mapped: frozenset[int], shared: frozenset[int]) -> Footprint:
+def footprint(jaxpr: Any, mapped: frozenset[int] = frozenset(), shared: frozenset[int] = frozenset()) -> Footprint:
     """Return an estimate of a member's bytes, and whether members may safely run in several threads.
 
     ``mapped`` and ``shared`` are the sizes of its arguments.
     """
     threadsafe = not xla.STACKED_LAPACK_CAN_DEADLOCK or not any(map(_may_be_split, equations(jaxpr)))
-    largest = max(_largest_of_its_own(jaxpr, shared - mapped), *mapped)
+    largest = max({_largest_of_its_own(jaxpr, shared - mapped), *mapped})
     has_single_kernels = any(map(xla.is_one_kernel_mark, equations(jaxpr)))
     return Footprint(8 * _LIVE_ARRAYS * largest, largest_array(jaxpr) < _TINY, threadsafe, has_single_kernels)
 

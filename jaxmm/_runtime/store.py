@@ -6,7 +6,6 @@ The store is only a cache. Whatever goes wrong with it costs a compilation, and 
 import contextlib
 import functools
 import hashlib
-import importlib.metadata
 import io
 import os
 import pickle
@@ -21,7 +20,7 @@ import jax
 import numpy as np
 import platformdirs
 
-from jaxmm._runtime import platforms
+from jaxmm._runtime import platforms, xla
 
 _MOST_BYTES = 2**29
 _SUFFIX = ".program"
@@ -62,8 +61,7 @@ def _installation() -> bytes:
     digest = hashlib.sha256()
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
         digest.update(path.read_bytes())
-    versions = [importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy", "optax", "scipy")]
-    digest.update(repr((versions, sys.version, platform.machine(), _processor())).encode())
+    digest.update(repr((xla.versions(), sys.version, platform.machine(), _processor())).encode())
     return digest.digest()
 
 
@@ -86,7 +84,7 @@ def place(description: Any) -> Path | None:
     with contextlib.suppress(Exception):
         key = _pickled(description, canonical=True)
         if folder := _folder():
-            settings = (sorted(jax.config.values.items()), os.environ.get("XLA_FLAGS"), platforms.cores())
+            settings = (sorted(jax.config.values.items()), xla.flags(), platforms.cores())
             return folder / (hashlib.sha256(key + _installation() + repr(settings).encode()).hexdigest() + _SUFFIX)
     return None
 

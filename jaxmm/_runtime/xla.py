@@ -2,6 +2,7 @@
 
 import functools
 import importlib.metadata
+import os
 import re
 from typing import Any, TypeVar
 
@@ -93,3 +94,12 @@ def load_libraries(code: bytes) -> None:
 @functools.cache
 def _lower_a_factorization() -> None:
     jax.jit(functools.partial(jax.lax.linalg.cholesky, symmetrize_input=False)).lower(np.eye(2, dtype=np.float32))
+
+
+def versions() -> dict[str, str]:
+    """Return those of the packages that a program is made with."""
+    return {name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy", "optax", "scipy")}
+
+
+def flags() -> str | None:
+    return os.environ.get("XLA_FLAGS")

@@ -18,9 +18,9 @@ from jaxmm._data.origins import Shift
 from jaxmm._linalg import lapack
 from jaxmm._linalg.dense import from_upper, safe_divide, safe_sqrt
 from jaxmm._linalg.spectral import truncate_psd
-from jaxmm._runtime import control, tree
+from jaxmm._runtime import tree
 from jaxmm._runtime.pickling import pickled_as
-from jaxmm._runtime.tracing import is_traced, when
+from jaxmm._runtime.tracing import is_traced
 from jaxmm.analysis.uncertainty import NOT_APPLICABLE, Likelihood
 from jaxmm.core.algorithm import Algorithm
 from jaxmm.core.options import SolveOptions
@@ -29,18 +29,13 @@ from jaxmm.core.solution import Solution
 from jaxmm.majorizers import em
 from jaxmm.models import _linear as linear
 from jaxmm.models._fit import Fit, result
+from jaxmm.models._gaussians import means_and_covariances, second_moments, squared_distances
 from jaxmm.models._k_means import memberships, random_memberships
 from jaxmm.models._loglinear.deviance import deviance, perfect_fits
 from jaxmm.models._protocol import Fields, Prepared, model
 from jaxmm.models._statistics import Statistics, Tally, with_statistics
 
 _BOUNDARY_POWER = 0.25  # of eps: a smaller Poisson mean, for the largest, is on its way to 0
-
-# With this many rows and up to this many columns, a step is two matrix products with a table of second moments.
-# That takes (columns + 3) / 2 times the memory of the data, and for a tight component it cancels too many digits.
-_MOST_CANCELLED = 1e-4  # of a squared distance in standard deviations
-_MOMENTS_FROM_ROWS = 5000
-_MOMENTS_UP_TO_COLUMNS = 16
 _INVOLVED = 0.01  # of the largest share that any column has in a dependency
 _ON_THE_FLOOR = 1.01  # times the least variance allowed
 
@@ -169,39 +164,6 @@ def gaussian_mixture(
     return _gaussian(x, weights, init, min_variance, components=components, starts=starts, key=key, options=options)
 
 
-def _would_cancel(precisions: Array, means: Array) -> Array:
-    """``precisions`` are the traces of the inverse covariances."""
-    return ~jnp.all(tree.eps(means) * precisions * (1 + jnp.sum(means**2, axis=1)) < _MOST_CANCELLED)
-
-
-def _squared_distances(whiteners: Array, means: Array, sample: _Sample) -> Array:
-    """Return |W (x - mean)|² for each component and observation."""
-    centres = whiteners @ means[..., None]
-
-    def directly() -> Array:
-        z = (whiteners.reshape(-1, len(sample.x)) @ sample.x).reshape(*means.shape, -1) - centres
-        return jnp.sum(z * z, axis=1)
-
-    def by_moments() -> Array:
-        assert sample.moments is not None
-        first, second = np.triu_indices(len(sample.x))
-        quadratic = (whiteners.mT @ whiteners)[:, first, second] * np.where(first == second, 1, 2)
-        linear = -2 * (whiteners.mT @ centres)[..., 0]
-        return jnp.hstack([linear, quadratic]) @ sample.moments + jnp.sum(centres**2, axis=1)
-
-    if sample.moments is None:
-        return directly()
-    is_tight = _would_cancel(jnp.sum(whiteners**2, axis=(1, 2)), means)
-    return control.switch(is_tight.astype(int), [by_moments, directly])
-
-
-def _moments(x: Array) -> Array | None:
-    if x.shape[1] < _MOMENTS_FROM_ROWS or len(x) > _MOMENTS_UP_TO_COLUMNS:
-        return None
-    first, second = np.triu_indices(len(x))
-    return jnp.vstack([x, x[first] * x[second]])
-
-
 def _log_joint(mixture: _Mixture, sample: _Sample) -> Array:
     """Components run along the first axis until the end, which keeps the long axis contiguous."""
     proportions, means, covariances = mixture
@@ -213,7 +175,7 @@ def _log_joint(mixture: _Mixture, sample: _Sample) -> Array:
             factors, jnp.broadcast_to(jnp.eye(len(sample.x), dtype=means.dtype), factors.shape), lower=True
         )
         volumes = jnp.log(jnp.diagonal(factors, axis1=1, axis2=2)).sum(axis=1, keepdims=True)
-        logs = -_squared_distances(inverses, means, sample) / 2 - volumes
+        logs = -squared_distances(inverses, means, sample.x, sample.moments) / 2 - volumes
     return (logs + jnp.log(proportions)[:, None] + sample.constant).T
 
 
@@ -230,27 +192,11 @@ def _feasible(mixture: _Mixture, sample: _Sample) -> _Mixture:
     return _Mixture(proportions, mixture.means, lifted)
 
 
-def _covariances(posterior: Array, means: Array, x: Array) -> Array:
-    def squares(share: Array, mean: Array) -> Array:
-        centred = x - mean[:, None]
-        return (centred * share) @ centred.T
-
-    sums = jax.lax.map(lambda pair: squares(*pair), (posterior.T, means))
-    return safe_divide(sums, posterior.sum(axis=0)[:, None, None])
-
-
 def _m_step(posterior: Array, old: Any, sample: _Sample) -> _Mixture:
     masses = posterior.sum(axis=0)
-    if sample.moments is None:
-        means = safe_divide(sample.x @ posterior, masses).T
-        covariances = None if sample.floor is None else _covariances(posterior, means, sample.x)
-        return _feasible(_Mixture(masses, means, covariances), sample)
-    d = len(sample.x)
-    means, products = jnp.split(safe_divide(sample.moments @ posterior, masses).T, [d], axis=1)
-    quick = from_upper(products.T, d).T - means[:, :, None] * means[:, None]
-    precisions = jnp.sum(1 / jnp.abs(lapack.eigvalsh(jax.lax.stop_gradient(quick))), axis=1)
-    covariances = when(_would_cancel(precisions, means), lambda _: _covariances(posterior, means, sample.x), quick)
-    return _feasible(_Mixture(masses, means, covariances), sample)
+    if sample.floor is None:
+        return _feasible(_Mixture(masses, safe_divide(sample.x @ posterior, masses), None), sample)
+    return _feasible(_Mixture(masses, *means_and_covariances(posterior, sample.x, sample.moments)), sample)
 
 
 def _project(mixture: _Mixture, sample: _Sample) -> _Mixture:
@@ -422,7 +368,7 @@ def _gaussian(
         init = _Mixture(init[0], (init[1] - centre) / spread, init[2] / scale)
     standard = ((x - centre) / spread).T
     prepared = _prepared(
-        checks, _Sample(standard, weights, constant, min_variance, _moments(standard)), init, components
+        checks, _Sample(standard, weights, constant, min_variance, second_moments(standard)), init, components
     )
 
     def finish(solution: Solution) -> Fields:

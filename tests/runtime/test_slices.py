@@ -78,9 +78,9 @@ def test_a_traced_run_is_one_loop():
     assert [equation.primitive.name for equation in equations(program.jaxpr)].count("while") == 1
 
 
-def test_the_pace_aims_at_a_tenth_of_a_second():
+def test_the_pace_aims_at_three_tenths_of_a_second():
     pace = slices.Pace()
-    assert [pace.after(100, seconds) for seconds in (1e-6, 0.05, 0.1, 1, 100)] == [400, 200, 100, 10, 1]
+    assert [pace.after(100, seconds) for seconds in (1e-6, 0.15, 0.3, 3, 100)] == [400, 200, 100, 10, 1]
     assert slices.Pace(overhead=0.5).after(1, 0.501) > 1
 
 

@@ -30,7 +30,7 @@ def as_member(fn):
 def test_the_loop_of_a_small_fit_in_a_batch_is_compiled_as_one_kernel():
     member = as_member(lambda x: jaxmm.models.weighted_lowrank(x, 1 / x, rank=2).loss)
     traced = jax.jit(member, compiler_options=xla.cpu_options(xla.NO_LIBRARY_CALLS)).trace(CRASH)
-    assert footprint(traced.jaxpr, frozenset([CRASH.size]), frozenset()).has_single_kernels
+    assert footprint(traced.jaxpr).has_single_kernels
     program = traced.lower().compile()
     marked = [line for line in program.as_text().splitlines() if " call(" in line and "xla_cpu_small_call" in line]
     assert any("f64[24,2]" in line and "f64[7,2]" in line for line in marked)  # it returns both factors

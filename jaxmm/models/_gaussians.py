@@ -1,0 +1,70 @@
+"""The two passes over the data in a step of a Gaussian mixture. The observations are the columns of ``x``.
+
+With many rows and few columns each pass is one matrix product with a table of second moments. That takes
+(columns + 3) / 2 times the memory of the data, and for a tight component it cancels too many digits.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmm._linalg import lapack
+from jaxmm._linalg.dense import from_upper, safe_divide
+from jaxmm._runtime import control, tree
+from jaxmm._runtime.tracing import when
+
+_MOMENTS_FROM_ROWS = 5000
+_MOMENTS_UP_TO_COLUMNS = 16
+_MOST_CANCELLED = 1e-4  # of a squared distance in standard deviations
+
+
+def second_moments(x: Array) -> Array | None:
+    if x.shape[1] < _MOMENTS_FROM_ROWS or len(x) > _MOMENTS_UP_TO_COLUMNS:
+        return None
+    first, second = np.triu_indices(len(x))
+    return jnp.vstack([x, x[first] * x[second]])
+
+
+def _would_cancel(precisions: Array, means: Array) -> Array:
+    """``precisions`` are the traces of the inverse covariances."""
+    return ~jnp.all(tree.eps(means) * precisions * (1 + jnp.sum(means**2, axis=1)) < _MOST_CANCELLED)
+
+
+def squared_distances(whiteners: Array, means: Array, x: Array, moments: Array | None) -> Array:
+    """Return |W (x - mean)|² for each component and observation."""
+    centres = whiteners @ means[..., None]
+
+    def directly(_: Array | None) -> Array:
+        z = (whiteners.reshape(-1, len(x)) @ x).reshape(*means.shape, -1) - centres
+        return jnp.sum(z * z, axis=1)
+
+    def by_moments(moments: Array) -> Array:
+        first, second = np.triu_indices(len(x))
+        quadratic = (whiteners.mT @ whiteners)[:, first, second] * np.where(first == second, 1, 2)
+        linear = -2 * (whiteners.mT @ centres)[..., 0]
+        return jnp.hstack([linear, quadratic]) @ moments + jnp.sum(centres**2, axis=1)
+
+    if moments is None:
+        return directly(None)
+    is_tight = _would_cancel(jnp.sum(whiteners**2, axis=(1, 2)), means)
+    return control.switch(is_tight.astype(int), [by_moments, directly], moments)
+
+
+def means_and_covariances(posterior: Array, x: Array, moments: Array | None) -> tuple[Array, Array]:
+    masses = posterior.sum(axis=0)
+
+    def directly(means: Array) -> Array:
+        def squares(share: Array, mean: Array) -> Array:
+            centred = x - mean[:, None]
+            return (centred * share) @ centred.T
+
+        return safe_divide(jax.lax.map(lambda pair: squares(*pair), (posterior.T, means)), masses[:, None, None])
+
+    if moments is None:
+        means = safe_divide(x @ posterior, masses).T
+        return means, directly(means)
+    means, products = jnp.split(safe_divide(moments @ posterior, masses).T, [len(x)], axis=1)
+    quick = from_upper(products.T, len(x)).T - means[:, :, None] * means[:, None]
+    precisions = jnp.sum(1 / jnp.abs(lapack.eigvalsh(jax.lax.stop_gradient(quick))), axis=1)
+    return means, when(_would_cancel(precisions, means), lambda _: directly(means), quick)
