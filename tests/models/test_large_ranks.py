@@ -92,6 +92,5 @@ def test_the_sharp_bound_of_elegant_is_valid_and_takes_longer_steps():
 
 
 def test_annealing_leads_to_a_lower_stress():
-    delta = pdist(datasets.load_digits().data[:900])
-    fit = models.smacof(delta, init="annealed")
-    assert fit.converged and fit.loss < 0.9995 * models.smacof(delta).loss
+    fit = models.smacof(np.float32(pdist(datasets.load_digits().data)), init="annealed", rtol=1e-5)
+    assert fit.converged and fit.loss < 4.151e8  # s_gd2 reaches that, and the classical start 4.159e8

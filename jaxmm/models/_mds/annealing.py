@@ -1,4 +1,4 @@
-"""A start that avoids most local minima of stress, by distance smoothing (Groenen, Heiser and Meulman 1999).
+"""A start that avoids some local minima of stress, by distance smoothing (Groenen, Heiser and Meulman 1999).
 
 With √(d² + blur) in place of each distance, points can pass through one another. The blur falls from the mean squared
 dissimilarity, at which the loss is all but convex, to nearly 0.

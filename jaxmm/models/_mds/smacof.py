@@ -122,7 +122,7 @@ def smacof(
         level: The disparities are the dissimilarities (``"ratio"``), or a non-negative transformation of them
             that is linear (``"interval"``), monotone (``"ordinal"``) or a monotone ``"spline"``.
         init: A configuration or a fit; by default the classical solution. ``"annealed"`` goes on from that with 120
-            steps on smoothed distances, which mostly leads to a lower local minimum.
+            steps on smoothed distances, which with many objects can lead to a lower local minimum.
         ties: The rule for tied dissimilarities at the ordinal level; see ``projections.isotonic``.
         knots: For the spline level; see ``projections.spline_basis``.
         degree: Likewise.
