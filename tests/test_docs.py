@@ -7,10 +7,8 @@ import pytest
 
 from docs.tools.examples import DOCS, PAGES, printed, shown
 from jaxmm import majorizers, models
+from tests.outputs import words_and_numbers
 from tests.public import NAMESPACES, public_objects
-
-NUMBER = re.compile(r"[-+]?\d[\d,]*(?:\.\d*)?(?:e[-+]?\d+)?")
-STEPS = re.compile(r"steps=\d+")  # rounding, and so the processor, can change these by a few
 
 
 def test_every_public_name_has_a_docstring():
@@ -35,11 +33,6 @@ def test_links_lead_somewhere():
     for page in PAGES:
         for target in re.findall(r"\]\(([\w./-]+\.(?:md|png))", page.read_text(encoding="utf-8")):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
-
-
-def words_and_numbers(output):
-    output = STEPS.sub("", output)
-    return "".join(NUMBER.sub("#", output).split()), [float(text.replace(",", "")) for text in NUMBER.findall(output)]
 
 
 @pytest.mark.thorough

@@ -15,8 +15,8 @@ from scipy import sparse
 import jaxmm
 from tests.cases import REPRESENTATIVES
 from tests.compatibility.record import interface, public_arrays
+from tests.outputs import words_and_numbers
 from tests.public import public_objects
-from tests.test_docs import words_and_numbers
 
 ARCHIVES = {path.stem: zipfile.Path(path) for path in sorted(Path(__file__).parent.glob("*.zip"))}
 KEYS = (Path(__file__).parent / "keys.txt").read_text().split()  # none of these may ever go
