@@ -95,7 +95,10 @@ def test_pickled_fits_resume_and_give_their_rate(folder, name):
     rate, resumed = jax.jit(lambda f: (f.rate(), jaxmm.solve(f.algorithm, f.solution, *f.args)))(fit)
     assert_allclose(rate, expected["rate"], atol=1e-6)
     assert resumed.converged and resumed.steps >= fit.steps
-    assert_allclose(resumed.value, fit.solution.value, rtol=1e-7, atol=1e-10)
+    if fit.algorithm.objective is None:  # the value is then the residual, which further steps shrink
+        assert resumed.value <= fit.solution.value
+    else:
+        assert_allclose(resumed.value, fit.solution.value, rtol=1e-7, atol=1e-10)
 
 
 @pytest.mark.parametrize(("folder", "name"), [item for item in stored_fits() if "6fd756f" in item.id])
