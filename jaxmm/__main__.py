@@ -6,7 +6,7 @@ import sys
 
 import jax
 
-from jaxmm import _device_check, bounds, datasets, models
+from jaxmm import bounds, datasets, models
 
 
 def main() -> None:
@@ -15,7 +15,9 @@ def main() -> None:
     settings = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     if settings.check:
-        sys.exit(0 if _device_check.report() else 1)
+        from jaxmm._device_check import report  # it imports parts of SciPy that the demonstration does not need
+
+        sys.exit(0 if report() else 1)
     counts = datasets.crash()
     factors = functools.cache(functools.partial(bounds.rank_one, 1 / counts))
     print("Car injuries in New Zealand, 2009: 24 hours by 7 weekdays, weights 1/count.")

@@ -1,7 +1,6 @@
 """Conjugate gradients for many small positive definite systems at once, one in each row."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,10 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmm._linalg.dense import safe_divide
+from jaxmm._linalg.krylov import Operator
 from jaxmm._runtime import control, tree
 from jaxmm._runtime.tracing import Closure, precise
-
-Operator = Callable[[Array], Array]
 
 _MOST_STEPS_PER_UNKNOWN = 4  # one would do without rounding
 

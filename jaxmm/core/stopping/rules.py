@@ -121,7 +121,7 @@ def near_limit(seen: StoppingState, step: Step, x0: PyTree, algorithm: Algorithm
 
     # In noise a plain step lengthens the residual as often as not, and changes it by as much as its length.
     noisy = idle & step.plain & (length >= step.old.length) & (_change(step) > length / 2)
-    tolerable = length <= jnp.minimum(seen.gap * accuracy.coarse, SLACK * tolerance) * size
+    tolerable = length <= jnp.minimum(seen.gap * accuracy.coarse, accuracy.brisk) * size
     at_floor = ((noisy & tolerable) | (length <= accuracy.blur * size)) & _has_waited(seen, step)
 
     negligible = seen.gap * tolerance * jnp.abs(step.value) + tolerance**2 * seen.start_value + step.rounding
@@ -141,7 +141,7 @@ def near_limit(seen: StoppingState, step: Step, x0: PyTree, algorithm: Algorithm
 def with_probed_gap(seen: StoppingState, pair: Pair, gap: Array) -> tuple[StoppingState, Array]:
     """Take in the ``gap`` that probes around the limit have found. Tell whether it refutes convergence."""
     accuracy = Accuracy.of(pair.point)
-    refutes = pair.length > jnp.maximum(SLACK * accuracy.tolerance * gap, accuracy.blur) * seen.size(pair.point)
+    refutes = pair.length > jnp.maximum(accuracy.brisk * gap, accuracy.blur) * seen.size(pair.point)
     refutes &= (SLACK * gap < seen.gap) & ~seen.is_perfect
     return seen._replace(gap=jnp.minimum(gap, seen.gap)), refutes
 

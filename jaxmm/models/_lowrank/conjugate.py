@@ -54,7 +54,7 @@ def _improved(steps: int, lines: Lines, problem: LowRankData) -> Array:
 
 
 def _loss(factors: Factors, problem: LowRankData) -> Array:
-    """In this form it shares the fit of the cells with the step."""
+    """The fit of the cells has the form that it has in the step, so that XLA is free to compute it once."""
     rows = regressions.of_rows(factors, problem)
     return squares_of_product(rows.own, rows.design, problem) + penalty(factors, problem)
 

@@ -96,7 +96,8 @@ def _update(x: Array, problem: Terms) -> Array:
         columns = data.rows.at[:, chosen].get(unique_indices=True, mode="promise_in_bounds")
         hessian = (columns.T * curvatures) @ columns
         new = _lowered(hessian, gradient[chosen], penalty.weights[chosen], x[chosen])
-        return jnp.where(jnp.abs(x) > 0, x, 0).at[chosen].set(new, unique_indices=True)
+        held = jnp.where(jnp.abs(x) > 0, x, 0)  # a zero outside the set stays one, and so has no derivative
+        return held.at[chosen].set(new, unique_indices=True)
 
     excess = jax.lax.stop_gradient(jnp.abs(gradient) - penalty.weights)
     active = (x != 0) | (penalty.weights == 0)
