@@ -1,7 +1,8 @@
 """Checks on array values, written once for traced and concrete input.
 
 A check runs inside the compiled program and leaves a small record. If the records come back concrete they
-become errors and warnings; under a transformation the program marks its own result as invalid instead.
+become errors and warnings; under a transformation the program marks its own result as invalid instead. The usual checks
+of an untraced call's own small inputs are left to NumPy, which makes them before anything is compiled.
 """
 
 import dataclasses
@@ -14,9 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmm._data.findings import Finding, literally
-from jaxmm._runtime import tree
+from jaxmm._data import screens
+from jaxmm._data.findings import Finding, among_real_rows, literally
+from jaxmm._runtime import context, tree
 from jaxmm._runtime.alerts import warn
+from jaxmm._runtime.guards import guard
 from jaxmm._runtime.leaves import is_inexact
 from jaxmm._runtime.meshes import row_of
 from jaxmm._runtime.packing import Packed
@@ -30,6 +33,8 @@ T = TypeVar("T")
 _ASYMMETRY_POWER = 0.6  # of eps: loose enough for a computed inverse, whose rounding grows with its condition number
 _SENT_WHOLE = 4096  # entries of a mask: the host searches one this small, which spares the program some kernels
 _WORD = 32  # bits
+_NON_NEGATIVE = "{name}{{at}} is {{value}}; {name} must be non-negative and finite"
+_ZERO_WEIGHTS = " (0 marks a missing cell)"
 NOT_SYMMETRIC = (
     "{name} must be symmetric. If it holds one triangle, put NaN in the other or mirror it, as in "
     "t + t.T - np.diag(np.diag(t)); if the difference is noise, average it with its transpose"
@@ -63,8 +68,10 @@ class Checks:
     the mask) gives its entry at that index; a ``column`` is also there as ``{labelled_column}``.
     """
 
-    def __init__(self, inputs: tree.PyTree = ()) -> None:
+    def __init__(self, inputs: tree.PyTree = (), is_untraced: bool = False) -> None:
         self.findings: list[Finding] = []
+        self.guards: list[tuple[Any, ...]] = []  # each a function for the host, and the inputs that it takes
+        self._is_untraced = is_untraced  # an error is then raised, and nobody sees the result
         self.valid: Array = jnp.asarray(True)
         self.failed: Array = jnp.asarray(False)  # the input was valid, but there is no solution to differentiate
         self.inputs = inputs
@@ -90,9 +97,7 @@ class Checks:
 
     def _add(self, mask: Array, message: str, category: type[Exception], details: dict[str, Any]) -> Array:
         shape = jnp.shape(mask)
-        for axis, length in enumerate(shape):
-            if self.real_rows is not None and length == len(self.real_rows):
-                mask &= self.real_rows.reshape(-1, *[1] * (len(shape) - axis - 1))
+        mask = among_real_rows(mask, self.real_rows)
         row = None
         details = {k: jax.lax.stop_gradient(jnp.asarray(v)) for k, v in details.items()}
         if len(shape) > 1 and mask.size > _SENT_WHOLE:
@@ -106,6 +111,18 @@ class Checks:
     def reject(self, mask: Array, message: str, **details: Any) -> None:
         """Make any true entry of ``mask`` a ``ValueError``."""
         self.valid &= ~self._add(mask, message, ValueError, details)
+
+    def screen(self, rule: screens.Rule, message: str, x: Array, *others: Array) -> None:
+        """Reject the entries of ``x`` that ``rule(x, *others)`` marks. The message may show their ``{value}``."""
+        if not all(map(self._is_on_host, (x, *others))):
+            return self.reject(rule(jnp.asarray(x), *others), message, value=x)
+        padding = [] if self.real_rows is None else [self.real_rows]
+        self.guards.append((functools.partial(screens.screen, rule, message, bool(padding)), *padding, x, *others))
+
+    def _is_on_host(self, x: Any) -> bool:
+        """Is this one of the call's own inputs, which NumPy can read at no cost?"""
+        is_input = self._is_untraced and any(x is leaf for leaf in jax.tree.leaves(self.inputs))
+        return is_input and is_traced(x) and x.dtype.isbuiltin == 1 and x.size <= _SENT_WHOLE
 
     def caution(self, mask: Array, message: str, category: type[Warning] = DataWarning, **details: Any) -> None:
         """Make any true entry of ``mask`` a warning."""
@@ -123,23 +140,21 @@ class Checks:
             if not is_inexact(leaf) and not isinstance(leaf, np.ndarray | float):
                 continue
             place = name + literally(jax.tree_util.keystr(path))
-            self.reject(~jnp.isfinite(leaf), f"{place}{{at}} is {{value}}; {name} must be finite", value=leaf)
+            self.screen(screens.not_finite, f"{place}{{at}} is {{value}}; {name} must be finite", leaf)
 
-    def non_negative(self, x: Array, name: str, note: str = "", ignore: Array | bool = False) -> None:
-        message = f"{name}{{at}} is {{value}}; {name} must be non-negative and finite{note}"
-        self.reject(~((x >= 0) & (x < jnp.inf) | ignore), message, value=x)
+    def non_negative(self, x: Array, name: str, note: str = "", ignore: Array | None = None) -> None:
+        message = _NON_NEGATIVE.format(name=name) + note
+        self.screen(screens.not_non_negative, message, x, *[] if ignore is None else [ignore])
 
     def positive(self, x: Array, name: str) -> None:
-        self.reject(
-            ~((x > 0) & (x < jnp.inf)), f"{name}{{at}} is {{value}}; {name} must be positive and finite", value=x
-        )
+        self.screen(screens.not_positive, f"{name}{{at}} is {{value}}; {name} must be positive and finite", x)
 
     def zeroed(self, x: Array) -> Array:
         """Return zeros if the input was rejected, for routines that must not be given NaN or infinity."""
         return jnp.where(self.valid, x, 0)
 
-    def weights(self, weights: Array, ignore: Array | bool = False) -> None:
-        self.non_negative(weights, "weights", " (0 marks a missing cell)", ignore)
+    def weights(self, weights: Array) -> None:
+        self.non_negative(weights, "weights", _ZERO_WEIGHTS)
 
     def symmetric(self, x: Array, name: str) -> Array:
         """Reject asymmetry beyond rounding, and return the symmetric part."""
@@ -168,14 +183,14 @@ class Checks:
 
     def observed(self, x: Array, weights: Array | None, name: str) -> tuple[Array, Array]:
         """Return data and weights with 0 in both wherever a cell is missing: NaN, or of weight 0."""
-        missing = jnp.isnan(x)
+        message = f"{name}{{at}} is {{value}}; it must be finite in {x.dtype}, or missing (NaN or weight 0)"
         if weights is None:
+            self.screen(screens.infinite_cells, message, x)
             weights = jnp.ones_like(x.real)
         else:
-            self.weights(weights, ignore=missing)
-        present = ~missing & (weights > 0)
-        message = f"{name}{{at}} is {{value}}; it must be finite in {x.dtype}, or missing (NaN or weight 0)"
-        self.reject(present & jnp.isinf(x), message, value=x)
+            self.screen(screens.bad_weights, _NON_NEGATIVE.format(name="weights") + _ZERO_WEIGHTS, weights, x)
+            self.screen(screens.infinite_cells, message, x, weights)
+        present = ~jnp.isnan(x) & (weights > 0)
         return jnp.where(present, x, 0), jnp.where(present, weights, 0)
 
     def regression(self, design: Array, y: Array, weights: Array | None, name: str = "y") -> tuple[Array, Array, Array]:
@@ -210,6 +225,8 @@ class Checks:
 
     def blank(self, result: T) -> T:
         """Fill the float leaves of ``result`` with NaN if the input was rejected; their derivatives too if failed."""
+        if self._is_untraced:
+            return result
 
         def fill(leaf: Any) -> Any:
             return jnp.where(self.valid, leaf, jnp.nan) if is_inexact(leaf) else leaf
@@ -222,14 +239,16 @@ def deferred(fn: Callable[Concatenate[Checks, P], T]) -> Callable[P, tuple[T, Ca
 
     @compiled
     @functools.wraps(fn)
-    def run(*args: Any, **kwargs: Any) -> tuple[T, list[Array], Packed]:
-        checks = Checks(args)
+    def run(*args: Any, is_untraced: bool, **kwargs: Any) -> tuple[T, list[Array], Packed]:
+        checks = Checks(args, is_untraced and context.is_direct() and jax.device_count() == 1)
         result = fn(checks, *args, **kwargs)
+        for check, *inputs in checks.guards:
+            guard(check, *inputs)
         found = _as_bits([jnp.any(finding.mask) for finding in checks.findings])
         return result, found, Packed.of([finding.if_found() for finding in checks.findings])
 
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> tuple[T, Callable[[], None]]:
-        result, found, findings = run(*args, **kwargs)
+        result, found, findings = run(*args, is_untraced=context.is_outermost(), **kwargs)
         return result, functools.partial(_tell, found, findings)
 
     return wrapper

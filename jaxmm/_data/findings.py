@@ -31,6 +31,15 @@ def literally(text: str) -> str:
     return text.replace("{", "{{").replace("}", "}}")
 
 
+def among_real_rows(mask: Any, real_rows: Any) -> Any:
+    """Clear a mask in the rows that padding has added, which any axis of the padded length holds."""
+    shape = np.shape(mask)
+    for axis, length in enumerate(shape):
+        if real_rows is not None and length == len(real_rows):
+            mask = mask & real_rows.reshape(-1, *[1] * (len(shape) - axis - 1))
+    return mask
+
+
 def _labelled(axis: str, positions: Any, length: int | None = None) -> str:
     labels_of, padded_rows = _LABELS.get()
     labels = labels_of(axis)

@@ -17,6 +17,7 @@ from jax import Array
 from jaxmm._runtime import interrupts, packing, xla
 from jaxmm._runtime.compilers import Compiler, described, is_ahead_of_time
 from jaxmm._runtime.drafts import Draft
+from jaxmm._runtime.guards import Guard, guards_of
 from jaxmm._runtime.jaxprs import equations, largest_array
 from jaxmm._runtime.memory import require_memory
 from jaxmm._runtime.packing import Packed
@@ -37,8 +38,11 @@ class Executable(NamedTuple):
 
     run: Flat
     need: int  # bytes of memory, where those are known
+    guards: list[Guard]
 
     def __call__(self, *arrays: Any) -> Sequence[Any]:
+        for guard in self.guards:
+            guard(arrays)
         require_memory(self.need, _REMEDY)
         return self.run(*arrays)
 
@@ -69,7 +73,7 @@ def executable(name: str, closed: Any, may_draft: bool) -> Executable:
     else:
         builder = _Compiling(compiler, may_replay=size <= _SMALL and jax.device_count() == 1)
         run = builder.piece(jaxpr, constants, donated=0)
-    return Executable(run, compiler.need)
+    return Executable(run, compiler.need, guards_of(jaxpr))
 
 
 def _quiet_loops(jaxpr: Any) -> list[Any]:

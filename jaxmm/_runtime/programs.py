@@ -2,9 +2,10 @@
 
 import contextlib
 import functools
+import gc
 import itertools
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -16,6 +17,7 @@ from jaxmm._runtime import cache, context, host, interrupts, meshes, plans, prog
 from jaxmm._runtime.compilers import is_ahead_of_time
 from jaxmm._runtime.drafts import Outgrown
 from jaxmm._runtime.executables import Executable, executable
+from jaxmm._runtime.guards import guards_of
 from jaxmm._runtime.leaves import Frozen, flatten
 from jaxmm._runtime.tracing import Static, precise
 
@@ -46,6 +48,26 @@ def nan_allowed() -> contextlib.AbstractContextManager:
     return stack
 
 
+@contextlib.contextmanager
+def _no_collections() -> Iterator[None]:
+    """Tracing makes many objects that stay alive, and Python's searches for garbage would take a third of its time."""
+    was_enabled = gc.isenabled()
+    try:
+        gc.disable()
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+def _signature(leaf: Any) -> Hashable:
+    """Return what a program depends on of one argument. For host data, ``jax.typeof`` would take ten times as long."""
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype), False
+    own = jax.typeof(leaf)
+    return (own.shape, own.dtype, own.weak_type) if own.sharding.mesh.empty else own
+
+
 def _as_result(leaf: Any) -> Array:
     """A plan passes its input on as it came, and a result must not share the user's memory."""
     return leaf if isinstance(leaf, Array) else jax.device_put(leaf.copy() if isinstance(leaf, np.ndarray) else leaf)
@@ -70,8 +92,11 @@ class _Program:
 
     def _compile(self, data: list[Any], may_draft: bool) -> tuple[Executable, Any]:
         on_cpu = jax.default_backend() == "cpu"
-        with progress.compiling(), context.target(context.Target.CPU if on_cpu else context.Target.UNKNOWN):
+        target = context.Target.CPU if on_cpu else context.Target.UNKNOWN
+        with progress.compiling(), context.target(target), _no_collections():
             closed, shapes = plans.traced(lambda data: Frozen.of(self._loan.fn(data)), data)
+            for guard in guards_of(closed.jaxpr):  # bad input need not wait for the compiler
+                guard(data)
             return executable(self._name, closed, may_draft), jax.tree.structure(shapes)
 
     def _load_or_compile(self, description: Any, data: list[Any], may_draft: bool) -> tuple[Executable, Any]:
@@ -87,7 +112,7 @@ class _Program:
         return compilation
 
     def _untraced(self, description: Any, data: list[Any]) -> Frozen:
-        position = (self._position().value, *map(jax.typeof, data))
+        position = (self._position().value, *map(_signature, data))
         if position not in self._compilations:
             self._compilations[position] = self._load_or_compile(description, data, may_draft=True)
         with contextlib.suppress(Outgrown):

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmm._data import screens
 from jaxmm._data.checks import Checks, checked
 from jaxmm._data.findings import literally
 from jaxmm._data.inputs import as_arguments, as_iterate
@@ -116,7 +117,7 @@ def _solve(
 
 def check_options(checks: Checks, options: Options) -> None:
     for name, value in options.tolerances.items():
-        checks.reject(~jnp.greater_equal(value, 0), f"{name} is {{value}}; it must be non-negative", value=value)
+        checks.screen(screens.below_zero, f"{name} is {{value}}; it must be non-negative", value)
 
 
 def check_start(checks: Checks, problem: Minimization) -> None:

@@ -1,5 +1,6 @@
 """What a first call compiles, and when a draft gives way to the final build."""
 
+import gc
 import io
 import sys
 import time
@@ -108,3 +109,42 @@ def test_a_long_compilation_is_announced_on_a_terminal_alone(stream, patience, s
     monkeypatch.setattr(progress, "_PATIENCE", patience)
     solve(Algorithm(None, lambda x: time.sleep(0.1) or x / 2), 1.0, xtol=1)
     assert sys.stderr.getvalue() == speaks * f"jaxmm: compiling\r{' ' * 16}\r"
+
+
+def spoiled(table, value):
+    table = np.array(table, float)
+    table[3, 5] = value
+    return table
+
+
+@pytest.mark.portable
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: solve(COSINES, np.array([1, np.nan])), r"x0\[1\] is nan"),
+        (lambda: solve(COSINES, np.ones(2), atol=-1.0), "atol is -1"),
+        (lambda: jaxmm.models.weighted_lowrank(CRASH, spoiled(CRASH, -0.2), rank=2), r"weights\[3, 5\] is -0.2"),
+        (lambda: jaxmm.models.weighted_lowrank(spoiled(CRASH, np.inf), rank=2), r"x\[3, 5\] is inf"),
+        (lambda: jaxmm.models.nmf(spoiled(CRASH, -np.inf), rank=2), r"x\[3, 5\] is -inf"),
+    ],
+)
+def test_bad_input_is_refused_before_anything_is_compiled(call, message, builds):
+    with pytest.raises(ValueError, match=message):
+        call()
+    assert not builds
+
+
+def test_the_host_checks_each_call_in_the_precision_of_the_program():
+    halving = Algorithm(None, lambda x: x / 2)
+    with jax.enable_x64(False):
+        assert solve(halving, np.ones(2), xtol=1e-3).converged
+        with pytest.raises(ValueError, match=r"x0\[0\] is -inf"):
+            solve(halving, np.array([-np.inf, 1]), xtol=1e-3)
+        with pytest.raises(ValueError, match=r"x0\[1\] is inf"), np.errstate(over="ignore"):
+            solve(halving, np.array([1, 1e300]), xtol=1e-3)
+
+
+def test_a_first_call_leaves_the_garbage_collector_as_it_was():
+    with pytest.raises(ZeroDivisionError):
+        solve(Algorithm(None, lambda x: 1 // 0), 1.0)
+    assert gc.isenabled()
