@@ -27,7 +27,9 @@ COLUMNS = (
 EQUAL = {np.float64: 1e-7, np.float32: 1e-5}  # losses this close, relatively
 SECONDS = 0.4  # for the repeats of one call
 LONG = 2  # seconds, beyond which a peer is timed once
-FEW_STEPS = 5
+FEW_STEPS = 2
+PATIENCE = 20  # seconds, or this many times the peer's, after which a long run to the default stop is given up
+PATIENCE_IN_PEERS = 2
 MOST_STEPS = 256
 
 
@@ -37,7 +39,13 @@ class Contest(NamedTuple):
     dtype: type = np.float64
     loss: Callable = attrgetter("loss")  # of jaxmm's result, by the peers' yardstick
     has_steps: bool = True
-    to_the_end: bool = True  # the default stop is worth waiting for; if not, the first and warm calls take FEW_STEPS
+    to_the_end: bool = True  # the default stop comes soon; if not, the first and warm calls take FEW_STEPS
+
+
+class Run(NamedTuple):
+    loss: float
+    seconds: float
+    converged: bool
 
 
 def size(shape, dtype):
@@ -91,25 +99,34 @@ def cells(contest):
         return shown if ours <= goal else f"{shown}, loss {(ours - loss) / abs(loss):+.0e}"
 
     @cache
-    def loss_after(steps):
-        return float(contest.loss(contest.fit(max_steps=steps)))
+    def after(steps):
+        result, seconds = once(partial(contest.fit, max_steps=steps))
+        return Run(float(contest.loss(result)), seconds, bool(np.all(result.converged)))
+
+    def warm_time(steps):
+        seconds = after(steps).seconds
+        return seconds if seconds > LONG else repeated(partial(contest.fit, max_steps=steps), SECONDS)
 
     usual = contest.fit if contest.to_the_end else partial(contest.fit, max_steps=FEW_STEPS)
     result, very_first, stored = first_calls(usual)
     if stored is None or stored < LONG:  # or else the problem is not small
         settle(usual)
-    warm = repeated(usual, SECONDS)
+    warm = repeated(usual, SECONDS) if contest.to_the_end else warm_time(FEW_STEPS)
     ours = float(contest.loss(result))
     to_the_stop = to_its_loss = ratio(warm, ours)
     if contest.has_steps and (ours <= goal or not contest.to_the_end):
         most = max(int(result.steps), 1) if ours <= goal else MOST_STEPS
-        steps = fewest_steps(lambda steps: loss_after(steps) <= goal, most)
-        to_its_loss = ratio(repeated(partial(contest.fit, max_steps=steps), SECONDS), loss_after(steps))
+        steps = fewest_steps(lambda steps: after(steps).loss <= goal, most)
+        to_its_loss = ratio(warm_time(steps), after(steps).loss)
+    if not contest.to_the_end:
+        patience = max(PATIENCE, PATIENCE_IN_PEERS * theirs)
+        long = after(round(FEW_STEPS * patience / warm))
+        to_the_stop = ratio(long.seconds, long.loss) + ("" if long.converged else " or less")
     return (
         fastest,
         duration(theirs),
         to_its_loss,
-        to_the_stop if contest.to_the_end else "",
+        to_the_stop,
         duration(very_first),
         "not stored" if stored is None else duration(stored),
         duration(warm) + ("" if contest.to_the_end else f" for {FEW_STEPS} steps"),

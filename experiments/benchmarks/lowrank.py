@@ -1,6 +1,6 @@
 """Weighted low-rank approximation, of sparse tables and of dense ones."""
 
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 from scipy import sparse
@@ -121,7 +121,7 @@ def optimal_bound():
 def sparse_rows():
     for name, make in (
         ("MovieLens", ratings.movielens),
-        ("5 million cells", partial(ratings.long_tailed, 100_000, 20_000, 5_000_000)),
+        ("5 million cells", cache(partial(ratings.long_tailed, 100_000, 20_000, 5_000_000))),
     ):
         for contest in (explicit, implicit):
             for rank in (10, 32, 64, 128):
