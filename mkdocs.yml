@@ -72,4 +72,7 @@ nav:
       - reference/projections.md
       - reference/models.md
       - reference/interfaces.md
+      - reference/special-cases.md
+      - glossary.md
+      - upgrading.md
   - architecture.md
