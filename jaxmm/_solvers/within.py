@@ -94,7 +94,7 @@ def argmin_within(fn: Scalar, start: Array, region: Region) -> Array:
 
     first = _Descent(start, jnp.array(jnp.inf, start.dtype), jnp.asarray(True), jnp.int32(0))
     x = control.while_loop(lambda now: now.going & (now.steps < _MOST_STEPS), advance, first).x
-    x = jax.lax.stop_gradient(x)
+    x = jax.lax.stop_gradient(jnp.where(jnp.isnan(still(start)), jnp.nan, x))  # not to pass for a minimum
     return x + region.face(x, as_root(jax.grad(_along_face(fn, region, x)), x) - x)
 
 
