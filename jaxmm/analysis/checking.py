@@ -73,6 +73,7 @@ class Verdict:
     conclusive: bool = True
     proof: str | None = None
     _account: str = ""  # of the proof
+    _fixed_support: bool = False
 
     @property
     def ok(self) -> bool:
@@ -93,7 +94,8 @@ class Verdict:
             )
         if found is None:
             note = "" if "touching" in self.tests else " The algorithm has no surrogate to test."
-            return f"Passed {', '.join(self.tests)} at {SUPPORT_POINTS} points. That is evidence, not proof.{note}"
+            where = "the given point" if self._fixed_support else f"{SUPPORT_POINTS} points"
+            return f"Passed {', '.join(self.tests)} at {where}. That is evidence, not proof.{note}"
         x, y = (jax.tree.map(_shown, p) for p in (found.x, found.y))
         failed = ", ".join(name for name, passed in self.tests.items() if not passed)
         fault = _FAULTS[found.test].format(f"{found.value:.12g}", f"{found.bound:.12g}")
@@ -117,6 +119,7 @@ def check(
     is tangent to it; curves at least as much; dominates it, along the step and in many directions over nine
     orders of magnitude, and after a search for the worst violation; the step descends; and it minimizes the
     surrogate, or if ``algorithm.minimizes`` is false at least moves. A surrogate that is NaN near ``y`` fails.
+    Domination is tested only where ``algorithm.majorizes`` claims it.
 
     For an algorithm that maximizes, the values reported are those of minus its objective and surrogate.
 
@@ -133,7 +136,7 @@ def check(
             it, or a counterexample turns up, or 400,000 cells leave the question open. That suits up to four variables,
             those of ``x`` and ``y`` together. The functions must be ones that ``bounds.enclose`` can bound.
         tolerance: The absolute tolerance of that proof.
-        fixed_support: Prove it for the given ``x`` as the only support point ``y``, which halves the variables.
+        fixed_support: Take the given ``x`` as the only support point ``y``. That halves the variables of a proof.
 
     Returns:
         A ``Verdict``.
@@ -147,12 +150,12 @@ def check(
     if algorithm.objective is None or not algorithm.descends:
         raise ValueError("this algorithm promises no descent, so there is nothing to check; try jaxmm.diagnose")
     if box is None:
-        return _searched(algorithm, at, domain, key)
+        return _searched(algorithm, at, domain, key, fixed_support)
     if algorithm.surrogate is None or algorithm.majorizes != "everywhere":
         raise ValueError("a proof needs an algorithm whose surrogate claims to majorize everywhere")
     require_positive(tolerance, "tolerance")
     lower, upper, point = _corners(box, at)
-    verdict = _searched(algorithm, at, Partial(_within, Static(domain), lower, upper), key)
+    verdict = _searched(algorithm, at, Partial(_within, Static(domain), lower, upper), key, fixed_support)
     low, high = (np.concatenate([corner, point if fixed_support else corner]) for corner in (lower, upper))
     return _with_proof(verdict, prove(algorithm, at, domain, low, high, float(tolerance)), tolerance, fixed_support)
 
@@ -204,12 +207,12 @@ def _with_proof(verdict: Verdict, proof: Proof, tolerance: float, fixed_support:
     return Verdict(tests, found, proof.outcome != "undecided" or found is not None, proof.outcome, account)
 
 
-def _searched(algorithm: Algorithm, at: Point, domain: Any, key: Array | None) -> Verdict:
-    trials, blind = worst_trials(algorithm, at, domain, key)
+def _searched(algorithm: Algorithm, at: Point, domain: Any, key: Array | None, fixed_support: bool) -> Verdict:
+    trials, blind = worst_trials(algorithm, at, domain, key, bool(fixed_support))
     if is_traced(trials):
         raise TypeError(_TRACED)
     tests = {name: not trials[name].excess > 1 for name in _FAULTS if name in trials}
     for name in (name for name, passed in tests.items() if not passed):
         trial = trials[name]
         return Verdict(tests, Counterexample(name, trial.x, trial.y, float(trial.larger), float(trial.smaller)))
-    return Verdict(tests, None, conclusive=not blind)
+    return Verdict(tests, None, conclusive=not blind, _fixed_support=bool(fixed_support))

@@ -24,6 +24,7 @@ _BLIND = 0.05  # rounding of this share of the objective's variation would hide 
 _NEAR = 0.03  # within this share of the size of x, a surrogate must be a number wherever the objective is
 _NUDGES = (0.3, -0.3, 0.03, -0.03)  # of a step, to get other outputs of the map near its own
 _CLIMB_STEPS = 60
+_RIM_HALVINGS = 20  # of eight orders of magnitude, which leaves a point just inside a sublevel set
 _CURVATURE_DEPTH = 40  # of the Krylov space in which the least curvature is sought
 
 
@@ -53,6 +54,7 @@ class _Search:
         self.flat = flat
         self.algorithm = flat.algorithm
         self.surrogate = flat.surrogate
+        self.is_local = flat.algorithm.majorizes in ("sublevel", "descent")  # it claims nothing where g(x, y) > f(y)
         self.inside = flat.inside
         self.domain = domain
         self.seed = seed
@@ -113,9 +115,10 @@ class _Search:
         if self.flat.space is None:
             claimed &= jnp.all(self.inside(z, y) == z)
         undefined = claimed & jnp.isfinite(value + self.surrogate(y, y)) & ~(bound > -jnp.inf)
-        if self.algorithm.majorizes == "descent":
+        if self.is_local:
             level = self.flat.objective(y)
-            bound = jnp.where(undefined, bound, jnp.where(bound <= level, level, jnp.inf))
+            promised = level if self.algorithm.majorizes == "descent" else bound
+            bound = jnp.where(undefined, bound, jnp.where(bound <= level, promised, jnp.inf))
         return self.trial(z, y, value, bound, strict=undefined)
 
     def minimization(self, y: Array, step: Array) -> Trial:
@@ -145,6 +148,19 @@ class _Search:
         moves = jnp.concatenate([lengths, -lengths])[:, None] * safe_divide(direction, tree.norm(direction))
         return _worst(jax.vmap(lambda move: self.domination(y + move, y))(moves))
 
+    def rim(self, y: Array, step: Array, direction: Array) -> Trial:
+        """Go from the step to the edge of the set where g(x, y) <= f(y), at which a claim on that set fails first."""
+        move = tree.norm(step - y) * safe_divide(direction, tree.norm(direction))
+        level = self.flat.objective(y)
+
+        def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = jnp.sqrt(ends[0] * ends[1])
+            is_inside = self.surrogate(self.feasible(step + middle * move), y) <= level
+            return jnp.where(is_inside, middle, ends[0]), jnp.where(is_inside, ends[1], middle)
+
+        ends = (jnp.array(1e-3, y.dtype), jnp.array(1e5, y.dtype))
+        return self.domination(step + control.fori_loop(0, _RIM_HALVINGS, halve, ends)[0] * move, y)
+
     def climb(self, start: Trial, y: Array) -> Trial:
         """Follow the gradient of (f - g) / |x - y|², which unlike f - g does not lead back to y."""
 
@@ -156,6 +172,8 @@ class _Search:
             value, gradient = jax.value_and_grad(ratio)(z)
             found = self.domination(z + pace * tree.norm(z - y) * safe_divide(gradient, tree.norm(gradient)), y)
             gained = ratio(found.x) > value
+            if self.algorithm.majorizes == "sublevel":
+                gained &= found.smaller < jnp.inf
             pace = jnp.where(gained, jnp.minimum(1.5 * pace, 0.7), pace / 2)
             return jnp.where(gained, found.x, z), pace, tree.where(found.excess > best.excess, found, best)
 
@@ -177,9 +195,8 @@ class _Search:
         values, vectors = lapack.eigh(jnp.nan_to_num(h[:-1]))
         sloped = tree.norm(mismatch) * self.scale > self.precision**0.5 * (self.magnitude + jnp.abs(f(y) - self.level))
         special = jnp.stack([mismatch, vectors[:, 0] @ basis, step - y, y])
-        trials = jax.lax.map(
-            lambda d: self.along(y, d), jnp.vstack([special, jax.vmap(self.heading)(jnp.arange(_DIRECTIONS))])
-        )
+        directions = jnp.vstack([special, jax.vmap(self.heading)(jnp.arange(_DIRECTIONS))])
+        trials = jax.lax.map(lambda d: self.along(y, d), directions)
         first, second = (jax.tree.map(lambda a, k=k: a[k], trials) for k in (0, 1))
         found["tangency"] = first._replace(excess=jnp.where(sloped, first.excess, 0))
         found["minimization"] = self.minimization(y, step)
@@ -195,7 +212,10 @@ class _Search:
         multiples = jnp.array([0.25, 0.5, 1, 1.5, 2, 3], y.dtype)
         starts = jax.vmap(lambda t: self.domination(y + t * (step - y), y))(multiples)
         wide = jax.vmap(lambda k: self.domination(y + self.scale * self.heading(k), y))(jnp.arange(3))
-        best = jax.tree.map(lambda *a: jnp.stack(a), _worst(trials), _worst(starts), at_step)
+        leads = [_worst(trials), _worst(starts), at_step]
+        if self.is_local:
+            leads.append(_worst(jax.lax.map(lambda d: self.rim(y, step, d), jnp.vstack([directions, -directions]))))
+        best = jax.tree.map(lambda *a: jnp.stack(a), *leads)
         starts = jax.tree.map(lambda *a: jnp.concatenate(a), best, wide)
         found["domination"] = _worst(jax.lax.map(lambda start: self.climb(start, y), starts))
         return found, sloped | bent
@@ -208,12 +228,13 @@ def worst_trials(
     at: Point,
     domain: Callable[..., Array] | None,
     key: Any,
+    fixed_support: bool,
 ) -> Findings:
     """Return, for each test that applies, the trial that came closest to failing or failed by most."""
     flat = Flattened(checks, algorithm, at)
     checks.reject(~jnp.isfinite(flat.objective(flat.x)), "the objective is not finite at x; start inside its domain")
     search = _Search(flat, domain, jnp.uint32(0) if key is None else jax.random.bits(key, (), "uint32"))
-    found, suspicious = jax.lax.map(search.around, search.supports())
+    found, suspicious = jax.lax.map(search.around, flat.x[None] if fixed_support else search.supports())
     worst = {name: _worst(trials) for name, trials in found.items()}
     trials = {name: t._replace(x=flat.unravel(t.x), y=flat.unravel(t.y)) for name, t in worst.items()}
     # Derivatives are not blurred by a large constant. Values that are cannot clear the suspicion that those raise.

@@ -40,7 +40,8 @@ class Algorithm(ByIdentity):
             Without it, only outputs of ``update`` count as feasible.
         surrogate: ``g(x, y, *args)``, the majorizer behind ``update``, for checks and plots.
         majorizes: What the surrogate claims: ``"everywhere"``, ``g(x, y) >= f(x)`` for all feasible ``x``;
-            ``"step"``, the same at ``x = A(y)`` only; ``"descent"``, that lowering ``g`` lowers ``f``.
+            ``"sublevel"``, the same wherever ``g(x, y) <= f(y)``; ``"step"``, the same at ``x = A(y)`` only;
+            ``"descent"``, Dinkelbach's claim that ``f(x) <= f(y)`` wherever ``g(x, y) <= f(y)``.
         minimizes: Whether ``update`` claims to be the surrogate's argmin, and not only to lower it.
         has_aux: Carry state that is not optimized. Each of the functions then takes ``aux`` before ``args``, and
             ``update`` returns ``(x, aux)``.
@@ -72,7 +73,7 @@ class Algorithm(ByIdentity):
     space: PyTree = None
 
     def __post_init__(self) -> None:
-        one_of(self.majorizes, "majorizes", ("everywhere", "step", "descent"))
+        one_of(self.majorizes, "majorizes", ("everywhere", "sublevel", "step", "descent"))
         for name in ("objective", "update", "symmetries", "project", "surrogate"):
             fn = getattr(self, name)
             if not callable(fn) and (fn is not None or name == "update"):
