@@ -27,6 +27,7 @@ from jaxmm.core.state import State
 from jaxmm.core.status import Status
 from jaxmm.core.stepping import stepper
 from jaxmm.majorizers._majorize import majorize
+from jaxmm.relaxation.alternation import alternate
 from jaxmm.relaxation.augmentation import augment
 from jaxmm.relaxation.blocks import blocks, coordinates
 from jaxmm.relaxation.hessian_rate import block_jacobian, block_rate
@@ -52,6 +53,7 @@ __all__ = [
     "State",
     "Status",
     "Verdict",
+    "alternate",
     "aspects",
     "augment",
     "batch",

@@ -1,1 +1,1 @@
-"""Block and coordinate relaxation, and augmentation. The public names are exported by ``jaxmm``."""
+"""Block and coordinate relaxation, alternation and augmentation. The public names are exported by ``jaxmm``."""
