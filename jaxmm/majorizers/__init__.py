@@ -10,16 +10,19 @@ from jaxmm.majorizers._cells import Cells, cells, weighted_cells
 from jaxmm.majorizers._compact import kiers, on_sphere
 from jaxmm.majorizers._cubic import cubic, quartic
 from jaxmm.majorizers._distance import proximal_distance
+from jaxmm.majorizers._holder import holder
 from jaxmm.majorizers._jensen import em, jensen
 from jaxmm.majorizers._local import local_quadratic
 from jaxmm.majorizers._powers import am_gm, young
 from jaxmm.majorizers._proximal import bregman, dinkelbach, proximal_gradient, proximal_point
 from jaxmm.majorizers._quadratic import quadratic
 from jaxmm.majorizers._residuals import gauss_newton, half_quadratic
-from jaxmm.majorizers._rules import compose, exact, minimum, weighted_sum
+from jaxmm.majorizers._rules import compose, exact, maximum, minimum, weighted_sum
 from jaxmm.majorizers._sharp import piecewise_linear, sharp_curvature, sharp_quadratic, sharp_slopes
 from jaxmm.majorizers._stochastic import stochastic
 from jaxmm.majorizers._tangent import cauchy_schwarz, concave_convex, maximize_convex, tangential
+from jaxmm.majorizers._taylor import logistic_bounds, taylor
+from jaxmm.majorizers._tighter import envelope, relaxed
 
 __all__ = [
     "Cells",
@@ -33,14 +36,18 @@ __all__ = [
     "cubic",
     "dinkelbach",
     "em",
+    "envelope",
     "exact",
     "gauss_newton",
     "half_quadratic",
+    "holder",
     "jensen",
     "kiers",
     "local_quadratic",
+    "logistic_bounds",
     "losses",
     "maximize_convex",
+    "maximum",
     "minimum",
     "on_sphere",
     "piecewise_linear",
@@ -49,11 +56,13 @@ __all__ = [
     "proximal_point",
     "quadratic",
     "quartic",
+    "relaxed",
     "sharp_curvature",
     "sharp_quadratic",
     "sharp_slopes",
     "stochastic",
     "tangential",
+    "taylor",
     "weighted_cells",
     "weighted_sum",
     "young",

@@ -4,26 +4,34 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmm._data.inputs import as_array, require_positive
 from jaxmm._runtime import control, tree
+from jaxmm._runtime.leaves import ravel
 from jaxmm._runtime.tree import PyTree
-from jaxmm.core.algorithm import Algorithm, Objective, Surrogate, objective_of, shaped_like
+from jaxmm._solvers.minimax import argmin_of_largest, step_left_for_largest
+from jaxmm.core.algorithm import Algorithm, Map, Objective, Surrogate, objective_of, shaped_like, unconstrained
 from jaxmm.core.stopping.inner import InnerSolve, combined
+from jaxmm.core.within import is_unbounded
 from jaxmm.majorizers._majorize import Minimizer, majorize
+
+
+def surrogate_of(part: Algorithm, name: str) -> Surrogate:
+    """Return the surrogate of an algorithm that is to become part of another."""
+    objective_of(part, name)
+    if part.surrogate is None or part.majorizes != "everywhere":
+        raise ValueError(f"{name} has no surrogate that majorizes everywhere; use exact(f) for a term as is")
+    return part.surrogate
 
 
 def _surrogates(parts: Sequence[Algorithm]) -> list[Surrogate]:
     if not parts:
         raise ValueError("parts is empty; give at least one majorizer")
-    for i, part in enumerate(parts):
-        objective_of(part, f"parts[{i}]")
-        if part.surrogate is None or part.majorizes != "everywhere":
-            raise ValueError(f"parts[{i}] has no surrogate that majorizes everywhere; use exact(f) for a term as is")
-    return [part.surrogate for part in parts if part.surrogate is not None]
+    return [surrogate_of(part, f"parts[{i}]") for i, part in enumerate(parts)]
 
 
 def exact(f: Objective, minimize: Minimizer = None) -> Algorithm:
@@ -79,11 +87,16 @@ def weighted_sum(parts: Sequence[Algorithm], weights: ArrayLike | None = None, m
     )
 
 
-def compose(increasing: Callable[[Array], Array], part: Algorithm) -> Algorithm:
+def compose(increasing: Callable[[Array], Array] | Algorithm, part: Algorithm) -> Algorithm:
     """Majorize ``h(f)`` by ``h(g)`` for a non-decreasing ``h``. The update stays the same.
 
+    If ``h`` has a majorizer ``k`` of its own, the bound is ``h(f(x)) <= k(g(x, y), f(y))``. With a tangent for ``k``
+    that is linear in ``g``, which keeps a ``weighted_sum`` of such terms easy to minimize. The part's update always
+    lowers ``h(f)``, and lowers this surrogate as far as ``k`` is non-decreasing too.
+
     Args:
-        increasing: The function ``h``.
+        increasing: The function ``h`` of one number, or an algorithm for it with its surrogate ``k``. Neither is given
+            the arguments of ``f``.
         part: The algorithm for ``f``, with its surrogate ``g``.
 
     Returns:
@@ -97,11 +110,25 @@ def compose(increasing: Callable[[Array], Array], part: Algorithm) -> Algorithm:
         >>> algorithm = jaxmm.majorizers.compose(jnp.exp, jaxmm.majorizers.quadratic(jnp.cos, 1.0))
         >>> print(f"{jaxmm.solve(algorithm, 2.0).value:.4f}")
         0.3679
+        >>> logarithm = jaxmm.majorizers.tangential(jnp.log1p)
+        >>> cauchy = jaxmm.majorizers.compose(logarithm, jaxmm.majorizers.exact(jnp.square))
+        >>> print(f"{cauchy.surrogate(3.0, 1.0):.4f}")  # log 2 + (9 - 1) / 2
+        4.6931
     """
-    (g,) = _surrogates([part])
+    f, g = objective_of(part, "part"), surrogate_of(part, "part")
+    if isinstance(increasing, Algorithm):
+        h, k = objective_of(increasing, "increasing"), surrogate_of(increasing, "increasing")
+        return dataclasses.replace(
+            part,
+            objective=lambda x, *args: h(f(x, *args)),
+            surrogate=lambda x, y, *args: k(g(x, y, *args), f(y, *args)),
+            minimizes=False,
+        )
+    if not callable(increasing):
+        raise TypeError(f"increasing is {increasing!r}; it must be a function of one number, or an Algorithm for one")
     return dataclasses.replace(
         part,
-        objective=lambda x, *args: increasing(objective_of(part, "part")(x, *args)),
+        objective=lambda x, *args: increasing(f(x, *args)),
         surrogate=lambda x, y, *args: increasing(g(x, y, *args)),
     )
 
@@ -142,3 +169,59 @@ def minimum(parts: Sequence[Algorithm]) -> Algorithm:
 
     inner = [step_left_in(k, part.update) for k, part in enumerate(parts) if isinstance(part.update, InnerSolve)]
     return Algorithm(lambda x, *args: values(x, args).min(), combined(update, inner), surrogate=surrogate)
+
+
+def maximum(parts: Sequence[Algorithm], minimize: Map | None = None) -> Algorithm:
+    """Majorize ``max_k f_k(x) <= max_k g_k(x, y)``: a minimax problem, or a value function over a finite set.
+
+    Only the objectives and surrogates of the parts are used, not their updates. If each ``g_k`` is smooth and convex,
+    the step finds the minimum even at a kink where several meet. It forms a Hessian and compiles each part, so it is
+    meant for small problems. To add a term to the maximum, add it to each part.
+
+    Args:
+        parts: An algorithm for each ``f_k``, with its surrogate ``g_k``.
+        minimize: ``minimize(y, *args)`` gives the argmin of the largest ``g_k``. By default it is found numerically,
+            without constraints.
+
+    Returns:
+        An ``Algorithm`` with its surrogate.
+
+    References:
+        De Leeuw, *Block Relaxation Methods in Statistics*, "Majorizing Value Functions".
+
+    Examples:
+        >>> import jaxmm, jax.numpy as jnp
+        >>> parts = [jaxmm.majorizers.quadratic(f, 1.0) for f in (jnp.sin, jnp.cos)]
+        >>> print(f"{jaxmm.solve(jaxmm.majorizers.maximum(parts), 3.0).x / jnp.pi:.4f}")
+        1.2500
+    """
+    surrogates = _surrogates(parts)
+
+    def objective(x: PyTree, *args: Any) -> Array:
+        return jnp.stack([objective_of(part, "part")(x, *args) for part in parts]).max()
+
+    def surrogate(x: PyTree, y: PyTree, *args: Any) -> Array:
+        return jnp.stack([g(x, y, *args) for g in surrogates]).max()
+
+    if minimize is not None:
+        if not callable(minimize):
+            raise TypeError(f"minimize is {minimize!r}; it must be a function of (y, *args), or be left out")
+        return majorize(objective, surrogate, minimize)
+    for k, part in enumerate(parts):
+        if part._projects or not is_unbounded(part.space):
+            raise ValueError(f"parts[{k}] has constraints, which the numerical minimizer cannot keep to; pass minimize")
+
+    def problem(y: PyTree, args: tuple[Any, ...]) -> tuple[Callable[[Array], Array], Array]:
+        start, unravel = ravel(y)
+
+        def bounds(z: Array) -> Array:
+            barrier = jnp.where(jnp.isfinite(objective(unravel(jax.lax.stop_gradient(z)), *args)), 0, jnp.inf)
+            return (jnp.stack([g(unravel(z), y, *args) for g in surrogates]) + barrier).astype(z.dtype)
+
+        return bounds, start
+
+    update = InnerSolve(
+        lambda y, *args: ravel(y)[1](argmin_of_largest(*problem(y, args))),
+        lambda y, *args: step_left_for_largest(*problem(y, args)),
+    )
+    return Algorithm(objective, update, surrogate=surrogate, project=unconstrained, minimizes=True)
