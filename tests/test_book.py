@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmm
-from experiments.book_rates import examples
+from experiments.book_rates import BOXED_FOLIUM, QUARTIC_SADDLE, SYMMETRIC_QUARTIC, examples, runs
 from jaxmm import ConvergenceWarning, Status, diagnose, majorizers, solve
 
 EXAMPLES = dict(examples())
@@ -31,6 +31,41 @@ def test_first_steps():
         majorizers.sharp_quadratic(jnp.cos),
     ]
     assert_allclose([jax.jit(a.update)(2.0) for a in cosine], [2.9093, 2.9952, 2.9270, np.pi], atol=5e-5)
+
+
+def test_the_printed_runs():
+    for name, solution, steps, last in runs():
+        assert solution.steps == steps, name
+        assert_allclose(solution.x, last, atol=5e-8, rtol=0)
+    assert name == "quartic, to a saddle" and solution.status == Status.MAX_STEPS
+    assert_allclose([solution.value, jaxmm.rate(QUARTIC_SADDLE, solution)], [-0.29166667, 0.99998], atol=1e-8, rtol=0)
+
+
+def test_the_symmetric_quartic_takes_one_step_from_anywhere():
+    # Beyond 1 ± √6 the quadratic is concave, and the step goes to its maximum.
+    assert_allclose(jax.jit(jax.vmap(SYMMETRIC_QUARTIC.update))(np.array([-20, -1, 0.3, 3, 7])), 1, atol=1e-12)
+
+
+def test_the_foliums_cubic_step_solves_the_printed_equations():
+    x, y = start = np.array([2.0, 3.0])
+    move = jax.jit(EXAMPLES["folium, by Nesterov's cubic"].algorithm.update)(start) - start
+    length = np.linalg.norm(move)
+    assert_allclose(np.array([[2 * x + length, -1], [-1, 2 * y + length]]) @ move, [y - x**2, x - y**2])
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("name", ["symmetric quartic", "folium on [0, 2]²", "folium, by Nesterov's cubic", "saddle"])
+def test_the_surrogates_majorize(name):
+    algorithm, start, args, *_ = (QUARTIC_SADDLE, 0.0, ()) if name == "saddle" else EXAMPLES[name]
+    convex = {"symmetric quartic": lambda x: abs(x - 1) < 6**0.5, "saddle": lambda x: abs(x - 1) < 12**0.5}
+    verdict = jaxmm.check(algorithm, start, *args, domain=convex.get(name))
+    assert verdict.ok, verdict
+
+
+@pytest.mark.exhaustive
+def test_exact_steps_on_the_foliums_box_would_be_faster():
+    # Along (1, 1) the objective has the curvature 3, and the surrogate 6K - 3.
+    assert_allclose(jaxmm.surrogate_rate(BOXED_FOLIUM, np.ones(2), 5.0), 1 - 1 / (2 * 5 - 1))
 
 
 def test_sharp_bounds():
