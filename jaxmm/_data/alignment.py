@@ -105,7 +105,9 @@ class _Aligner:
         table = slot.value
         if isinstance(table, SparseTable):
             if isinstance(slot.input, Weights) or (table.weights is not None and given.get("weights") is not None):
-                raise ValueError("the weights of a SparseTable come with it; pass them to sparse_table alone")
+                raise ValueError(
+                    "the weights of a SparseTable come with it; pass them to sparse_table, and not to the model"
+                )
             if table.weights is not None:
                 given["weights"] = table.weights
             for axis, labels in zip(slot.choices[0], (table.row_labels, table.column_labels), strict=True):

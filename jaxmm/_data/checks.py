@@ -46,7 +46,7 @@ class DataWarning(UserWarning):
 
 
 class ConvergenceWarning(UserWarning):
-    """An untraced computation ended before it converged."""
+    """A computation ended before it converged. Inside ``jax.jit`` or ``jaxmm.batch``, only its status shows that."""
 
 
 def fits_float32(x: Array) -> Array:
@@ -173,7 +173,8 @@ class Checks:
         """Like ``observed``, for a symmetric table or a stack of them."""
         values, weights = self.observed(x, weights, name)
         self.reject(
-            jnp.isnan(x) & (weights.mT > 0), f"{name}{{at}} is missing but not its mirror; give both or neither"
+            jnp.isnan(x) & (weights.mT > 0),
+            f"{name}{{at}} is missing but not its mirror image across the diagonal; give both or neither",
         )
         weights = self.symmetric(weights, "weights")
         return self.symmetric(values, name), weights

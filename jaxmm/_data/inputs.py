@@ -198,7 +198,10 @@ def as_count(value: Any, name: str, low: int = 1, high: int | None = None, why: 
     """Check an integer that fixes a shape or a program, and so cannot be traced."""
     if not is_whole(value) or int(value) < low or (high is not None and int(value) > high):
         if is_traced(value):
-            raise ValueError(f"{name} is traced; it must be a Python integer (make it a static argument)")
+            raise ValueError(
+                f"{name} is traced by jax.jit, jax.vmap or jaxmm.batch; it must be a Python integer, so fix it "
+                "inside your function or make it a static argument"
+            )
         span = f"of at least {low}" if high is None else f"from {low} to {high}"
         raise ValueError(f"{name} is {value!r}; it must be an integer {span}{why}")
     return int(value)

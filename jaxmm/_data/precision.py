@@ -80,7 +80,10 @@ def narrowed(result: T) -> T:
     with np.errstate(over="call", call=lambda kind, _: overflows.append(kind)):
         cast = host.as_jax({k: _cast(leaf) for k, leaf in wide.items()})
     if overflows:
-        message = "part of the result is too large for float32, and is now infinite; enable x64, or rescale the data"
+        message = (
+            "part of the result is too large for float32, and is now infinite; enable x64 with "
+            "jax.config.update('jax_enable_x64', True), or rescale the data"
+        )
         warn(message, DataWarning)
     return jax.tree.unflatten(structure, [cast.get(k, leaf) for k, leaf in enumerate(leaves)])
 

@@ -55,17 +55,20 @@ def compare(
     target, but ``max_steps`` does, and so does a rule among its own options.
 
     Args:
-        methods: For each name an ``Algorithm``, or a pair of one and its options. All have the same objective.
+        methods: A dict from each method's name to an ``Algorithm``, or to a pair ``(algorithm, options)``. All must
+            have the same objective.
         starts: The start of each problem, stacked along the first axis of every array.
         *args: The data of each problem, stacked likewise.
-        tolerance: Of the objective. It is raised to the objective's rounding, which in float32 is 2e-6 or more.
+        tolerance: How near the objective must come to its best value. It is raised to the objective's rounding error,
+            which in float32 is 2e-6 or more.
         scale: What the tolerance is relative to, for all problems or for each. By default that is ``|best|``, or
             ``|f(start) - best|`` where the best value cannot be told from 0.
-        best: Values known beforehand, for all problems or for each. They stand unless a method does better.
+        best: Optimal values that you know, one for all problems or one for each. They are used unless a method does
+            better.
         in_axes: As for ``batch``, over ``(starts, *args)``. ``None`` marks what all problems share.
-        rates: Find the rate of the plain map, which takes its derivative.
-        progress: Show a bar.
-        **options: For every method that does not set its own: ``accelerate``, ``max_steps``, ``atol``, ``rtol``,
+        rates: Also compute the rate of each unaccelerated update, which must be differentiable for that.
+        progress: Show a progress bar.
+        **options: Defaults for every method: ``accelerate``, ``max_steps``, ``atol``, ``rtol``,
             ``xtol`` and ``stop`` as for ``solve``, and ``aux``, stacked like the starts.
 
     Examples:
@@ -97,7 +100,7 @@ def compare(
             ends[name] = race(entrant, nowhere)
             advance(count)
         if all(end.ended_as(Status.INVALID_INPUT).all() for end in ends.values()):
-            raise ValueError("starts has no member that is finite and in the algorithm's space")
+            raise ValueError("none of the starts is finite and inside the algorithm's space")
         leader = _leader(list(ends.values()))
         leader = leader._replace(value=np.fmin(leader.value, known))
         is_zero = _is_zero(leader, first_values) & (scale is None)
@@ -138,7 +141,9 @@ def compare(
 def _as_method(name: str, method: Method, shared: Mapping[str, Any]) -> tuple[Algorithm, dict[str, Any]]:
     algorithm, own = method if isinstance(method, tuple | list) and len(method) == 2 else (method, {})
     if not isinstance(algorithm, Algorithm) or not isinstance(own, Mapping):
-        raise TypeError(f"methods[{name!r}] is {method!r}; it must be an Algorithm, or a pair of one and a dict")
+        raise TypeError(
+            f"methods[{name!r}] is {method!r}; it must be an Algorithm, or a pair (algorithm, dict of options)"
+        )
     if algorithm.objective is None:
         raise ValueError(f"methods[{name!r}] has no objective, and that is what methods are judged by")
     options = {**shared, **own}

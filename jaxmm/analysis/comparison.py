@@ -24,15 +24,15 @@ class Comparison:
     Attributes:
         evaluations: The calls of the map until the objective reached its target, rejected trials included; infinite
             if it never did. For a plain map that is the least ``k`` for which ``f(x_k)`` does.
-        outcomes: ``"solved"``; ``"elsewhere"`` if the run was at or bound for another local minimum or stationary
-            point; ``"failed"`` if it met NaN, went the wrong way or left its space; and otherwise ``"slow"`` if
-            it ran out of steps, or ``"stopped"`` if its own rule or a stall ended it.
+        outcomes: ``"solved"``; ``"elsewhere"`` if the run was at or heading for another local minimum or stationary
+            point; ``"failed"`` if it produced NaN, made the objective worse or left its space; and otherwise ``"slow"``
+            if it ran out of steps, or ``"stopped"`` if its own rule or a stall ended it.
         values: The objective at which ``solve`` ends.
         seconds: The time, once compiled, for the batch of all problems, each run to its target or else to its end.
         rates: The rate of the method's plain map at the best limit found with that map; NaN if none was.
         best: The best of the ``values``; NaN if every method has failed.
         targets: The value of the objective that counts as solved.
-        tolerance: The one asked for.
+        tolerance: The tolerance that was asked for.
     """
 
     evaluations: dict[str, np.ndarray]
@@ -74,7 +74,7 @@ class Comparison:
 
     @property
     def ratios(self) -> dict[str, np.ndarray]:
-        """The evaluations over the fewest that any method took; infinite where the method has not solved a problem."""
+        """Each method's evaluations divided by the fewest that any method took; infinite for an unsolved problem."""
         fewest = np.min(list(self.evaluations.values()), axis=0)
         with np.errstate(divide="ignore", invalid="ignore"):
             return {

@@ -37,7 +37,7 @@ class Diagnosis:
         slowest_direction: The eigenvector that goes with ``rate``, as a pytree of length 1.
         flat_directions: How many of the eigenvalues are 1 because nearby points are equally good fixed points.
         steps_per_digit: The steps that one more correct digit of ``x`` takes.
-        observed_rate: The contraction at the end of the history, if one of a plain run was given.
+        observed_rate: The factor by which the last steps shrank, if ``x`` was an unaccelerated run with a history.
         relaxation: The best factor for ``OverRelaxation``, if convergence is linear.
         relaxed_rate: The rate with that factor.
         residual: The 2-norm of ``A(x) - x``.
@@ -131,9 +131,11 @@ def diagnose(
 ) -> Diagnosis:
     """Examine the map near ``x``: how fast it converges there, why, and whether to a minimum.
 
-    ``x`` may be a ``Solution``, whose history and aux are then used. ``domain(x, *args)`` tells whether a point is
-    feasible; without it, a lower point is an output of the map that has crossed no boundary which the map itself
-    cannot cross. This is a report for people, so it cannot be traced; ``rate`` can.
+    ``x`` may be a ``Solution``, whose history and aux are then used. The search for a lower point needs to know which
+    points are feasible, so pass ``domain(x, *args)`` if some are not. Without it, a point counts only if it is an
+    output of the update, and lies beyond no boundary that the update itself cannot cross.
+
+    This function cannot be called inside ``jax.jit``, ``jax.vmap`` or ``jaxmm.batch``. Use ``rate`` there.
 
     Examples:
         >>> import jaxmm, jax.numpy as jnp

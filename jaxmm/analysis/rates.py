@@ -34,22 +34,23 @@ def rate(
 ) -> Array:
     """Return the spectral radius of the map's Jacobian at ``x``, along its space and without its symmetries.
 
-    At a fixed point this is the factor by which the error shrinks in each step. Where an inexact inner solver leaves
-    the map without a Jacobian, the result is NaN, and an untraced call warns of that.
+    At a fixed point this is the factor by which the error shrinks in each step. If the update holds an inner solver
+    that stops early, it has no Jacobian, and the result is NaN with a warning.
 
-    If Arnoldi does not converge, the result is NaN; an untraced call also warns, and gives the estimate there.
-    It warns too of a rate of 1, which mostly belongs to a symmetry that was not declared.
+    The result is also NaN if Arnoldi's method does not converge, and the warning then gives the estimate. A rate of 1
+    gets a warning too, since it usually comes from a symmetry that was not declared. There are no warnings inside
+    ``jax.jit``, ``jax.vmap`` or ``jaxmm.batch``.
 
     Args:
         algorithm: The algorithm.
         x: The point, or a ``Solution``.
-        *args: As for ``solve``; after a schedule, those of its last step.
+        *args: The algorithm's arguments. If the run had a schedule, pass those of its last step.
         method: ``"dense"`` takes all eigenvalues of the ``jax.jacfwd`` matrix and is differentiable.
             ``"arnoldi"`` uses Jacobian-vector products and memory for about 100 copies of ``x``. ``"auto"`` is
             dense for up to 200 entries.
         tolerance: The residual that Arnoldi's eigenpair must reach; 1e-7 by default, 1e-4 in float32.
         max_restarts: The most Arnoldi cycles, of 40 products each.
-        aux: For an algorithm that ``has_aux``, the value at which that is held; by default the solution's.
+        aux: For an algorithm that ``has_aux``, the value at which the extra state is held; by default the solution's.
 
     Examples:
         >>> import jaxmm, jax.numpy as jnp

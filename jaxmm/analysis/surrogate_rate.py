@@ -35,7 +35,8 @@ _SINGULAR = (
     "the algorithm's space and symmetries, or use jaxmm.rate"
 )
 _SLOPED = (
-    "the update stays at x although the surrogate slopes there, so x lies at a kink or on a constraint, where the "
+    "the update stays at x although the surrogate's gradient is not 0 there, so x lies at a kink or on a "
+    "constraint, where the "
     "Hessians do not give the rate; declare constraints with Algorithm(..., space=...), or use jaxmm.rate"
 )
 
@@ -56,13 +57,14 @@ def surrogate_rate(
 
     The Hessians are taken along the ``space``, with its curvature, and the symmetries are left out. So are the entries
     that lie on a bound or tend to one, and those that the update holds at a kink, as it does a lasso's zeros.
-    At any other kink, on an undeclared constraint, or where D²g is singular, there is a ``ValueError``, or if traced
-    NaN. For a surrogate that only claims ``"descent"``, minus its mixed derivative takes the place of D²g - D²f.
+    At any other kink, on an undeclared constraint, or where D²g is singular, there is a ``ValueError``; inside
+    ``jax.jit`` or ``jaxmm.batch`` the result is NaN instead. For a surrogate that only claims ``"descent"``, minus its
+    mixed derivative takes the place of D²g - D²f.
 
     Args:
         algorithm: An algorithm with a surrogate.
         x: The point, or a ``Solution``.
-        *args: As for ``solve``; after a schedule, those of its last step.
+        *args: The algorithm's arguments. If the run had a schedule, pass those of its last step.
         method: As for ``rate``. ``"arnoldi"`` forms no matrix, and solves with D²g by conjugate gradients.
         tolerance: As for ``rate``.
         max_restarts: As for ``rate``.

@@ -33,7 +33,8 @@ _SOLVED_POWER = 0.3  # and the one that they must reach
 
 NOT_APPLICABLE = "standard errors do not apply here"
 _SINGULAR = (
-    f"{NOT_APPLICABLE}: the Hessian is singular or indefinite, so this is no isolated, smooth minimum; it may lie at a "
+    f"{NOT_APPLICABLE}: the Hessian is singular or indefinite, so this is not an isolated, smooth minimum; it "
+    "may lie at a "
     "kink, or have a symmetry that was not declared"
 )
 _SLOPED = f"{NOT_APPLICABLE}: the gradient is not 0, so x lies at a kink or on a boundary, or has not converged"
@@ -110,7 +111,8 @@ def covariance(
     The declared symmetries get no variance, unless the update normalizes ``x`` along one: the covariance is then that
     of the normalized estimate. With ``maximize=True`` the objective is the log-likelihood itself.
 
-    At a kink, on a boundary, or where the Hessian is singular, there is a ``ValueError``, or if traced NaN.
+    At a kink, on a boundary, or where the Hessian is singular, there is a ``ValueError``; inside ``jax.jit`` or
+    ``jaxmm.batch`` the result is NaN instead.
 
     Args:
         algorithm: The algorithm.
@@ -118,7 +120,7 @@ def covariance(
         *args: As for ``solve``.
         of: ``of(x, *args)`` gives a few quantities that the symmetries leave unchanged. The result is then their
             covariance by the delta method, from conjugate gradients and without any matrix of the size of ``x``.
-        aux: For an algorithm that ``has_aux``, the value at which that is held.
+        aux: For an algorithm that ``has_aux``, the value at which the extra state is held.
 
     Examples:
         >>> import jaxmm, jax.numpy as jnp

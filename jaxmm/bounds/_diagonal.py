@@ -26,8 +26,9 @@ def diagonal(w: ArrayLike, method: str = "min_trace") -> Array:
     Args:
         w: A symmetric matrix of order n.
         method: ``"min_trace"`` gives the least sum; see ``min_trace``. ``"gershgorin"`` is each diagonal entry
-            plus its row's other absolute values, and ``"scaled_diagonal"`` n times the diagonal. The constants are
-            ``"eigenvalue"`` (the largest), ``"trace"``, ``"frobenius"`` and ``"row_sum"`` (the largest absolute one).
+            plus its row's other absolute values, and ``"scaled_diagonal"`` n times the diagonal. Four methods give all
+            entries the same value: ``"eigenvalue"`` the largest eigenvalue, ``"trace"`` the trace, ``"frobenius"`` the
+            Frobenius norm, and ``"row_sum"`` the largest sum of absolute values in a row.
 
     Examples:
         >>> import jaxmm

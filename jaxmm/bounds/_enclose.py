@@ -22,8 +22,8 @@ from jaxmm._runtime.tree import PyTree
 def enclose(fn: Callable[[PyTree], PyTree], lower: PyTree, upper: PyTree) -> tuple[PyTree, PyTree]:
     """Return ``(low, high)`` with ``low <= fn(x) <= high`` for all ``lower <= x <= upper``, by interval arithmetic.
 
-    The bounds allow for rounding, and hold wherever ``fn`` is a number. They are tight if each variable occurs once,
-    and otherwise the looser the wider the box. ``fn`` may be a ``jax.grad`` or ``jax.hessian``; at a kink those are
+    The bounds allow for rounding, and hold wherever ``fn`` is not NaN. They are tight if each variable occurs once,
+    and otherwise grow looser as the box widens. ``fn`` may be a ``jax.grad`` or ``jax.hessian``; at a kink those are
     whatever JAX makes them. A loop or ``lax.cond`` over the variables, like any primitive without a rule, raises
     ``NotImplementedError``; see ``register``.
 
@@ -68,7 +68,7 @@ def remainder(fn: Callable[[Array], Array], at: ArrayLike, lower: ArrayLike, upp
         upper: Where it ends.
 
     Returns:
-        Two arrays like ``at``. A jump makes both infinite, and a convex kink ``high``.
+        Two arrays like ``at``. If ``fn`` jumps, both are infinite. At a convex kink, ``high`` is infinite.
 
     Examples:
         >>> import jaxmm, jax.numpy as jnp
@@ -108,7 +108,7 @@ def register(primitive: Any, rule: Callable[..., tuple[ArrayLike, ArrayLike]]) -
     """Teach ``enclose``, ``majorizers.automatic`` and ``check`` a primitive, or replace its rule.
 
     Args:
-        primitive: A JAX primitive, or the name that the error gave.
+        primitive: One of JAX's elementary operations, or its name as the error message gave it.
         rule: ``rule(*operands, **parameters)`` gets a pair ``(low, high)`` for each operand, and the primitive's own
             parameters, and returns such a pair for its result. That is then widened for rounding. ``automatic``
             takes a primitive with one operand and a result of that shape to be smooth, and to act entry by entry.

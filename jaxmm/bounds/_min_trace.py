@@ -133,8 +133,9 @@ def min_trace(w: ArrayLike, *, rank: int | None = None, **options: Unpack[SolveO
 
     Args:
         w: A symmetric matrix.
-        rank: The columns of the dual's factor. By default n up to order 24, starting from the identity as the
-            paper does, and about √(2n) beyond, which is enough for an optimum.
+        rank: The number of columns of the dual's factor. For a matrix of order n up to 24 the default is n, with the
+            identity as the start, as in De Leeuw's paper. For a larger one it is about √(2n), which is enough for an
+            optimum.
         **options: Keywords of ``jaxmm.solve``, with ``accelerate="auto"``.
 
     Examples:

@@ -23,7 +23,7 @@ _SCALING_SWEEPS = 2
 def rank_one(weights: ArrayLike, method: str = "optimal", *, symmetric: bool = False) -> Any:
     """Return positive vectors ``u`` and ``v`` with ``u[i] * v[j] >= weights[i, j]``, exactly.
 
-    Traced weights that are invalid give NaN.
+    Inside ``jax.jit`` or ``jaxmm.batch``, invalid weights give NaN instead of an error.
 
     Args:
         weights: A non-negative matrix. Zeros constrain nothing and are skipped. An array with more axes gets a vector

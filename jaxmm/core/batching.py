@@ -78,20 +78,26 @@ def _split(fn: Callable[..., PyTree], in_axes: Any, args: Any, kwargs: Any) -> t
 def batch(
     fn: Callable[..., PyTree], in_axes: Any = 0, *, memory: float = 2**30, progress: bool = False
 ) -> Callable[..., PyTree]:
-    """Return a function that computes what ``jax.vmap(fn, in_axes)`` does, by the fastest route on the devices present.
+    """Return a function that applies ``fn`` to each of a stack of inputs, and stacks the results.
 
-    On a CPU the members run in turn on every core, so none waits for a slower one. On an accelerator they are
-    vectorized. They are shared among the devices that the input is committed to, or else those of
-    ``jax.default_device`` or ``jax.set_mesh``, or else all local ones. Leaves that are not arrays are static.
+    The result is that of ``jax.vmap(fn, in_axes)``. Each input is a *member* of the batch. On a CPU every core solves
+    members one after another, so none waits for a slower one. On a GPU they run side by side. They are shared among the
+    devices on which the input was placed, or else those of ``jax.default_device`` or ``jax.set_mesh``, or else all
+    local ones. Arguments that are not arrays become part of the compiled code.
+
     As with ``jax.jit``, ``fn`` is compiled once for given shapes, and again if it is an object that has changed.
-    Members are traced, so a bad one shows in its own status and changes no other. Inside another transformation
-    the route is the same, but on one core of each device and without a bar.
+
+    Inside a batch, jaxmm cannot raise errors or
+    warn about the data. A member with bad input shows that in its own ``status``, and does not affect the others. A
+    batch inside ``jax.jit`` or ``jax.grad`` uses one core of each device, and shows no progress bar.
 
     Args:
         fn: A function of arrays.
-        in_axes: As for ``jax.vmap``.
-        memory: The bytes of working memory that a chunk of members may take on each device, by an estimate.
-        progress: Show a bar.
+        in_axes: The axis along which the arguments are stacked: one for all, or a tuple with one for each. ``None``
+            marks an argument that all members share.
+        memory: The most working memory, in bytes, for the members that run together on one device. Their need is
+            estimated.
+        progress: Show a progress bar.
 
     Examples:
         >>> import jaxmm, numpy as np

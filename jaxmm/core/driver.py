@@ -49,21 +49,23 @@ def solve(
 ) -> Solution:
     """Iterate ``algorithm`` from ``x0`` in one compiled loop.
 
-    Only the stopping rules given apply, and any of them ends the run. With none given, the run ends when the
-    error that remains, estimated from the observed contraction, is 5e-8 of the size of ``x`` (1e-5 in float32) or is
-    lost in rounding, the objective is level, and no entry of ``x`` is still on its way. The manual states the rule.
-    ``x`` and ``value`` are differentiable in ``args`` and in closed-over values.
+    If you give stopping rules, only those apply, and any one of them ends the run. By default, the run ends when the
+    estimated error of ``x`` is below 5e-8 of its size (1e-5 in float32) or below the rounding error, the objective has
+    levelled off, and every entry of ``x`` has settled. The manual states this rule in full. ``x`` and ``value`` can be
+    differentiated with respect to ``args``, and to values that the functions read from an enclosing scope.
 
-    An untraced call that does not converge warns with ``ConvergenceWarning``; a traced one only sets
-    ``status``.
+    A run that does not converge gives a ``ConvergenceWarning``. Inside ``jax.jit``, ``jax.vmap`` or ``jaxmm.batch`` it
+    cannot warn, so look at ``status``.
 
     Args:
         algorithm: What to run.
-        x0: The start, any pytree; or a ``Solution`` to resume, whose counts, history, aux and schedule go on.
-        *args: Data for the algorithm's functions. Arrays and numbers are traced, anything else is static.
+        x0: The start: an array, or a nesting of dicts, tuples and lists of arrays. Pass a ``Solution`` to resume its
+            run; its counts, history, aux and schedule then continue.
+        *args: Data for the algorithm's functions. Arrays and numbers can change between calls without a new
+            compilation. Anything else becomes part of the compiled code.
         max_steps: The most steps that this call may take.
         atol: Stop when a step lowers the objective by no more than this.
-        rtol: Likewise, relative to the objective's absolute value.
+        rtol: Stop when a step lowers the objective by no more than this fraction of its absolute value.
         xtol: Stop when the 2-norm of ``A(x) - x`` is no more than this.
         stop: Stop when ``stop(state, *args)`` is true after a step; see ``State``.
         accelerate: ``None``, ``"auto"``, ``"anderson"``, ``"squarem"``, ``"momentum"``, ``"overrelaxation"``,
@@ -71,7 +73,7 @@ def solve(
         history: ``True`` records objective and residual, ``"iterates"`` also ``x``, and a function of
             ``(x, *args)`` also its results. Each gets ``max_steps + 1`` entries.
         progress: Show a progress bar.
-        aux: The first value of what is carried along, for an algorithm that ``has_aux``.
+        aux: The first value of the extra state, for an algorithm that ``has_aux``.
         schedule: ``schedule(step, *args)`` gives the tuple of arguments for each step, counted from 0. Descent is
             judged within a step, and the default rule waits until the arguments have stopped changing.
         derivatives: ``"implicit"`` differentiates the fixed point. ``"unrolled"`` differentiates the steps taken,
@@ -128,7 +130,7 @@ def check_start(checks: Checks, problem: Minimization) -> None:
 
 def _unless_outside(checks: Checks, space: Product, state: State) -> State:
     outside = jnp.stack(space.excludes(state._iterate[0])).any() & checks.valid & ~has_failed(state.status)
-    message = "x has left the algorithm's space; the update must keep to it"
+    message = "x has left the algorithm's space; the update must return points inside it"
     solution = overrule(checks, state.solution, outside, Status.STALLED, message)
     return with_status(state, solution.status)
 

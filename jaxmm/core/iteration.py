@@ -37,7 +37,10 @@ class Iteration:
         if algorithm.objective is None and options.tolerances.keys() - {"xtol"}:
             raise ValueError("atol and rtol need an objective, and this algorithm has none; use xtol")
         if not algorithm.descends and options.accelerator is not None:
-            raise ValueError("the steps of this algorithm need not descend, so nothing could guard an acceleration")
+            raise ValueError(
+                "the steps of this algorithm need not descend, so an extrapolation cannot be judged by the "
+                "objective; pass accelerate=None"
+            )
         self.problem = problem
         self.functions = functions
         self.options = options

@@ -22,7 +22,7 @@ class Multistart(NamedTuple):
 
     Attributes:
         best: The ``Solution`` with the best objective.
-        solutions: Those of all starts, as one batch.
+        solutions: One ``Solution`` whose fields have an entry for each start.
     """
 
     best: Solution
@@ -70,6 +70,7 @@ def _one_start(
 def _choose(checks: Checks, algorithm: Algorithm, options: Options, solutions: Solution) -> Multistart:
     check_options(checks, options)
     checks.reject(
-        (solutions.status == int(Status.INVALID_INPUT)).all(), "starts has no member that is finite and in the space"
+        (solutions.status == int(Status.INVALID_INPUT)).all(),
+        "none of the starts is finite and inside the algorithm's space",
     )
     return Multistart(best_of(checks, algorithm, solutions), solutions)

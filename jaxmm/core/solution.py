@@ -19,12 +19,13 @@ class History:
     Attributes:
         value: The objective.
         residual: The 2-norm of ``A(x) - x`` at the latest point given to the map.
-        x: The iterates, with ``history="iterates"``; ``None`` for a leaf that is no variable.
+        x: The iterates, with ``history="iterates"``; ``None`` for a part of ``x`` that is not optimized.
         record: The results of ``fn(x, *args)`` as floats, with ``history=fn``.
-        accelerated: Whether the run was accelerated, so that its pace is not that of the map.
+        accelerated: Whether the run was accelerated, in which case its speed does not show the rate of the plain
+            update.
         evaluations: The calls of the map so far, as floats, with rejected trials and probes. The last entry includes
-            the calls after the last step, so it is the solution's count. ``None`` in a history stored without it.
-        objective_evaluations: Likewise, the calls of the objective that the loop has made.
+            the calls after the last step, so it equals ``Solution.evaluations``.
+        objective_evaluations: The calls of the objective so far, counted in the same way.
     """
 
     value: Array
@@ -43,15 +44,15 @@ class Solution:
 
     Attributes:
         x: The last accepted iterate.
-        value: The objective at ``x``, under a schedule with the last step's arguments. Without an objective, the
-            2-norm of ``A(x) - x`` at the latest point given to the map.
+        value: The objective at ``x``. With a schedule, it has the last step's arguments. Without an objective, it is
+            the 2-norm of ``A(x) - x`` at the latest point given to the map.
         steps: The number of accepted steps.
-        evaluations: The number of calls of the map. A plain run looks one step ahead, so makes ``steps + 1``.
+        evaluations: The number of calls of the map. Without acceleration that is ``steps + 1``, because the loop looks
+            one step ahead.
         status: A ``Status`` code.
         history: A ``History``, if one was asked for.
-        aux: What is carried with ``x``, for an algorithm that ``has_aux``.
-        error: An estimate of the distance from ``x`` to its limit, relative to the size of ``x``. It is NaN in a
-            solution that was stored without one.
+        aux: The extra state, for an algorithm that ``has_aux``.
+        error: An estimate of the distance from ``x`` to its limit, relative to the size of ``x``.
     """
 
     x: PyTree
@@ -70,7 +71,7 @@ class Solution:
         return self.status == int(Status.CONVERGED)
 
     def explain(self) -> str:
-        """Put the status in words. For a batch, count each status and say how to see the cause for one member."""
+        """Describe the status in words. For a batch, count each status and say how to see the cause for one member."""
         return explanation(self.status)
 
     def __repr__(self) -> str:

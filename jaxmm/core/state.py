@@ -88,7 +88,7 @@ class State:
 
     @property
     def aux(self) -> PyTree:
-        """What is carried with the current iterate, for an algorithm that ``has_aux``."""
+        """The current extra state, for an algorithm that ``has_aux``."""
         return self._iterate[1].aux.value
 
     @property

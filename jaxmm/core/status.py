@@ -16,10 +16,11 @@ class Status(enum.IntEnum):
         MAX_STEPS: The steps allowed were used up before a rule was met.
         ASCENT: The objective went the wrong way by more than rounding; ``x`` is the last good iterate.
         NONFINITE: The map or the objective gave NaN or infinity; ``x`` is the last good iterate.
-        INVALID_INPUT: Traced input failed a check that raises ``ValueError`` for concrete input.
+        INVALID_INPUT: The input failed a check inside ``jax.jit``, ``jax.vmap`` or ``jaxmm.batch``. Outside them, the
+            same call raises a ``ValueError`` that names the cause.
         STALLED: More steps would not help, but ``x`` is not known to be a solution: the run cycles, its steps are
             lost in rounding, or an inner solver is stuck.
-        NO_MINIMUM: The objective appears to approach its infimum only as ``x`` runs off to infinity.
+        NO_MINIMUM: The objective appears to approach its infimum only as ``x`` tends to infinity.
         RUNNING: The run has not ended. Only a ``State`` has this status.
     """
 
@@ -35,13 +36,13 @@ class Status(enum.IntEnum):
 
 _MEANINGS = {
     Status.CONVERGED: "A stopping rule was met.",
-    Status.MAX_STEPS: "The steps ran out before a rule was met. Raise max_steps, or try accelerate='auto'.",
+    Status.MAX_STEPS: "The steps ran out before the run converged. Raise max_steps, or try accelerate='auto'.",
     Status.ASCENT: "The objective went the wrong way, and the last good iterate was kept. In an algorithm of your own, "
     "jaxmm.check finds the fault.",
     Status.NONFINITE: "The objective or the update gave NaN or infinity, and the last good iterate was kept.",
     Status.INVALID_INPUT: "The input failed a check, so no step was taken and the results are NaN.",
-    Status.STALLED: "More steps would not help, but the result may not be a minimum. Try float64, or diagnose the run.",
-    Status.NO_MINIMUM: "The parameters run off, so there seems to be no minimum. Add a penalty or a constraint.",
+    Status.STALLED: "More steps would not help, but the result may not be a minimum. Try float64, or jaxmm.diagnose.",
+    Status.NO_MINIMUM: "The parameters keep growing, so there seems to be no minimum. Add a penalty or a constraint.",
     Status.RUNNING: "The run has not ended.",
 }
 _ALONE = "outside jax.jit, jax.vmap and jaxmm.batch; its error or warning then names the cause."

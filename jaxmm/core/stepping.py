@@ -33,7 +33,8 @@ class Stepper(NamedTuple):
 def stepper(algorithm: Algorithm, *, schedule: Schedule | None = None, **options: Unpack[SolveOptions]) -> Stepper:
     """Return the ``init`` and ``step`` functions of the loop that ``solve`` runs with these options.
 
-    No derivatives pass through the steps.
+    ``init(x0, *args)`` returns a ``State``, and ``step(state, *args)`` returns the next one; repeat that until
+    ``state.done``. JAX cannot differentiate through these steps.
 
     Examples:
         >>> import jaxmm

@@ -28,10 +28,10 @@ __all__ = ["MDS", "NMF", "ConstrainedPCA", "GaussianMixture", "WeightedPCA"]
 
 
 class ConstrainedPCA(_Estimator):
-    """Principal components under the ``constraints`` of ``models.constrained_pca``; by default two free ones.
+    """Principal components under the ``constraints`` of ``models.constrained_pca``; by default two without any.
 
-    The constraints bind the rows that were fitted: ``fit_transform`` returns their scores, while ``transform``
-    scores rows freely.
+    The constraints apply only to the rows that were fitted. ``fit_transform`` returns their constrained scores, while
+    ``transform`` computes scores without constraints.
 
     Attributes:
         scores_: The constrained scores.

@@ -24,7 +24,7 @@ _COVARIANCES = {"full": "full", "tied": "tied", "diag": "diagonal", "diagonal": 
 class GaussianMixture(DensityMixin, _Estimator):
     """A mixture of normal distributions by ``models.gaussian_mixture``. NaN marks a missing cell, in every method.
 
-    The first of the ``n_init`` starts is deterministic; ``random_state`` serves the others, and ``sample``.
+    The first of the ``n_init`` starts is deterministic; ``random_state`` seeds the other starts and ``sample``.
 
     Attributes:
         weights_: The mixing proportions.

@@ -18,7 +18,7 @@ from sklearn.utils.validation import check_array, check_is_fitted
 
 
 class NMF(_Estimator):
-    """Non-negative factors with cell weights, missing cells and penalties, by ``models.nmf``, which has the settings.
+    """Non-negative factors with cell weights, missing cells and penalties, as described for ``models.nmf``.
 
     Sparse input needs an ``absent_weight``: 0 if absent cells are missing, 1 if they are zeros.
 

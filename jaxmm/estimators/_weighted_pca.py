@@ -27,16 +27,18 @@ class WeightedPCA(_Estimator):
     """Principal components with cell weights and missing cells, by ``models.weighted_lowrank``.
 
     Sparse input needs an ``absent_weight``: 0 if absent cells are missing, 1 if they are zeros. With ``scale`` the
-    components and scores are those of the standardized table, while rows come and go in the units of the data.
+    components and scores are those of the standardized table, while the rows that you pass in and get back are in the
+    units of the data.
 
-    A ``rotation`` is a method of ``LowRankFit.rotate``. The components then carry the size, and the scores have a
-    variance of 1.
+    ``rotation`` names one of the methods of ``LowRankFit.rotate``, such as ``"varimax"``. The scores then have variance
+    1, and the components are scaled to match.
 
     Attributes:
         components_: Orthonormal rows, unless they are rotated.
         factor_correlations_: The correlations of the rotated scores; only with a ``rotation``.
-        singular_values_: Those of the fit, before any rotation.
-        explained_variance_: As for ``LowRankFit``; without weights, their squares over the number of rows less one.
+        singular_values_: The singular values of the fit, before any rotation.
+        explained_variance_: As for ``LowRankFit``; without weights, the squared singular values divided by the number
+            of rows minus 1.
         explained_variance_ratio_: As for ``LowRankFit``.
         mean_: The column effects.
         scale_: The standard deviations of the columns, or ``None`` without ``scale``.
@@ -120,7 +122,10 @@ class WeightedPCA(_Estimator):
         rank = as_count(self.n_components, "n_components", 1, min(X.shape), f" for X of shape {X.shape}")
         rows = row_weights(sample_weight, X, X.shape[0])
         if rows is not None and weights is not None:
-            raise ValueError("sparse X takes weights or sample_weight, not both; multiply the rows' into weights")
+            raise ValueError(
+                "sparse X takes weights or sample_weight, not both; multiply weights by each row's sample_weight "
+                "yourself"
+            )
         with as_an_estimator():
             fit = models.weighted_lowrank(
                 X,
@@ -229,8 +234,8 @@ class WeightedPCA(_Estimator):
         """Return minus the weighted mean squared error in predicting each cell of ``X`` from the rest of its row.
 
         The error of a reconstruction falls with every component, but this one rises once they fit noise, so that
-        ``GridSearchCV`` can choose their number. Beyond 20 columns, every twentieth is left out at a time. With
-        ``scale`` the errors are in units of ``scale_``, so do not compare scores with and without it.
+        ``GridSearchCV`` can choose their number. With more than 20 columns, every twentieth column is left out at the
+        same time. With ``scale`` the errors are in units of ``scale_``, so do not compare scores with and without it.
         """
         model, rows = self._new_rows(X, weights)
         with as_an_estimator():

@@ -67,7 +67,10 @@ def result(cls: type[T]) -> type[T]:
 
 @result
 class Fit:
-    """The base of every model's result, a pytree. If traced input was invalid, the model's own fields are NaN.
+    """The base of every model's result.
+
+    A fit is a pytree, so ``jax.jit`` and ``jaxmm.batch`` can return one. Invalid input cannot raise an error inside
+    them. The status is then ``INVALID_INPUT``, and the estimates are NaN.
 
     Attributes:
         solution: The ``Solution`` of the run.
@@ -103,12 +106,12 @@ class Fit:
 
     @property
     def row_labels(self) -> Labels:
-        """The labels of the data's rows or objects, or ``None``. JAX's transformations of a fit drop them."""
+        """The labels of the data's rows or objects, or ``None``. They are lost in ``jax.jit`` and ``jaxmm.batch``."""
         return self._labels[0]
 
     @property
     def column_labels(self) -> Labels:
-        """Likewise those of the columns of the table or the design."""
+        """The labels of the columns of the table or the design, or ``None``."""
         return self._labels[1]
 
     @property
@@ -132,7 +135,7 @@ class Fit:
         return self.solution.converged
 
     def explain(self) -> str:
-        """Put the status in words. For a batch, count each status and say how to see the cause for one member."""
+        """Describe the status in words. For a batch, count each status and say how to see the cause for one member."""
         return explanation(self.status)
 
     def rate(self, **options: Any) -> Array:
@@ -154,10 +157,12 @@ class Fit:
     def standard_errors(self, kind: str = "model") -> dict[str, Any]:
         """Return the standard errors of the estimates, by field name; for a batch, of each member.
 
-        ``"model"`` trusts the model's variances, up to a factor for least squares. ``"sandwich"`` only takes the
-        observations, or a mixed model's groups, to be independent; for a low-rank fit it is the kind that agrees
-        with a bootstrap of the rows. Where they do not apply, as at a kink or without convergence, there is a
-        ``ValueError``, or in a batch or a transformation NaN.
+        ``kind="model"`` assumes that the model's variances are right; for least squares, up to an estimated factor.
+        ``"sandwich"`` assumes only that the observations, or a mixed model's groups, are independent. For a low-rank
+        fit it is the kind that agrees with a bootstrap of the rows.
+
+        Standard errors do not apply if the loss has a kink or the fit has not converged, and a ``ValueError`` says so.
+        Inside ``jax.jit`` or ``jaxmm.batch``, a fit that has not converged gets NaN instead.
         """
         sandwich = one_of(kind, "kind", ("model", "sandwich")) == "sandwich"
         if statistics_of(self.algorithm).likelihood is None:
@@ -169,7 +174,10 @@ class Fit:
     def summary(self) -> Summary:
         """Return the estimates and their standard errors as tables, with the loss, degrees of freedom, AIC and BIC."""
         if self.status.ndim or is_traced(self.status):
-            raise ValueError("a summary is of one untraced fit; pick one with jax.tree.map(lambda a: a[i], fit)")
+            raise ValueError(
+                "a summary is of one fit, made outside jax.jit and jaxmm.batch; from a batch, pick one with "
+                "jax.tree.map(lambda a: a[i], fit)"
+            )
         statistics = statistics_of(self.algorithm)
         errors = {}
         note = ""
@@ -202,11 +210,12 @@ class Fit:
     def frame(self, field: str, values: Any = None) -> Any:
         """Return a field as a pandas frame, with the labels of the data.
 
-        A vector is one column. Further axes, the members of a batch and the parts of a tuple are levels of the index.
+        A vector becomes one column. Axes beyond the second, the members of a batch and the parts of a tuple become
+        levels of the frame's index.
 
         Args:
-            field: Its name, such as ``"loadings"``.
-            values: Others of the same shape, to label in its place, such as its standard errors.
+            field: The name of the field, such as ``"loadings"``.
+            values: An array of the field's shape to label instead, such as the field's standard errors.
         """
         names = self._array_fields()
         own = getattr(self, one_of(field, "field", names))
@@ -314,9 +323,11 @@ class RegressionFit(Fit):
     def predict(self, new: Any, *more: Any, **keywords: Any) -> Array:
         """Return the predictions for ``new`` rows of the design, on the scale of the response.
 
-        Logistic and probit fits give probabilities, and the hinge the class. Where the design was a function, ``new``
-        is the like function for the new rows. ``loglinear`` also takes their ``offset``, and ``mixed_model`` their
-        ``groups`` and ``random_design``; without groups, or for a new one, the random effects are 0.
+        Logistic and probit fits return probabilities, and the hinge loss returns the class. If the design was a
+        function, such as ``lambda p: model(p, times)``, pass ``lambda p: model(p, new_times)``.
+
+        A ``loglinear`` fit also takes the ``offset`` of the new rows, and a ``mixed_model`` fit their ``groups`` and
+        ``random_design``. Without groups, or for a new group, the random effects are 0.
         """
         predict = statistics_of(self.algorithm).predict
         if predict is None:

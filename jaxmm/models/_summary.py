@@ -22,12 +22,12 @@ class Summary(str):
     """The text that ``Fit.summary`` returns, with its figures as attributes. What does not apply is ``None``.
 
     Attributes:
-        observations: The number that the fit has used: rows, cells or pairs.
-        degrees_of_freedom: The observations less the parameters that they identify.
-        log_likelihood: With all its constants.
-        aic: Minus twice that, plus twice the parameters. As in statsmodels, the error variance of a least squares
-            fit is not counted.
-        bic: The same with the logarithm of the number of observations for each parameter.
+        observations: The number of rows, cells or pairs that the fit has used.
+        degrees_of_freedom: The number of observations minus the number of identified parameters.
+        log_likelihood: The log-likelihood, including its constant terms.
+        aic: Minus twice the log-likelihood, plus twice the number of parameters. As in statsmodels, the error variance
+            of a least squares fit is not counted.
+        bic: Minus twice the log-likelihood, plus the number of parameters times the logarithm of ``observations``.
     """
 
     observations: int | None = None

@@ -4,7 +4,8 @@ Each function draws ``count`` instances and returns a ``Problem``; ``ALL`` holds
 minimizes, declares its space and its symmetries, and has a surrogate of which its update is the exact minimizer.
 
 An instance depends only on the ``seed``, the sizes and its own index, so a larger ``count`` adds to the same instances.
-They are drawn by NumPy in float64 and rounded to ``dtype``, which by default is the widest that JAX has enabled.
+They are drawn by NumPy in float64 and rounded to ``dtype``, which by default is float64 if JAX's x64 is on and float32
+otherwise.
 
 Examples:
     >>> import jaxmm

@@ -125,7 +125,7 @@ def hidden_markov(
     Args:
         count: The number of instances.
         seed: A non-negative integer.
-        length: That of the sequence.
+        length: The length of the sequence.
         states: The number of hidden states. Each emits a symbol of its own more often than the others.
         symbols: The size of the alphabet.
         dtype: ``float32`` or ``float64``.

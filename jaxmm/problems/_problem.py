@@ -20,7 +20,7 @@ class Problem:
     """An algorithm and instances for it, stacked along their first axis as ``jaxmm.batch`` takes them.
 
     Attributes:
-        name: That of the function which drew the instances.
+        name: The name of the function that drew the instances.
         algorithm: The plain MM algorithm. It is the same object for all seeds and sizes.
         starts: The start of each instance, as NumPy arrays.
         args: The tuple of the algorithm's further arguments, each with an entry for each instance.

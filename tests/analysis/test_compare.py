@@ -153,7 +153,7 @@ def test_the_bar_fills(capsys):
         ({"a": PLAIN}, {"best": -INF}, ValueError, "is infinite"),
         ({"a": PLAIN}, {"in_axes": (0, None)}, ValueError, "an entry for the starts"),
         ({"a": PLAIN}, {"starts": np.ones(3)}, ValueError, r"sizes \[3, 4\]"),
-        ({"a": PLAIN}, {"starts": np.nan * ONES}, ValueError, "no member that is finite"),
+        ({"a": PLAIN}, {"starts": np.nan * ONES}, ValueError, "none of the starts is finite"),
     ],
 )
 def test_bad_input(methods, options, error, message):

@@ -85,7 +85,7 @@ def test_errors():
 def test_a_simplex_must_be_declared():
     problem = problems.interval_censoring(periods=4)
     solution = solve(problem.algorithm, *problem.instance())
-    with pytest.raises(ValueError, match=r"surrogate slopes there.*space="):
+    with pytest.raises(ValueError, match=r"gradient is not 0 there.*space="):
         surrogate_rate(dataclasses.replace(problem.algorithm, space=None), solution, problem.args[0][0])
 
 

@@ -14,7 +14,7 @@ from jaxmm._runtime.alerts import warn
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class SparseTable:
-    """The result of ``sparse_table``. It is passed whole, in place of a sparse array, and brings its weights along.
+    """The result of ``sparse_table``. Pass it to a model in place of a sparse array; it includes the weights.
 
     Attributes:
         values: A SciPy COO array, whose cells are in the order of the long table.
@@ -43,18 +43,20 @@ def _coded(labels: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
     known = categories.categories(labels, name)
     codes = categories.encode(labels, known)
     if (codes < 0).any():
-        raise ValueError(f"{name}[{np.argmax(codes < 0)}] is missing; each cell needs both labels, so drop that line")
+        raise ValueError(f"{name}[{np.argmax(codes < 0)}] is missing; each cell needs both labels, so drop that record")
     return known, codes
 
 
 def sparse_table(rows: Any, columns: Any, values: Any, weights: Any = None) -> SparseTable:
-    """Build the sparse input of ``weighted_lowrank`` from a long table, which has a line for each cell.
+    """Build the sparse input of ``weighted_lowrank`` from a long table, which has a record for each cell.
 
     Args:
-        rows: The label of each cell's row: numbers, strings, dates or categories. The table has them sorted.
-        columns: Likewise that of its column.
-        values: Its value. Zero is data, and NaN marks a cell as missing whatever the weight of absent cells.
-        weights: The weight of its squared residual.
+        rows: The label of each cell's row: numbers, strings, dates or categories. The table's rows are these labels in
+            sorted order.
+        columns: The label of each cell's column.
+        values: The value of each cell. Zero is data, and NaN marks a cell as missing whatever the weight of absent
+            cells.
+        weights: The weight of each cell's squared residual.
 
     Returns:
         A ``SparseTable``, whose labels a fit keeps.

@@ -41,10 +41,11 @@ class _Memory(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Anderson(BuiltIn):
-    """Combine the last ``depth + 1`` images so that the same combination of their residuals is least.
+    """Anderson acceleration, which extrapolates from the last ``depth + 1`` steps.
 
-    A ridge on the combination acts as a trust region: it tightens after a rejection and loosens after a
-    success. Memory is ``2 * depth`` copies of ``x``.
+    It finds the weighted average of their residuals ``A(x) - x`` that is shortest, and proposes the same average of the
+    points ``A(x)``. A ridge penalty on the weights acts as a trust region: it grows after a rejected proposal and
+    shrinks after an accepted one. The method stores ``2 * depth`` copies of ``x``.
     """
 
     depth: int = 5

@@ -39,11 +39,13 @@ class Pair(NamedTuple):
 class Accelerator:
     """A rule for extrapolating, to be passed as ``accelerate``.
 
-    The functions work on flat real vectors that hold all the variables, and are traced. A proposal is brought into the
-    algorithm's space and kept only if it is no worse than the iterate; otherwise the run takes a plain step.
+    Both functions are compiled, so write them with ``jax.numpy``. They see ``x`` as one flat real vector. A proposal is
+    brought into the algorithm's space and kept only if it is no worse than the iterate; otherwise the run takes a plain
+    step.
 
     Args:
-        init: ``init(x)`` gives the memory at the start, any pytree of arrays and numbers.
+        init: ``init(x)`` returns the memory, which is whatever the rule keeps between steps: arrays and numbers, in any
+            nesting of tuples, lists and dicts.
         propose: ``propose(memory, x, image, accepted)`` gives ``(point, memory)``. ``image`` is ``A(x)``, and
             ``accepted`` tells whether the last proposal was kept; it is true at first. Return ``image`` itself for a
             plain step. A point that is not finite is rejected without being tried.

@@ -19,9 +19,9 @@ class _Memory(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Momentum(BuiltIn):
-    """Add ``k / (k + 3)`` times the last move, ``k`` steps after a restart.
+    """Nesterov's momentum: ``k`` steps after a restart, add ``k / (k + 3)`` times the previous move.
 
-    It restarts when a point is rejected or the map pulls against the move.
+    It restarts when a point is rejected or when the plain step points against the previous move.
     """
 
     _is_elementwise = True

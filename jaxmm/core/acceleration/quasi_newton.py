@@ -26,11 +26,12 @@ class _Memory(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class QuasiNewton(BuiltIn):
-    """Newton's method for ``x = A(x)``, with the least Jacobian that fits the last ``depth`` pairs of plain steps.
+    """Newton's method for ``x = A(x)``, with a Jacobian estimated from the last ``depth`` pairs of plain steps.
 
-    Two plain steps from ``x`` give ``u = A(x) - x`` and ``v = A(A(x)) - A(x)``. With the latest of those as the columns
-    of ``U`` and ``V``, it tries ``A(x) + V (U'U - U'V)⁻¹ U'u`` (Zhou, Alexander and Lange 2011, whose ``q`` is
-    ``depth``). Plain steps supply the first pairs. Memory is ``2 * depth + 1`` copies of ``x``.
+    The estimate is the matrix of least norm that fits those steps. Two plain steps from ``x`` give ``u = A(x) - x`` and
+    ``v = A(A(x)) - A(x)``. With the latest of those as the columns of ``U`` and ``V``, it tries
+    ``A(x) + V (U'U - U'V)⁻¹ U'u`` (Zhou, Alexander and Lange 2011, whose ``q`` is ``depth``). Plain steps supply the
+    first pairs. Memory is ``2 * depth + 1`` copies of ``x``.
     """
 
     depth: int = 2
