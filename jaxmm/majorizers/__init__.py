@@ -13,6 +13,7 @@ from jaxmm.majorizers._distance import proximal_distance
 from jaxmm.majorizers._holder import holder
 from jaxmm.majorizers._jensen import em, jensen
 from jaxmm.majorizers._local import local_quadratic
+from jaxmm.majorizers._polyhedral import generalized_weiszfeld
 from jaxmm.majorizers._powers import am_gm, young
 from jaxmm.majorizers._proximal import bregman, dinkelbach, proximal_gradient, proximal_point
 from jaxmm.majorizers._quadratic import quadratic
@@ -39,6 +40,7 @@ __all__ = [
     "envelope",
     "exact",
     "gauss_newton",
+    "generalized_weiszfeld",
     "half_quadratic",
     "holder",
     "jensen",

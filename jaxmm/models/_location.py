@@ -8,14 +8,18 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxmm import spaces
 from jaxmm._data.checks import Checks
-from jaxmm._data.declarations import Matrix, RowWeights, Start, Vector, Weights
+from jaxmm._data.declarations import Matrix, RowWeights, Setting, Start, Vector, Weights
 from jaxmm._data.origins import Shift
 from jaxmm._linalg import lapack
 from jaxmm._linalg.dense import safe_divide, safe_sqrt
 from jaxmm._linalg.graphs import least_linked, spread_labels
-from jaxmm._runtime import tree
+from jaxmm._runtime import control, tree
+from jaxmm._runtime.tracing import when
+from jaxmm._solvers.hildreth import limits_about, nearest_face, nearest_point, onto_face
 from jaxmm._solvers.minimize import newton_step
+from jaxmm._solvers.roots import as_root
 from jaxmm._solvers.selection import middle_points
 from jaxmm.core.algorithm import Algorithm
 from jaxmm.core.options import SolveOptions
@@ -25,6 +29,7 @@ from jaxmm.majorizers import am_gm
 from jaxmm.models._fit import Fit, estimate, result
 from jaxmm.models._protocol import Fields, Prepared, model
 from jaxmm.models._tables import FieldAxes
+from jaxmm.projections._polyhedron import Limits, feasible_point, inequalities
 
 _SHIFT = Shift("points", ("location",), ("init",))
 _LEAST_BLUR_POWER = 0.6  # of eps: below the accuracy of a fit, yet clear of the rounding of its distances
@@ -76,10 +81,12 @@ def spatial_median(
     points: ArrayLike,
     weights: ArrayLike | None = None,
     *,
+    constraints: ArrayLike | None = None,
+    limits: ArrayLike | None = None,
     init: Any = None,
     **options: Unpack[SolveOptions],
 ) -> LocationFit:
-    """Minimize ``Σ weights * |points - location|``.
+    """Minimize ``Σ weights * |points - location|``, the weighted sum of the Euclidean distances to the points.
 
     This is Weiszfeld's majorization, except that the distance to the nearest point is kept exact. An iterate can
     therefore land on a data point, and stays there only if that is the optimum.
@@ -87,6 +94,8 @@ def spatial_median(
     Args:
         points: A row for each; one with a NaN is missing.
         weights: One for each point.
+        constraints: A matrix with a row for each linear inequality: ``constraints @ location <= limits``.
+        limits: The right-hand side of each inequality, or one for all; by default 0.
         init: A fit, or the first location.
         **options: Keywords of ``jaxmm.solve``.
 
@@ -94,13 +103,17 @@ def spatial_median(
         A ``LocationFit``.
 
     References:
-        Weiszfeld (1937).
+        Weiszfeld (1937); Voss and Eckhardt (1980).
 
     Examples:
         >>> import jaxmm
         >>> print(jaxmm.models.spatial_median([[0, 1], [2, 1], [1, 0], [1, 9]]).location.round(3))
         [1. 1.]
     """
+    if constraints is not None:
+        return _in_polyhedron(points, weights, constraints, 0.0 if limits is None else limits, init, options=options)
+    if limits is not None:
+        raise ValueError("limits is given without constraints; pass both, for constraints @ location <= limits")
     return _in_space(points, weights, init, options=options)
 
 
@@ -108,7 +121,7 @@ def _lengths(vectors: Array) -> Array:
     return safe_sqrt(jnp.sum(vectors**2, axis=-1))
 
 
-def _total_distance(x: Array, points: Array, weights: Array) -> Array:
+def _total_distance(x: Array, points: Array, weights: Array, *polyhedron: Array) -> Array:
     return weights @ _lengths(points - x)
 
 
@@ -134,7 +147,7 @@ def _between_points(x: Array, points: Array, weights: Array) -> Array:
 _MEANS = am_gm(lambda x, points, weights: weights**2 * jnp.sum((points - x) ** 2, axis=1))
 
 
-def _median_surrogate(x: Array, y: Array, points: Array, weights: Array) -> Array:
+def _median_surrogate(x: Array, y: Array, points: Array, weights: Array, *polyhedron: Array) -> Array:
     assert _MEANS.surrogate is not None
     _, same = _nearest_point(y, points, weights)
     return _total_distance(x, points, weights * same) + _MEANS.surrogate(x, y, points, weights * ~same)
@@ -169,6 +182,67 @@ def _in_space(
     points, weights = checks.rows(points, weights, "points")
     start = weights @ points / weights.sum() if init is None else init
     return Prepared(LocationFit, _medians(False), start, (points, weights), lambda solution: {"location": solution.x})
+
+
+def _on_boundary(x: Array, points: Array, weights: Array, constraints: Array, limits: Array) -> Array:
+    """Minimize the surrogate ``w |z| + s |z - c|² / 2`` over the polyhedron, where z runs from the nearest point.
+
+    The minimum is the projection z(t) of t c, for the t in [0, 1] at which ``s (1 - t) |z(t)| = w t``. The left side
+    is the larger before that t and the smaller after it, so bisection finds it.
+    """
+    nearest, same = _nearest_point(x, points, weights)
+    pulls = safe_divide(weights * ~same, _lengths(points - x))
+    centre = safe_divide(pulls @ (points - nearest), pulls.sum())
+    room = limits_about(nearest, constraints, limits)
+
+    def imbalance(t: Array, z: Array) -> Array:
+        return pulls.sum() * (1 - t) * _lengths(z) - (weights @ same) * t
+
+    def bisect(low: Array, width: Array) -> tuple[Array, None]:
+        t = low + width
+        return jnp.where(imbalance(t, nearest_point(t * centre, constraints, room)) > 0, t, low), None
+
+    widths = 0.5 ** np.arange(1, jnp.finfo(x.dtype).nmant + 1, dtype=x.dtype)
+    low, _ = control.scan(bisect, jnp.zeros((), x.dtype), jnp.asarray(widths))
+    face = nearest_face(low * centre, constraints, room)
+
+    def projected(t: Array) -> Array:
+        return onto_face(t * centre, constraints, limits - constraints @ nearest, face)
+
+    return nearest + projected(as_root(lambda t: jnp.where(low > 0, imbalance(t[0], projected(t)), t), low[None]))
+
+
+def _weiszfeld_within(x: Array, points: Array, weights: Array, constraints: Array, limits: Array) -> Array:
+    free = _weiszfeld(x, points, weights)
+    is_outside = jnp.any(constraints @ free > limits)
+    return when(is_outside, lambda _: _on_boundary(x, points, weights, constraints, limits), free)
+
+
+@recipe("constrained_median")
+def _constrained_median() -> Algorithm:
+    return Algorithm(
+        _total_distance,
+        _weiszfeld_within,
+        surrogate=_median_surrogate,
+        minimizes=True,
+        project=lambda x, points, weights, *polyhedron: nearest_point(x, *polyhedron),
+    )
+
+
+@model()
+def _in_polyhedron(
+    checks: Checks,
+    points: Matrix,
+    weights: RowWeights,
+    constraints: Annotated[Array, Setting("inequalities columns", optional=False)],
+    limits: Limits,
+    init: Annotated[Any, Start("columns", fields="location")],
+) -> Prepared[LocationFit]:
+    points, weights = checks.rows(points, weights, "points")
+    polyhedron = inequalities(checks, constraints, limits)
+    start = feasible_point(checks, weights @ points / weights.sum() if init is None else init, *polyhedron)
+    args = (points, weights, *polyhedron)
+    return Prepared(LocationFit, _constrained_median(), start, args, lambda solution: {"location": solution.x})
 
 
 def facility_location(
@@ -232,7 +306,8 @@ def _squared_costs(state: tuple[Array, Array], points: Array, weights: Array, li
 
 @recipe("facility_location")
 def _relocating() -> Algorithm:
-    return Algorithm(_cost, _relocate, surrogate=am_gm(_squared_costs).surrogate)
+    space = (spaces.real(), spaces.positive())
+    return Algorithm(_cost, _relocate, surrogate=am_gm(_squared_costs).surrogate, space=space)
 
 
 @model(_SHIFT, accelerate=None)
