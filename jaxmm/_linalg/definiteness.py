@@ -16,7 +16,7 @@ def check_semidefinite(checks: Checks, x: Array, name: str) -> Array:
     """Reject what is not symmetric and positive semi-definite, and return the symmetric part."""
     checks.finite(x, name)
     x = checks.symmetric(x, name)
-    message = f"{name} is indefinite, so the loss has no minimum; it must be positive semi-definite"
+    message = f"{name} is indefinite; it must be positive semi-definite"
     checks.reject(~is_semidefinite(x), message)
     return x
 

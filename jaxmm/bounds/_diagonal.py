@@ -42,10 +42,15 @@ def diagonal(w: ArrayLike, method: str = "min_trace") -> Array:
 def _diagonal(checks: Checks, w: Square, *, method: str) -> Array:
     checks.finite(w, "w")
     w = checks.zeroed(checks.symmetric(w, "w"))
+    return checks.blank(symmetric_bound(checks, w, method))
+
+
+def symmetric_bound(checks: Checks, w: Array, method: str) -> Array:
+    """Bound any symmetric matrix. Entries of the bound may be negative."""
     bound = diagonal_bound(checks, w, method)
     if method in ("trace", "scaled_diagonal"):
         bound = when(~is_semidefinite(w), lambda d: d + jnp.maximum(_largest_eigenvalue(w - jnp.diag(d)), 0), bound)
-    return checks.blank(bound)
+    return bound
 
 
 def _largest_eigenvalue(w: Array) -> Array:

@@ -17,7 +17,7 @@ from jaxmm._linalg.dense import is_semidefinite, safe_divide
 from jaxmm._runtime import tree
 from jaxmm._runtime.pickling import pickled_as
 from jaxmm._runtime.tracing import Closure
-from jaxmm.bounds._diagonal import METHODS, diagonal_bound
+from jaxmm.bounds._diagonal import METHODS, diagonal_bound, symmetric_bound
 
 
 class _Default(str):
@@ -27,6 +27,7 @@ class _Default(str):
 DEFAULT_BOUND = _Default("min_trace")
 # Beyond this order the least trace takes longer to find than an accelerated fit takes under Gershgorin's bound.
 _MIN_TRACE_PAYS_UP_TO = 64
+_LEAST_BOUND = 0.1  # times the largest entry in its row of an indefinite W; any positive share would majorize
 
 
 @pickled_as("Metric")
@@ -45,6 +46,8 @@ class Metric(NamedTuple):
     @property
     def observed(self) -> Array:
         """A missing entry has a row of zeros in W."""
+        if not callable(self.weights) and self.weights.ndim == 2:
+            return self.weights.any(axis=1)
         return self.weigh(self.bound) != 0
 
     def loss(self, fitted: Array) -> Array:
@@ -112,8 +115,11 @@ FullWeights = Annotated[Any, weights_over("rows")]
 Bound = Annotated[Any, bound_over("rows")]
 
 
-def metric(checks: Checks, y: Array, weights: Any, bound: Any, name: str = "y") -> Metric:
-    """Check the data. A missing entry has its row and column of W set to 0."""
+def metric(checks: Checks, y: Array, weights: Any, bound: Any, name: str = "y", *, any_signs: bool = False) -> Metric:
+    """Check the data. A missing entry has its row and column of W set to 0.
+
+    With ``any_signs`` a matrix W may be indefinite.
+    """
     if weights is None or (not callable(weights) and weights.ndim == 1):
         y, weights = checks.observed(y, weights, name)
         diagonal = weights
@@ -124,12 +130,20 @@ def metric(checks: Checks, y: Array, weights: Any, bound: Any, name: str = "y") 
             raise ValueError(f"weights, a function, must return a vector of shape {y.shape}")
         weights = _Product(Closure.trace(product, y), present, product)
         diagonal = present
+    elif any_signs:
+        weights = jnp.where(jnp.isnan(y[:, None] * y), 0, weights)
+        checks.finite(weights, "weights")
+        weights = checks.zeroed(checks.symmetric(weights, "weights"))
+        y, diagonal = checks.observed(y, jnp.abs(weights).max(axis=1), name)
     else:
         weights = checks.zeroed(check_semidefinite(checks, jnp.where(jnp.isnan(y[:, None] * y), 0, weights), "weights"))
         y, diagonal = checks.observed(y, jnp.abs(jnp.diagonal(weights)), name)
     checks.reject(~diagonal.any(), f"{name} has no observed entry: all are NaN or have weight 0")
 
-    if isinstance(bound, str):
+    if isinstance(bound, str) and any_signs and weights.ndim == 2:
+        bound = symmetric_bound(checks, jax.lax.stop_gradient(weights), bound)
+        bound = jnp.where(is_semidefinite(weights), bound, jnp.maximum(bound, _LEAST_BOUND * diagonal))
+    elif isinstance(bound, str):
         bound = diagonal_bound(checks, jax.lax.stop_gradient(weights), bound) if weights.ndim == 2 else weights
     else:
         checks.non_negative(bound, "bound")
@@ -140,4 +154,5 @@ def metric(checks: Checks, y: Array, weights: Any, bound: Any, name: str = "y") 
             checks.reject(~covers, "bound is too small: diag(bound) - weights must be positive semi-definite")
     # An entry without weight gets a trace of one, so that any projection has a metric to work in.
     least = jnp.min(jnp.where(bound > 0, bound, jnp.inf))
+    least = jnp.where(least < jnp.inf, least, diagonal.max())  # 0 bounds a negative definite W
     return Metric(y, weights, jax.lax.stop_gradient(jnp.where(bound > 0, bound, tree.eps(y) ** 0.5 * least)))

@@ -25,6 +25,7 @@ from jaxmm.core.options import SolveOptions
 from jaxmm.core.recipes import recipe
 from jaxmm.core.starts import disturbed
 from jaxmm.models._fit import Fit, estimate, result
+from jaxmm.models._full_weights.indefinite import watching
 from jaxmm.models._full_weights.metric import (
     DEFAULT_BOUND,
     Bound,
@@ -89,13 +90,20 @@ def weighted_least_squares(
 ) -> ProjectionFit:
     """Minimize ``(y - x)'W(y - x)`` over a set, by projecting ``x + D⁻¹W(y - x)`` in the diagonal metric D.
 
+    If W is indefinite the minimum may be a local one, so try ``starts``. The loss may also fall without bound. A search
+    far from ``y`` looks for that, and if it succeeds the status is ``NO_MINIMUM`` and ``fitted`` is the distant point.
+
     Args:
         y: The data. For a NaN, its row and column of W count as 0.
-        weights: W: a positive semi-definite matrix, its diagonal, or a function that multiplies a vector by it.
-        projection: ``projection(y, weights)`` projects on the set, as the functions of ``jaxmm.projections`` do.
-        bound: D: a method of ``bounds.diagonal``, a number or a vector. A function W needs one of the last two.
-            Left at its default, an accelerated fit of over 64 entries takes ``"gershgorin"``, which is quicker there.
-        init: A fit or a start, which is projected first; by default ``y``.
+        weights: W, a symmetric matrix. A positive semi-definite one may also be given as a function that multiplies
+            a vector by it, or as a vector if it is diagonal.
+        projection: ``projection(y, weights)`` returns the point of the set that minimizes ``Σ weights * (x - y)²``,
+            as the functions of ``jaxmm.projections`` do. Write your own with ``jax.numpy`` in place of NumPy.
+        bound: D, for which D - W is positive semi-definite: the name of a method of ``bounds.diagonal``, a number, or
+            the diagonal as a vector. If W is a function, give a number or a vector. The default is ``"min_trace"``,
+            or the quicker ``"gershgorin"`` if ``y`` has over 64 entries and the run is accelerated.
+        init: A fit or a start, which is projected first; by default ``y``, or for an indefinite W the best point
+            that the search has found.
         starts: Return the best of this many runs: from the usual start, and from random ones.
         key: The random key for ``starts``.
         **options: Keywords of ``jaxmm.solve``.
@@ -132,7 +140,7 @@ def isotonic_regression(
 
     Args:
         y: The data; NaN marks a missing entry.
-        weights: W, as for ``weighted_least_squares``; by default the identity.
+        weights: W, as for ``weighted_least_squares`` but positive semi-definite; by default the identity.
         increasing: The direction.
         bound: The diagonal bound on W, as for ``weighted_least_squares``.
         init: A fit or a start, which is projected first.
@@ -207,7 +215,9 @@ def _on_any_set(
     *,
     projection: Callable[..., Array],
 ) -> Prepared[ProjectionFit]:
-    return _prepared(checks, _projecting(projection), projection, init, metric(checks, y, weights, bound))
+    problem = metric(checks, y, weights, bound, any_signs=True)
+    prepared = _prepared(checks, _projecting(projection), projection, init, problem)
+    return watching(checks, prepared, problem, projection, keeps_start=init is not None)
 
 
 def _as_positions(reader: Reader, positions: Any, name: str) -> Array | None:
