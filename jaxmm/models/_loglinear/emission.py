@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxmm import spaces
 from jaxmm._data.checks import Checks, checked
 from jaxmm._data.declarations import Coefficients, Data, RowWeights, Vector
 from jaxmm._data.frames import is_sparse
@@ -16,7 +17,7 @@ from jaxmm._linalg.dense import safe_divide
 from jaxmm._linalg.designs import Centring, flat_directions
 from jaxmm._linalg.sparse import Sparse
 from jaxmm._runtime import tree
-from jaxmm.core.algorithm import Algorithm
+from jaxmm.core.algorithm import Algorithm, unconstrained
 from jaxmm.core.options import SolveOptions
 from jaxmm.core.recipes import recipe
 from jaxmm.core.solution import Solution
@@ -45,7 +46,8 @@ def tomography(
     Jensen's inequality separates the intensities, which gives the EM algorithm.
 
     Args:
-        design: Non-negative, with a row for each count. It may be sparse, with zeros in its absent cells.
+        design: A non-negative matrix with a row for each count and a column for each intensity, such as a pixel. It
+            may be a sparse matrix, whose absent cells are zeros.
         counts: NaN marks a missing one.
         weights: One for each count, on its term of the deviance.
         init: A fit, or the first intensities.
@@ -88,10 +90,15 @@ def _tally(fit: RegressionFit, design: Array, counts: Array) -> Tally:
     return Tally(fit._kept["cells"], linear.rank_of(design), fit._kept["saturated"] - fit.loss / 2)
 
 
+def _on_orthant(algorithm: Algorithm) -> Algorithm:
+    """Many intensities end at 0, so they are not measured on a log scale."""
+    return dataclasses.replace(algorithm, space=spaces.box(0, float("inf")), project=unconstrained)
+
+
 @recipe("tomography")
 def _em() -> Algorithm:
     separated = jensen(_terms, lambda design, _: design, _emission_step, positive=True)
-    algorithm = dataclasses.replace(separated, symmetries=_symmetries)
+    algorithm = _on_orthant(dataclasses.replace(separated, symmetries=_symmetries))
     return with_statistics(algorithm, Statistics(_tally, predict=_predict))
 
 
@@ -127,7 +134,8 @@ def _sparse_prediction(checks: Checks, rays: Stored, coef: Array) -> Array:
 @recipe("sparse_tomography")
 def _sparse_em() -> Algorithm:
     """Neither the design's rank nor its null space is sought, so there is no count of parameters and no symmetry."""
-    return with_statistics(majorize(_sparse_objective, _sparse_surrogate, _emission_step), Statistics(predict=_predict))
+    algorithm = _on_orthant(majorize(_sparse_objective, _sparse_surrogate, _emission_step))
+    return with_statistics(algorithm, Statistics(predict=_predict))
 
 
 def _entries(checks: Checks, design: Stored, name: str) -> Array:

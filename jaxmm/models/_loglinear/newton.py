@@ -10,16 +10,16 @@ from jax.typing import ArrayLike
 
 from jaxmm._data.checks import Checks, DataWarning
 from jaxmm._data.declarations import Coefficients, Data, Matrix, RowWeights, Vector
-from jaxmm._data.inputs import as_array
+from jaxmm._data.inputs import as_array, one_of
 from jaxmm._linalg import lapack
-from jaxmm._linalg.dense import solve_regular
+from jaxmm._linalg.dense import column_peaks, solve_regular
 from jaxmm._linalg.designs import caution_collinear, centring, completed, null_coordinates, undetermined
 from jaxmm._linalg.whitening import whitening
 from jaxmm._runtime import tree
 from jaxmm._runtime.tracing import when
-from jaxmm._solvers.minimize import step_length
+from jaxmm._solvers.minimize import argmin, step_length
 from jaxmm.analysis.uncertainty import Likelihood
-from jaxmm.core.algorithm import Algorithm, unconstrained
+from jaxmm.core.algorithm import Algorithm, Map, unconstrained
 from jaxmm.core.options import SolveOptions
 from jaxmm.core.recipes import recipe
 from jaxmm.core.reports import overrule
@@ -31,6 +31,7 @@ from jaxmm.models._linear import Intercept
 from jaxmm.models._loglinear.deviance import deviance, saturated
 from jaxmm.models._protocol import Fields, Prepared, model
 from jaxmm.models._statistics import Statistics, Tally, with_statistics
+from jaxmm.relaxation.orders import sweep
 
 _LEAST_COUNT = 0.5  # added to the counts for a start, so that a zero has a logarithm
 
@@ -41,10 +42,11 @@ def loglinear(
     *,
     offset: ArrayLike | None = None,
     weights: ArrayLike | None = None,
+    method: str = "newton",
     init: Any = None,
     **options: Unpack[SolveOptions],
 ) -> RegressionFit:
-    """Minimize the deviance of ``counts ~ Poisson(exp(design @ coef + offset))``, by safeguarded Newton steps.
+    """Minimize the deviance of ``counts ~ Poisson(exp(design @ coef + offset))``, which is Poisson regression.
 
     If sampling zeros send coefficients to infinity, a ``DataWarning`` names the cells whose fit tends to 0, and the
     status is ``NO_MINIMUM``.
@@ -54,6 +56,9 @@ def loglinear(
         counts: NaN marks a structural zero, whose fit is 0.
         offset: A known part of the logarithm of the mean, such as that of an exposure.
         weights: One for each cell, on its term of the deviance.
+        method: ``"newton"`` takes Newton steps, halved until the deviance falls. ``"coordinates"`` gives each
+            coefficient in turn its best value, which for a design of 0 and 1 is iterative proportional fitting. It
+            takes many more steps if the columns are correlated.
         init: A fit, or the first coefficients.
         **options: Keywords of ``jaxmm.solve``.
 
@@ -61,14 +66,15 @@ def loglinear(
         A ``RegressionFit``.
 
     References:
-        Nelder and Wedderburn (1972).
+        Nelder and Wedderburn (1972); De Leeuw, *Block Relaxation Methods in Statistics*, "Loglinear Models".
 
     Examples:
         >>> import jaxmm, numpy as np
         >>> print(np.exp(jaxmm.models.loglinear([[1, 0], [1, 0], [1, 1]], [1, 3, 6]).coef).round(3))
         [2. 3.]
     """
-    return _fit(design, counts, weights, offset, init, options=options)
+    by_coordinates = one_of(method, "method", ("newton", "coordinates")) == "coordinates"
+    return _fit(design, counts, weights, offset, init, by_coordinates=by_coordinates, options=options)
 
 
 def _terms(coef: Array, design: Array, counts: Array, weights: Array, offset: Array, basis: Array) -> Array:
@@ -86,6 +92,26 @@ def _update(coef: Array, design: Array, counts: Array, weights: Array, offset: A
     whitened = design @ basis
     move = basis @ solve_regular((whitened.T * (weights * means)) @ whitened, (weights * (counts - means)) @ whitened)
     return coef + step_length(lambda c: _loss(c, design, counts, weights, offset, basis), coef, move) * move
+
+
+def _coordinate_sweep(coef: Array, design: Array, counts: Array, weights: Array, offset: Array, basis: Array) -> Array:
+    """Solve each likelihood equation in turn. For a column of integers it is a polynomial with one positive root."""
+    peaks = column_peaks(design)
+
+    def move(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        coef, logs = state
+        column = design[:, j] / peaks[j]
+        means = jnp.exp(logs)
+
+        def change(t: Array) -> Array:
+            """In half the deviance. A column of zeros is held still."""
+            along = weights @ (means * jnp.expm1(t[0] * column) - counts * t[0] * column)
+            return along + jnp.where(column.any(), 0, t[0] ** 2)
+
+        (best,) = argmin(change, jnp.zeros(1, coef.dtype))
+        return coef.at[j].add(best / peaks[j]), logs + best * column
+
+    return sweep(move, len(coef), "cyclic", None, jnp.sum, (coef, design @ coef + offset))[0]
 
 
 def _symmetries(coef: Array, design: Array, counts: Array, weights: Array, offset: Array, basis: Array) -> Array:
@@ -127,10 +153,19 @@ def _predict(fit: RegressionFit, new: Any, offset: Any = None) -> Array:
     return jnp.exp(logs)
 
 
+def _by(update: Map) -> Algorithm:
+    algorithm = Algorithm(_loss, update, symmetries=_symmetries, project=unconstrained)
+    return with_statistics(algorithm, Statistics(_tally, _likelihood, _predict))
+
+
 @recipe("loglinear")
 def _newton() -> Algorithm:
-    algorithm = Algorithm(_loss, _update, symmetries=_symmetries, project=unconstrained)
-    return with_statistics(algorithm, Statistics(_tally, _likelihood, _predict))
+    return _by(_update)
+
+
+@recipe("loglinear_coordinates")
+def _coordinates() -> Algorithm:
+    return _by(_coordinate_sweep)
 
 
 def _decide_a_direction(cells: Array, orthonormal: Array) -> Array:
@@ -147,6 +182,8 @@ def _fit(
     weights: RowWeights,
     offset: Annotated[Any, Data("rows", optional=True)],
     init: Coefficients,
+    *,
+    by_coordinates: bool,
 ) -> Prepared[RegressionFit]:
     design, counts, weights = checks.regression(design, counts, weights, "counts")
     present = weights > 0
@@ -170,4 +207,5 @@ def _fit(
         kept = linear.kept(centred, solution.x) | ({} if offset is None else {"offset": None})
         return {"solution": solution, "coef": centred.to_old(solution.x), "fitted": fitted, "_kept": kept}
 
-    return Prepared(RegressionFit, _newton(), start, (rows, counts, weights, known, basis), finish)
+    algorithm = _coordinates() if by_coordinates else _newton()
+    return Prepared(RegressionFit, algorithm, start, (rows, counts, weights, known, basis), finish)
