@@ -95,3 +95,12 @@ def test_each_plot_draws_a_fit_or_says_which_it_takes(name):
         else:
             with pytest.raises(ValueError, match=f"cannot draw this {type(fit).__name__}; it takes"):
                 draw(fit, ax=ax)
+
+
+def test_the_cells_and_factors_of_a_rank_one_bound(axes):
+    weights = np.array([[1.0, 2, 0], [3, 4, 8]])
+    cells, diagonal = plot.rank_one_bound(weights, "row", ax=axes[0]).lines
+    assert_allclose(cells.get_xydata(), [[1, 2], [2, 2], [3, 8], [4, 8], [8, 8]])
+    assert_allclose(diagonal.get_xydata(), [[1, 1], [8, 8]])
+    assert_allclose(plot.rank_one_bound(weights, "row", show="rows", ax=axes[1]).lines[0].get_ydata(), [2, 8])
+    assert_allclose(plot.rank_one_bound(weights, "row", show="columns", ax=axes[2]).lines[0].get_ydata(), [1, 1, 1])
