@@ -211,6 +211,26 @@ CASES |= {
     "ace": case(models.ace, x=LATENT[:, 1:3], y=LATENT[:, 0], smoother=_kernel),
 }
 
+SPECTRUM, AXES = np.linalg.eigh(WEIGHTS)
+VARIANTS = {
+    "weighted_least_squares-indefinite": case(
+        models.weighted_least_squares,
+        y=RESPONSE,
+        weights=WEIGHTS - 0.5 * np.eye(10),
+        projection=jaxmm.projections.simplex,
+        bound="row_sum",
+    ),
+    "spatial_median-polyhedron": case(
+        models.spatial_median, points=X[:, 1:], constraints=np.array([[1.0, 2], [-1, 0], [0, 1]]), limits=-0.5
+    ),
+    "loglinear-coordinates": case(models.loglinear, counts=COUNTS, design=X[:24], method="coordinates"),
+    "eigenpairs": case(models.eigenpairs, a=WEIGHTS, count=3),
+    "modified_eigenproblem": case(
+        models.modified_eigenproblem, vector=RESPONSE, eigenvalues=SPECTRUM, eigenvectors=AXES
+    ),
+}
+CASES |= VARIANTS
+
 # All models share one path, so CI makes the costly checks on one of each family.
 REPRESENTATIVES = (
     "weighted_lowrank",
@@ -229,7 +249,7 @@ def cases(names, costly=False):
     """The tests of one case run in one process, where they share its compiled program."""
 
     def speed(name):
-        if (costly and name not in REPRESENTATIVES) or name.startswith("generalized_lowrank-"):
+        if (costly and name not in REPRESENTATIVES) or name.startswith("generalized_lowrank-") or name in VARIANTS:
             return pytest.mark.exhaustive
         return pytest.mark.portable if name == "smacof" else pytest.mark.thorough
 

@@ -47,6 +47,8 @@ OF_A_MATRIX = (
     "minimum_trace_factor_analysis",
     "rayleigh_quotient",
     "quadratic_on_sphere",
+    "eigenpairs",
+    "modified_eigenproblem",
     "covariance_structure",
 )
 BINARY = ("rasch",)  # such data cannot move; see the test of its own below
@@ -125,7 +127,8 @@ def assert_frames_are_labelled(fit, has_labels):
             frame = fit.frame(field)
             numbers = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(value)]).astype(float)
             assert_allclose(np.nansum(frame.to_numpy(float) ** 2), np.nansum(numbers**2), err_msg=field)
-            if has_labels and hasattr(value, "shape") and value.shape[:1] == (len(fit.row_labels),):
+            is_of_rows = has_labels and field != "eigenvalues"  # a whole spectrum is as long as the rows
+            if is_of_rows and hasattr(value, "shape") and value.shape[:1] == (len(fit.row_labels),):
                 assert list(frame.index.unique(0)) == list(fit.row_labels), field
 
 
@@ -141,6 +144,7 @@ WITHOUT_SURROGATE = (
     "rasch",
     "proportional_fitting",
     "loglinear",
+    "loglinear-coordinates",
     "rayleigh_quotient-coordinates",
     "nonlinear_canonical",
     "parafac",
@@ -154,13 +158,15 @@ WITHOUT_SURROGATE = (
 # These are convex, or have no local minimum but the global one. ACE has no objective to choose among starts by.
 ONE_MINIMUM = """isotonic_regression classical_scaling yates weighted_median spatial_median facility_location rasch
 proportional_fitting loglinear tomography rayleigh_quotient canonical_correlation pls array_normal
-minimum_trace_factor_analysis ace""".split()  # noqa: SIM905
+minimum_trace_factor_analysis ace eigenpairs modified_eigenproblem""".split()  # noqa: SIM905
 WITHOUT_WEIGHTS = (
     "classical_scaling",
     "covariance_structure",
     "replicated_mds",
     "rayleigh_quotient",
     "quadratic_on_sphere",
+    "eigenpairs",
+    "modified_eigenproblem",
     "group_mds",
     "minimum_trace_factor_analysis",
 )

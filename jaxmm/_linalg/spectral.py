@@ -141,9 +141,26 @@ def descending_eigh(matrix: Array) -> tuple[Array, Array]:
 @precise
 def _descending_eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     values, vectors = descending_eigh(primals[0])
-    change = adjoint(vectors) @ ((tangents[0] + adjoint(tangents[0])) / 2) @ vectors
+    return (values, vectors), _eigh_tangents(values, vectors, tangents[0])
+
+
+def _eigh_tangents(values: Array, vectors: Array, tangent: Array) -> tuple[Array, Array]:
+    change = adjoint(vectors) @ ((tangent + adjoint(tangent)) / 2) @ vectors
     turn = _over_gaps(change, values - values[:, None], jnp.max(jnp.abs(values)))
-    return (values, vectors), (jnp.diagonal(change).real, vectors @ turn)
+    return jnp.diagonal(change).real, vectors @ turn
+
+
+@jax.custom_jvp
+def as_eigh(matrix: Array, values: Array, vectors: Array) -> tuple[Array, Array]:
+    """Return a decomposition that was found in another way, with the derivatives of that of ``matrix``."""
+    return values, vectors
+
+
+@as_eigh.defjvp
+@precise
+def _as_eigh_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Any, Any]:
+    values, vectors = as_eigh(*primals)
+    return (values, vectors), _eigh_tangents(values, vectors, tangents[0])
 
 
 @jax.custom_jvp

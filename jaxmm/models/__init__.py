@@ -7,6 +7,7 @@ from jaxmm.models._ace import ACEFit, ace
 from jaxmm.models._canonical import CanonicalFit, canonical_correlation
 from jaxmm.models._constrained_pca import ConstrainedPCAFit, PartialOrder, constrained_pca
 from jaxmm.models._data_factor_analysis import FactorScoresFit, data_factor_analysis
+from jaxmm.models._deflation import EigenFit, eigenpairs
 from jaxmm.models._eigen import VectorFit, quadratic_on_sphere, rayleigh_quotient
 from jaxmm.models._factor_analysis import FactorFit, FactorTableFit, factor_analysis
 from jaxmm.models._fit import Fit, RegressionFit
@@ -58,6 +59,7 @@ from jaxmm.models._scaling.correlational import (
 from jaxmm.models._scaling.fits import QuantifiedFit, ScalingFit
 from jaxmm.models._scaling.homogeneity import HomogeneityFit, homogeneity
 from jaxmm.models._scaling.regressions import lineals, ordinals
+from jaxmm.models._secular import modified_eigenproblem
 from jaxmm.models._summary import Summary
 from jaxmm.models._variance.components import VarianceFit, variance_components
 from jaxmm.models._variance.mixed import MixedFit, mixed_model
@@ -71,6 +73,7 @@ __all__ = [
     "ConstrainedPCAFit",
     "CovarianceFit",
     "CrossValidation",
+    "EigenFit",
     "FactorFit",
     "FactorScoresFit",
     "FactorTableFit",
@@ -121,6 +124,7 @@ __all__ = [
     "cross_validate_lowrank",
     "curve_resolution",
     "data_factor_analysis",
+    "eigenpairs",
     "facility_location",
     "factor_analysis",
     "full_weight_mds",
@@ -136,6 +140,7 @@ __all__ = [
     "loglinear",
     "minimum_trace_factor_analysis",
     "mixed_model",
+    "modified_eigenproblem",
     "multinormal",
     "nmf",
     "nonlinear_canonical",

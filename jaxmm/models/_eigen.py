@@ -1,5 +1,6 @@
-"""Eigenproblems as optimization."""
+"""Eigenproblems in one vector, as optimization."""
 
+import dataclasses
 import functools
 from typing import Annotated, Any, ClassVar, Unpack
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxmm import spaces
 from jaxmm._data.checks import Checks
 from jaxmm._data.declarations import METRIC, SQUARE, Data, Square, Start
 from jaxmm._data.inputs import one_of
@@ -17,7 +19,7 @@ from jaxmm._linalg.dense import inverse_root, is_semidefinite, is_singular, safe
 from jaxmm._linalg.spectral import positive_signs
 from jaxmm._runtime import tree
 from jaxmm._runtime.tracing import when
-from jaxmm.core.algorithm import Algorithm
+from jaxmm.core.algorithm import Algorithm, unconstrained
 from jaxmm.core.options import SolveOptions
 from jaxmm.core.recipes import recipe
 from jaxmm.core.reports import overrule
@@ -38,7 +40,7 @@ class VectorFit(Fit):
     """The result of ``rayleigh_quotient`` and ``quadratic_on_sphere``.
 
     Attributes:
-        vector: The optimum, of length 1 in the metric.
+        vector: The optimum x, scaled so that ``x'Bx = 1`` or ``x'Dx = 1``.
         value: The quotient or the quadratic there. It is ``loss``, or its negative for a maximum.
     """
 
@@ -57,7 +59,7 @@ def rayleigh_quotient(
     init: Any = None,
     **options: Unpack[SolveOptions],
 ) -> VectorFit:
-    """Find the largest or smallest ``x'Ax / x'Bx``.
+    """Find the largest or smallest ``x'Ax / x'Bx``, which is an extreme eigenvalue. For several, use ``eigenpairs``.
 
     For the largest quotient of a positive semi-definite A the power method has the rate λ₂/λ₁. For the smallest
     of a positive definite one it is applied to the inverse. In other cases A is first shifted by a multiple of B.
@@ -129,7 +131,7 @@ def _power_surrogate(x: Array, y: Array, a: Array, b: Array, operator: Array, in
     return jnp.where(inverse, x @ a @ x / (x @ b @ y) ** 2, _quotient(y, a, b) - 2 * (x - y) @ b @ operator @ y)
 
 
-def _power_operator(a: Array, b: Array, basis: Array | None) -> tuple[Array, Array]:
+def power_operator(a: Array, b: Array, basis: Array | None) -> tuple[Array, Array]:
     """Return the matrix whose dominant eigenvector minimizes the quotient, and whether it is the inverse A⁻¹B.
 
     A shift would do for any A, but its steps all but stop where the eigenvalues differ much in size.
@@ -148,10 +150,17 @@ def _power_operator(a: Array, b: Array, basis: Array | None) -> tuple[Array, Arr
 
 
 @recipe("eigenvector")
-def _eigenvector(power: bool) -> Algorithm:
+def _eigenvector(power: bool, is_round: bool = False) -> Algorithm:
+    """Unless the metric ``is_round``, x lies on an ellipsoid that depends on the arguments, which no space can say."""
     if power:
-        return Algorithm(_quotient, _power_step, surrogate=_power_surrogate, minimizes=True, project=_normalized)
-    return Algorithm(_quotient, _coordinate_sweep, project=_normalized)
+        algorithm = Algorithm(_quotient, _power_step, surrogate=_power_surrogate, minimizes=True)
+    else:
+        algorithm = Algorithm(_quotient, _coordinate_sweep)
+    return _on_unit_sphere(algorithm) if is_round else dataclasses.replace(algorithm, project=_normalized)
+
+
+def _on_unit_sphere(algorithm: Algorithm) -> Algorithm:
+    return dataclasses.replace(algorithm, space=spaces.sphere(), project=unconstrained)
 
 
 @model()
@@ -169,7 +178,7 @@ def _rayleigh(
     b = jnp.eye(len(a), dtype=a.dtype) if b is None else b
     args: tuple[Array, ...] = (sign * checks.symmetric(a, "a"), (b + b.T) / 2)
     if power:
-        args += _power_operator(args[0], args[1], basis)
+        args += power_operator(args[0], args[1], basis)
     irregular = tree.pseudo_random(a[0], 0)
     start = (irregular if basis is None else basis @ irregular) if init is None else init
     checks.reject(~start.any(), "init is 0; it must be a direction")
@@ -177,7 +186,7 @@ def _rayleigh(
     def finish(solution: Solution) -> Fields:
         return {"vector": solution.x * positive_signs(solution.x), "value": sign * solution.value}
 
-    return Prepared(VectorFit, _eigenvector(power), _normalized(start, *args), args, finish)
+    return Prepared(VectorFit, _eigenvector(power, basis is None), _normalized(start, *args), args, finish)
 
 
 def quadratic_on_sphere(
@@ -194,11 +203,11 @@ def quadratic_on_sphere(
     """Minimize ``x'Ax + 2 b'x`` subject to ``x'Dx = 1``, for any symmetric A, by bounding A with a multiple of D.
 
     Args:
-        a: A.
-        b: The linear term; by default 0.
+        a: A, symmetric.
+        b: The vector of the linear term; by default 0.
         metric: D, a positive vector or a positive definite matrix; by default I.
-        cone: ``cone(y, weights)`` projects on a convex cone that ``x`` must lie in. D must then be a vector, and
-            the minimum may be a local one.
+        cone: The projection on a convex cone that ``x`` must lie in, such as ``jaxmm.projections.non_negative`` or
+            ``isotonic``. It is called as ``cone(y, weights)``. D must then be a vector, and the minimum may be local.
         init: A fit or a start; the default one leads to the global minimum if there is no cone.
         starts: Return the best of this many runs: from the usual start, and from random ones.
         key: The random key for ``starts``.
@@ -232,8 +241,10 @@ def _sphere_surrogate(x: Array, y: Array, a: Array, b: Array, d: Array, bound: A
 
 
 @recipe("quadratic_on_sphere")
-def _bounding(cone: Projection | None) -> Algorithm:
-    return Algorithm(_quadratic, functools.partial(_sphere_step, cone), surrogate=_sphere_surrogate, minimizes=True)
+def _bounding(cone: Projection | None, is_round: bool = False) -> Algorithm:
+    step = functools.partial(_sphere_step, cone)
+    algorithm = Algorithm(_quadratic, step, surrogate=_sphere_surrogate, minimizes=True)
+    return _on_unit_sphere(algorithm) if is_round and cone is None else algorithm
 
 
 @model()
@@ -277,4 +288,4 @@ def _on_sphere(
         vector = solution.x if basis is None else basis @ solution.x
         return {"solution": solution, "vector": vector, "value": solution.value}
 
-    return Prepared(VectorFit, _bounding(cone), start, args, finish, draw)
+    return Prepared(VectorFit, _bounding(cone, metric is None or basis is not None), start, args, finish, draw)
