@@ -15,7 +15,7 @@ from jax import Array
 from jaxmm._linalg.dense import safe_divide
 from jaxmm._linalg.simplex import on_simplex
 from jaxmm._runtime import control, tree
-from jaxmm._solvers.minimize import Scalar, frozen, is_short, newton_direction, step_left, step_length
+from jaxmm._solvers.minimize import Scalar, frozen, newton_direction, step_left, step_length
 from jaxmm._solvers.roots import as_root
 
 Functions = Callable[[Array], Array]
@@ -70,6 +70,11 @@ def _smoothed(values: Array, weights: Array, stiffness: Array) -> tuple[Array, A
     return peak + best @ (values - peak) - jnp.sum((best - weights) ** 2) / (2 * stiffness), best
 
 
+def _sizes(fns: Functions, x: Array) -> Array:
+    """Return what the rounding of each value is proportional to, that of ``x`` included."""
+    return jnp.abs(fns(x)) + jnp.abs(jax.jacfwd(fns)(x)) @ jnp.abs(x)
+
+
 def _search(fns: Functions, start: Array) -> _Round:
     g = frozen(fns, start)
     start = jax.lax.stop_gradient(start)
@@ -88,7 +93,7 @@ def _search(fns: Functions, start: Array) -> _Round:
         now = g(x)
         weights = _smoothed(now, old.weights, old.stiffness)[1]
         error = jnp.abs(weights - old.weights).max() / old.stiffness
-        size = weights @ (jnp.abs(now) + jnp.abs(jax.jacfwd(g)(x)) @ jnp.abs(x))
+        size = weights @ _sizes(g, x)
         can_grow = _GROWTH * old.stiffness * size * eps**_SOFTEST_POWER < 1
         stiffness = jnp.where(can_grow & (_GROWTH * error > old.error), _GROWTH * old.stiffness, old.stiffness)
         is_settled = jnp.abs(weights - old.weights).max() <= _VALUE_ULPS * eps
@@ -102,13 +107,15 @@ def _search(fns: Functions, start: Array) -> _Round:
 
 
 def _is_worse(fns: Functions, x: Array, start: Array) -> Array:
-    return (fns(x).max() > fns(start).max()) & ~is_short(x - start, start)
+    """Has the largest value risen by more than its rounding?"""
+    before = fns(start)
+    return fns(x).max() - before.max() > _VALUE_ULPS * tree.eps(x) * _sizes(fns, start)[jnp.argmax(before)]
 
 
 def argmin_of_largest(fns: Functions, start: Array) -> Array:
     """Return a local minimum of ``fns(x).max()``, no higher than the start and differentiable in what is captured."""
     found = _search(fns, start)
-    x = jnp.where(_is_worse(fns, found.x, start), start, found.x)
+    x = jnp.where(_is_worse(frozen(fns, start), found.x, jax.lax.stop_gradient(start)), start, found.x)
 
     def stand_in(point: Array) -> Array:
         return _smoothed(fns(point[: start.size]), point[start.size :], found.stiffness)[0]

@@ -50,6 +50,19 @@ def test_the_chebyshev_line_on_which_coordinate_descent_stalls():
 
 
 @pytest.mark.exhaustive
+def test_chebyshev_regressions_with_predictors_in_very_different_units():
+    errors = [lambda x, a, b, k=k, s=s: s * (a[k] @ x - b[k]) for k in range(6) for s in (1, -1)]
+    algorithm = mm.maximum([mm.exact(error) for error in errors])
+    rng, ones = np.random.default_rng(1), np.ones((6, 1))
+    for _ in range(150):
+        a, b = rng.standard_normal((6, 3)), rng.standard_normal(6)
+        best = optimize.linprog([0, 0, 0, 1], np.block([[a, -ones], [-a, -ones]]), np.r_[b, -b], bounds=(None, None))
+        solution = jaxmm.solve(algorithm, np.zeros(3), a * [1e-3, 1, 1e3], b)
+        assert solution.converged
+        assert_allclose(solution.value, best.fun, rtol=1e-9)
+
+
+@pytest.mark.exhaustive
 def test_a_kink_within_a_part_is_not_taken_for_a_minimum():
     kinked = mm.exact(lambda x: 10 * jnp.abs(x[0] - x[1]) + jnp.sum((x - 3) ** 2))
     with pytest.warns(jaxmm.ConvergenceWarning):
