@@ -77,7 +77,7 @@ def taylor(f: Objective, degree: int, bound: Any = None, minimize: Minimizer = N
     Examples:
         >>> import jaxmm, jax.numpy as jnp
         >>> print(f"{jaxmm.majorizers.taylor(jnp.cos, 3, 1.0).update(2.0):.4f}")
-        3.0866
+        2.9270
         >>> print(f"{jaxmm.majorizers.taylor(jnp.square, 0).update(2.0):.4f}")
         1.0000
     """

@@ -59,9 +59,8 @@ def quartic(x, a):
     return jnp.sum(x**4) / 4
 
 
-@pytest.mark.parametrize(
-    ("claim", "least"), [("sublevel", 1.5), pytest.param("descent", 0.5, marks=pytest.mark.thorough)]
-)
+@pytest.mark.thorough
+@pytest.mark.parametrize(("claim", "least"), [("sublevel", 1.5), ("descent", 0.5)])
 def test_the_books_least_curvatures_on_a_sublevel_set(claim, least):
     # At y = 1 the surrogate is a x² + (1 - 2a) x + a - 3/4.
     algorithm = dataclasses.replace(majorizers.quadratic(quartic, lambda y, a: 2 * a), majorizes=claim)

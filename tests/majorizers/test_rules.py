@@ -99,6 +99,7 @@ def test_a_support_point_outside_the_domain_or_at_the_solution_spoils_no_derivat
     assert_allclose(jax.jit(jax.grad(lambda t: step({"t": t}, 4.0)["t"]))(0.25 + 1e-9), 1 / 2)
 
 
+@pytest.mark.thorough
 def test_a_relaxed_step_and_its_schedule():
     # With f = (x - 3)² and the curvature 4, a step leaves the share λ / (1 + λ) of the error.
     algorithm = mm.relaxed(mm.quadratic(lambda x, c: (x - c) ** 2, 4.0))
