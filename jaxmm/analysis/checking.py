@@ -19,7 +19,7 @@ from jaxmm.analysis.linearization import Point, as_point
 from jaxmm.analysis.proofs import Proof, prove
 from jaxmm.core.algorithm import Algorithm
 
-_TRACED = "check cannot be traced; call it outside jit and vmap"
+_TRACED = "check needs the values of its input; call it outside jax.jit, jax.vmap, jax.grad and jaxmm.batch"
 # In the order of blame: a fault in one usually breaks those after it too.
 _FAULTS = {
     "touching": "g(y, y) = {0} differs from f(y) = {1}",
@@ -58,7 +58,7 @@ def _shown(leaf: Any) -> Any:
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Verdict:
-    """What ``check`` found. It is true if ``ok``, and ``str`` gives it in a few lines.
+    """What ``check`` found. Print it for a short report. ``if verdict:`` is the same as ``if verdict.ok:``.
 
     Attributes:
         tests: For each test that applies, whether it passed.
@@ -77,7 +77,7 @@ class Verdict:
 
     @property
     def ok(self) -> bool:
-        """Whether every test passed, and had the power to fail."""
+        """Whether every test passed and the verdict is ``conclusive``."""
         return self.counterexample is None and self.conclusive
 
     def __bool__(self) -> bool:
@@ -89,8 +89,8 @@ class Verdict:
             return self._account
         if not self.conclusive:
             return (
-                "Inconclusive: the objective is so large beside its variation that rounding could hide a fault. "
-                "Take its constant off, or use float64."
+                "Inconclusive: the objective is so large compared with its changes that rounding could hide a fault. "
+                "Subtract a constant from it, or use float64."
             )
         if found is None:
             note = "" if "touching" in self.tests else " The algorithm has no surrogate to test."
@@ -113,28 +113,30 @@ def check(
     tolerance: float = 1e-6,
     fixed_support: bool = False,
 ) -> Verdict:
-    """Look for a counterexample to majorization or descent. Finding none is evidence, and with a ``box`` proof.
+    """Look for a counterexample to majorization or descent. A pass is evidence, and with a ``box`` it is proof.
 
-    At ``x``, at its first iterates and at points around it, the tests are: the surrogate touches the objective;
-    is tangent to it; curves at least as much; dominates it, along the step and in many directions over nine
-    orders of magnitude, and after a search for the worst violation; the step descends; and it minimizes the
-    surrogate, or if ``algorithm.minimizes`` is false at least moves. A surrogate that is NaN near ``y`` fails.
-    Domination is tested only where ``algorithm.majorizes`` claims it.
+    The support points ``y`` are the given ``x``, its first iterates and some points around it. The tests at each are:
+
+    - Touching, tangency and curvature: the surrogate has the objective's value and slope, and curves at least as much.
+    - Domination: it is at least the objective, wherever ``algorithm.majorizes`` claims so, and is not NaN near ``y``.
+      The search goes along the step and in many other directions, over nine orders of magnitude in distance.
+    - Descent: the step does not raise the objective.
+    - Minimization: the step minimizes the surrogate. If ``algorithm.minimizes`` is false, it need only move.
 
     For an algorithm that maximizes, the values reported are those of minus its objective and surrogate.
 
     Args:
         algorithm: The algorithm. Without a surrogate only descent is tested.
         x: A feasible point, which also sets the scale of the search.
-        *args: As for ``solve``.
+        *args: The data, as for ``solve``.
         domain: ``domain(x, *args)`` tells whether the claims are meant to hold at a point. By default they are
             wherever the objective is finite, in the algorithm's ``space`` and after its ``project``.
-        key: A random key, for other trial points than the default ones.
-        aux: For an algorithm that ``has_aux``, the value at which that is held.
+        key: A random seed, such as ``jax.random.key(1)``, to get other trial points than the default ones.
+        aux: For an algorithm that ``has_aux``, the value at which ``aux`` is held fixed.
         box: Two corners ``(lower, upper)``, shaped like ``x`` or broadcast to it. The tests then stay within the box.
             It is subdivided until interval arithmetic shows ``g(x, y) >= f(x) - tolerance`` for all ``x`` and ``y`` in
-            it, or a counterexample turns up, or 400,000 cells leave the question open. That suits up to four variables,
-            those of ``x`` and ``y`` together. The functions must be ones that ``bounds.enclose`` can bound.
+            it, or a counterexample turns up, or 400,000 pieces leave the question open. This works for up to four
+            variables in ``x`` and ``y`` together. The functions must be ones that ``bounds.enclose`` can bound.
         tolerance: The absolute tolerance of that proof.
         fixed_support: Take the given ``x`` as the only support point ``y``. That halves the variables of a proof.
 
@@ -201,8 +203,9 @@ def _with_proof(verdict: Verdict, proof: Proof, tolerance: float, fixed_support:
     account = f"Proved with {proof.cells:,} cells: {claim}."
     if proof.outcome == "undecided":
         account = (
-            f"Undecided: {proof.cells:,} cells neither prove nor refute {claim}. The doubt is greatest near x = {x}, "
-            f"y = {y}. Try a smaller box, a larger tolerance or fixed_support=True, and guard any 0 / 0 by a series."
+            f"Undecided: {proof.cells:,} cells neither prove nor refute {claim}. "
+            f"The bound is least certain near x = {x}, y = {y}. "
+            "Try a smaller box, a larger tolerance or fixed_support=True, and replace any 0 / 0 by a series."
         )
     return Verdict(tests, found, proof.outcome != "undecided" or found is not None, proof.outcome, account)
 

@@ -23,34 +23,35 @@ Map: TypeAlias = Callable[..., PyTree]
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Algorithm(ByIdentity):
-    """An objective ``f`` and a map ``A`` with ``f(A(x)) <= f(x)``.
+    """An objective ``f`` and an update ``A`` with ``f(A(x)) <= f(x)``.
 
-    Build an algorithm once and pass data as ``args``. As with ``jax.jit``, its compiled code is kept, and with
-    that the values that its functions read from global or enclosing variables at the first call. A change to an
-    argument is seen, and so is one to an object whose methods are the functions.
+    Build an algorithm once, and pass the data to ``solve`` as ``args``. Its functions are compiled at the first call,
+    and any global or enclosing variable that they read keeps the value that it had then. A change to an argument is
+    seen, and so is one to an object whose methods you have given as the functions.
 
     Attributes:
-        objective: ``f(x, *args)``, a scalar. ``None`` makes ``update`` a bare fixed-point map.
-        update: ``A(x, *args)``, shaped like ``x``. That is any pytree. Its real and complex arrays are the
-            variables; labels, counters and keys in it are only carried, and leaves that are not arrays are static.
+        objective: ``f(x, *args)``, a scalar. With ``None``, a run just seeks a fixed point of ``update``.
+        update: ``A(x, *args)``, the next iterate, shaped like ``x``. ``x`` is a number, an array, or a pytree: any
+            nesting of tuples, lists and dicts of them. Its real and complex arrays are the variables. Integer arrays
+            and random keys may change too, but are never extrapolated. Anything that is not an array stays fixed.
         symmetries: ``symmetries(x, *args)`` gives the directions at ``x`` in which a solution can move and
-            remain one: a pytree like ``x`` with one more, leading axis. Rates and derivatives leave them out.
+            remain one, stacked along an extra first axis of each array. Rates and derivatives leave them out.
         project: ``project(x, *args)`` maps any point to a feasible one; pass ``jaxmm.unconstrained`` if all
             are. An accelerated run can then evaluate ``f`` and ``A`` at the same point and share their terms.
             Without it, only outputs of ``update`` count as feasible.
-        surrogate: ``g(x, y, *args)``, the majorizer behind ``update``, for checks and plots.
+        surrogate: ``g(x, y, *args)``, the majorizer that ``update`` lowers. It is used for checks and plots.
         majorizes: What the surrogate claims: ``"everywhere"``, ``g(x, y) >= f(x)`` for all feasible ``x``;
             ``"sublevel"``, the same wherever ``g(x, y) <= f(y)``; ``"step"``, the same at ``x = A(y)`` only;
             ``"descent"``, Dinkelbach's claim that ``f(x) <= f(y)`` wherever ``g(x, y) <= f(y)``.
-        minimizes: Whether ``update`` claims to be the surrogate's argmin, and not only to lower it.
-        has_aux: Carry state that is not optimized. Each of the functions then takes ``aux`` before ``args``, and
-            ``update`` returns ``(x, aux)``.
-        maximize: The update raises the objective, and the surrogate lies below it.
+        minimizes: Whether ``update`` claims to minimize the surrogate, and not only to lower it.
+        has_aux: Whether the update keeps values of its own between steps, such as a step length. They are called
+            ``aux``. Each of the functions then takes ``aux`` before ``args``, and ``update`` returns ``(x, aux)``.
+        maximize: True if the update raises the objective. The surrogate then lies below it.
         descends: False if single steps may go the wrong way, as on mini-batches. The objective is then only reported.
-        space: Where ``x`` lives: one of ``jaxmm.spaces``, or a pytree of them with the structure of ``x`` down to some
-            depth. Extrapolations, checks and numerical minimizers keep to it, positive entries must converge on a
-            log scale, and rates, derivatives and covariances are taken along it. If every point of it is feasible,
-            pass ``project=jaxmm.unconstrained`` too.
+        space: The set in which ``x`` must lie: one of ``jaxmm.spaces``, or one for each part of ``x``, as in
+            ``{"p": spaces.simplex(), "rate": spaces.positive()}``. Extrapolations, checks and numerical minimizers stay
+            in it, and positive entries must converge on a log scale. Rates, derivatives and covariances count only the
+            directions that it allows. If every point of it is feasible, pass ``project=jaxmm.unconstrained`` too.
 
     Examples:
         >>> import jaxmm, jax.numpy as jnp
@@ -103,7 +104,7 @@ class Algorithm(ByIdentity):
 
 
 def unconstrained(x: PyTree, *args: Any) -> PyTree:
-    """The ``project`` of an algorithm for which every point with a finite objective is feasible."""
+    """Return ``x``. Pass this as an algorithm's ``project`` if every point with a finite objective is feasible."""
     return x
 
 
@@ -116,7 +117,10 @@ def objective_of(part: Algorithm, name: str) -> Objective:
     """Return the objective of an algorithm that is to become part of another."""
     require_algorithm(part)
     if part.objective is None or part.has_aux or part.maximize or not part.descends:
-        raise ValueError(f"{name} must have an objective that each step lowers, and no aux, to be combined with others")
+        raise ValueError(
+            f"{name} must have an objective that each step lowers, to be combined with others; "
+            "it cannot have has_aux=True, maximize=True or descends=False"
+        )
     return part.objective
 
 

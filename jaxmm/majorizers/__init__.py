@@ -1,7 +1,12 @@
 """Inequalities that turn an objective into an ``Algorithm``, after De Leeuw's *Block Relaxation Methods in Statistics*.
 
-Each result carries its surrogate, so it can be run, checked, or combined with others. Where a function takes
-``minimize``, that is the argument of ``jaxmm.majorize``.
+In each inequality ``x`` is the variable and ``y`` the support point, which is the current iterate. ``f'(y)`` is the
+gradient, ``x'y`` an inner product and ``|x|`` the Euclidean length. ``*args`` stands for the data that you pass to
+``jaxmm.solve`` after the start. Write your functions with ``jax.numpy``, so that JAX can differentiate them.
+
+Each result holds its ``objective``, ``surrogate`` and ``update``, so it can be run, checked, or combined with others.
+Where a function takes ``minimize``, you may pass ``minimize(y, *args)``, which returns the ``x`` that minimizes the
+surrogate. By default that is found numerically, as in ``jaxmm.majorize``.
 """
 
 from jaxmm.majorizers import losses

@@ -45,7 +45,7 @@ class Cells:
         return jnp.sum(self.weighted((self.values - fitted) ** 2))
 
     def target(self, fitted: Array) -> Array:
-        """Return the array that takes the place of the data when the bound takes that of the weights."""
+        """Return the working data ``fitted + (weights / c) * (values - fitted)``, where ``c`` bounds the weights."""
         if self.weights is None:
             return self.values
         return fitted + self.weights / self._ceiling() * (self.values - fitted)
@@ -84,12 +84,13 @@ def cells(y: ArrayLike, weights: ArrayLike | None = None, *, bound: str = "margi
     """Check an array and its weights, and bound the weights, for ``weighted_cells``.
 
     Args:
-        y: An array of any order. NaN or a mask marks a missing cell.
+        y: The data, with any number of axes. NaN or a mask marks a missing cell.
         weights: Non-negative weights, shaped like ``y`` or with axes of length 1; 0 marks a missing cell.
-        bound: A method of ``bounds.rank_one``.
+        bound: How to bound the weights by an outer product: the name of a method of ``bounds.rank_one``.
 
     Returns:
-        ``Cells``, a pytree. Traced input that is invalid gives NaN.
+        The data, weights and bound, as ``Cells``. Invalid input raises a ``ValueError``, or gives NaN inside
+        ``jax.jit``, ``jax.vmap``, ``jax.grad`` and ``jaxmm.batch``.
 
     References:
         De Leeuw, *Block Relaxation Methods in Statistics*, "Nondiagonal Weights in Least Squares".
@@ -120,14 +121,15 @@ def weighted_cells(
     """Minimize ``Σ w (y - model(x))²``, given only a step for the problem without weights or missing cells.
 
     For any ``c >= w``, the loss is at most a constant plus ``Σ c (t - model(x))²``, with the target
-    ``t = h + (w / c)(y - h)`` at the present fit ``h``. The algorithm's arguments are ``cells(y, w)``, then ``args``.
+    ``t = h + (w / c)(y - h)`` at the current fit ``h``. Run it as ``solve(algorithm, x0, cells(y, w), *args)``.
 
     Args:
         model: ``model(x, *args)`` gives the fitted array.
         step: ``step(x, target, *args)`` gives an ``x`` with a lower ``Σ (target - model(x))²``.
         rescale: ``rescale(x, scales)`` gives the ``x`` whose fit is that of ``x`` times the outer product of
-            ``scales``, a vector for each axis. With it ``c`` is the cells' rank-one bound; without, the largest weight.
-        inner_steps: How often ``step`` is taken towards one target.
+            ``scales``, a vector for each axis. With it, ``c`` is the rank-one bound of the cells, which takes fewer
+            steps. Without it, ``c`` is the largest weight.
+        inner_steps: How many times ``step`` is applied before the target is updated.
 
     Returns:
         An ``Algorithm`` with its surrogate.

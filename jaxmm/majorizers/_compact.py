@@ -28,7 +28,7 @@ def on_sphere(f: Objective, curvature: Any = None, *, radius: float = 1.0) -> Al
     Args:
         f: The objective ``f(x, *args)``.
         curvature: c, a bound on the Hessian's largest eigenvalue within the ball, or a function of ``(y, *args)`` that
-            returns one. It may be 0 or negative. With ``None`` it is found as ``local_quadratic`` finds it.
+            returns one. It may be 0 or negative. With ``None`` each step searches for it, as in ``local_quadratic``.
         radius: r. The start must lie on the sphere.
 
     Returns:
@@ -68,7 +68,7 @@ def kiers(
 ) -> Algorithm:
     """Majorize ``tr A X + Σ_j tr B_j X C_j X'`` by its tangent plus ``α |X - Y|²``.
 
-    α adds up a bound on the largest eigenvalue of each ``C_j ⊗ B_j``, which is exact if both are symmetric.
+    α is the sum of bounds on the largest eigenvalues of the ``C_j ⊗ B_j``. A bound is exact if both are symmetric.
 
     Args:
         a: A, with a row for each column of X.
@@ -77,7 +77,7 @@ def kiers(
         projection: The Euclidean projection on a feasible set, such as ``jaxmm.projections.orthonormal``.
 
     Returns:
-        An ``Algorithm`` in X, without further arguments.
+        An ``Algorithm`` for the matrix X. Run it as ``solve(algorithm, x0)``, with no further arguments.
 
     References:
         Kiers (1990), *Majorization as a tool for optimizing a class of matrix functions*.
@@ -94,7 +94,8 @@ def kiers(
     right = as_array(c, "c", ndim=3, dtype=linear.dtype)
     if left.shape[1:] != (n, n) or right.shape != (len(left), p, p):
         raise ValueError(
-            f"b and c have shapes {left.shape} and {right.shape}; a asks for as many of {n, n} as of {p, p}"
+            f"b and c have shapes {left.shape} and {right.shape}; for a of shape {linear.shape}, "
+            f"b must hold matrices of shape {n, n}, and c as many of shape {p, p}"
         )
 
     def objective(x: Array) -> Array:

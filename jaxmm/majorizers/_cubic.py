@@ -45,12 +45,12 @@ def _secular_step(hessian: Array, gradient: Array, third: Array, fourth: Array) 
 def quartic(f: Objective, third: Any, fourth: Any) -> Algorithm:
     """Majorize ``f`` by its second-order expansion plus ``third |d|³ / 6 + fourth |d|⁴ / 24``, with ``d = x - y``.
 
-    The step is the surrogate's global minimum, so it leaves a saddle.
+    The step is the surrogate's global minimum, so it moves away from a saddle point of ``f``.
 
     Args:
         f: The objective ``f(x, *args)``.
         third: A bound on the third derivative at ``y``: a number, or a function of ``(y, *args)``.
-        fourth: Likewise one on the fourth derivative everywhere.
+        fourth: A bound on the fourth derivative everywhere, given in the same way.
 
     Returns:
         An ``Algorithm`` with its surrogate.

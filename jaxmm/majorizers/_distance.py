@@ -21,9 +21,10 @@ def proximal_distance(
 ) -> Algorithm:
     """Majorize ``loss(x) + penalty * mean_k dist(x, C_k)² / 2`` by ``dist(x, C) <= |x - P_C(y)|``.
 
-    This is Lange's proximal distance algorithm. Its arguments are ``(penalty, *args)``. As a ``schedule`` raises the
-    penalty, the solution nears the minimum of the loss over the intersection of the sets, at a distance of the order
-    of ``1 / penalty``. Steps shorten as the penalty grows, so raise it in stages and accelerate.
+    This is Lange's proximal distance algorithm. Run it as ``solve(algorithm, x0, penalty, *args)``, or with a
+    ``schedule`` that raises the penalty, as in the example. The solution approaches the minimum of the loss over the
+    intersection of the sets, at a distance of the order of ``1 / penalty``. Steps shorten as the penalty grows, so
+    raise it in stages and accelerate.
 
     Args:
         loss: ``loss(x, *args)``; or one of ``jaxmm.penalties``, which brings its own ``prox``.

@@ -22,10 +22,13 @@ def jensen(
 ) -> Algorithm:
     """Separate the variables of ``Σ_i h_i(a_i'x)``, by ``h(Σ_j π_j t_j) <= Σ_j π_j h(t_j)``.
 
+    Each ``h_i`` must be convex. The shares ``π_j`` add up to 1, and ``t_j = a_i'y + a_ij (x_j - y_j) / π_j``. The
+    surrogate is then a sum of functions of one variable each.
+
     Args:
         convex: ``convex(t, *args)`` gives the vector of the ``h_i(t_i)``.
         design: The matrix with rows ``a_i``, or a function of ``args`` that returns it.
-        minimize: As for ``majorize``.
+        minimize: As for ``jaxmm.majorize``.
         positive: For a non-negative design and positive ``x``, take ``π_j`` proportional to ``a_j y_j``, which
             gives multiplicative updates. Otherwise it is proportional to ``|a_j|``.
 
@@ -73,8 +76,9 @@ def em(log_joint: Callable[..., Array], m_step: Map | None = None, *, weights: A
 
     Args:
         log_joint: ``log_joint(x, *args)`` gives ``log p(i, k; x)``, with the latent values ``k`` on the last axis.
-        m_step: ``m_step(posterior, y, *args)`` maximizes ``Σ posterior * log_joint(x)``; the posterior comes
-            multiplied by the weights. With ``None`` this is done numerically.
+        m_step: ``m_step(posterior, y, *args)`` returns the ``x`` that maximizes ``Σ posterior * log_joint(x)``.
+            ``posterior[i, k]`` is ``w_i`` times the probability of ``k`` given observation ``i``, at the current
+            ``y``. With ``None`` the maximum is found numerically. For ECM see ``jaxmm.alternate``.
         weights: The frequency of each observation, or a function of ``args`` that returns them.
 
     Returns:

@@ -25,7 +25,7 @@ def off_zero(lengths: Array, power: Any = 1) -> Array:
 def young(squares: Callable[..., Array], power: float, minimize: Minimizer = None) -> Algorithm:
     """Majorize ``Σ d_i(x)^p`` by Young's inequality, ``d^p <= (p d² + (2 - p) e²) / 2e^(2-p)`` with ``e = d_i(y)``.
 
-    A term that reaches 0 is slow to leave it.
+    A ``d_i`` that reaches 0 gets a very large weight, so it takes many steps to become positive again.
 
     Args:
         squares: ``squares(x, *args)`` gives the ``d_i(x)²``.

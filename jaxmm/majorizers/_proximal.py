@@ -107,16 +107,15 @@ def proximal_gradient(smooth: Objective, penalty: Penalty) -> Algorithm:
     """Minimize ``f(x) + penalty(x)`` through ``f(y) + f'(y)(x - y) + c |x - y|² / 2 + penalty(x)``.
 
     The curvature c starts at an estimate of the norm of the Hessian of ``f``, and doubles until the surrogate majorizes
-    at its own minimum. Every iterate is an output of the proximal map, so its zeros and ties are exact, under
-    acceleration too. If you know a bound on the Hessian, ``quadratic`` takes a penalty as well, and its steps cost
-    less.
+    at its own minimum. The zeros and ties that the penalty produces are exact, under acceleration too. If you know a
+    bound on the Hessian, use ``quadratic(smooth, bound, penalty=penalty)``, whose steps cost less.
 
     Args:
         smooth: The smooth part ``f(x, *args)``.
         penalty: One of ``jaxmm.penalties``.
 
     Returns:
-        An ``Algorithm`` whose surrogate majorizes at the step only.
+        An ``Algorithm`` whose surrogate is only known to lie above the objective at the next iterate.
 
     References:
         Beck and Teboulle (2009).

@@ -53,16 +53,16 @@ def quadratic(
 
     Args:
         f: The smooth objective.
-        curvature: C, as a scalar, a diagonal shaped like ``x``, a matrix over the flattened ``x``, or a function
-            of ``(y, *args)`` that returns one of these.
+        curvature: C, as a scalar, a diagonal shaped like ``x``, a matrix with a row for each entry of ``x``, or a
+            function of ``(y, *args)`` that returns one of these.
         projection: ``projection(x)``, the Euclidean projection on a feasible set, such as those of
-            ``optax.projections``. To match it, C is replaced by its largest eigenvalue.
+            ``optax.projections``. C is then replaced by its largest eigenvalue, so that projecting is exact.
         penalty: A term that is added to ``f`` and left as it is: one of ``jaxmm.penalties``, or a function
-            ``penalty(x, *args)`` with its ``prox``. For a penalty that links entries, C is replaced as for a
-            projection.
+            ``penalty(x, *args)`` with its ``prox``. Unless one of ``jaxmm.penalties`` is a sum over single entries,
+            it too replaces C by its largest eigenvalue.
         prox: ``prox(v, step, *args)`` minimizes ``penalty(x) + Σ (x - v)² / (2 step)``. The step is ``1 / C``, a
-            scalar or shaped like ``x``; a matrix C is replaced by its largest eigenvalue. Without ``penalty``
-            this is a projection in a diagonal metric, which may depend on ``args``.
+            scalar or shaped like ``x``; a matrix C is replaced by its largest eigenvalue. Given without ``penalty``,
+            ``prox`` serves as a projection that may depend on ``args`` and weights each entry by ``1 / step``.
 
     Returns:
         An ``Algorithm`` with its surrogate.

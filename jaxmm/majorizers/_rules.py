@@ -24,7 +24,7 @@ def surrogate_of(part: Algorithm, name: str) -> Surrogate:
     """Return the surrogate of an algorithm that is to become part of another."""
     objective_of(part, name)
     if part.surrogate is None or part.majorizes != "everywhere":
-        raise ValueError(f"{name} has no surrogate that majorizes everywhere; use exact(f) for a term as is")
+        raise ValueError(f"{name} has no surrogate that majorizes everywhere; to keep a term as it is, use exact(f)")
     return part.surrogate
 
 
@@ -35,7 +35,7 @@ def _surrogates(parts: Sequence[Algorithm]) -> list[Surrogate]:
 
 
 def exact(f: Objective, minimize: Minimizer = None) -> Algorithm:
-    """Majorize ``f`` by itself, ``g(x, y) = f(x)``: the term of a sum that is simple enough already.
+    """Majorize ``f`` by itself, ``g(x, y) = f(x)``. Use it for a term of a sum that is simple enough already.
 
     Args:
         f: The objective ``f(x, *args)``.
@@ -90,13 +90,13 @@ def weighted_sum(parts: Sequence[Algorithm], weights: ArrayLike | None = None, m
 def compose(increasing: Callable[[Array], Array] | Algorithm, part: Algorithm) -> Algorithm:
     """Majorize ``h(f)`` by ``h(g)`` for a non-decreasing ``h``. The update stays the same.
 
-    If ``h`` has a majorizer ``k`` of its own, the bound is ``h(f(x)) <= k(g(x, y), f(y))``. With a tangent for ``k``
-    that is linear in ``g``, which keeps a ``weighted_sum`` of such terms easy to minimize. The part's update always
-    lowers ``h(f)``, and lowers this surrogate as far as ``k`` is non-decreasing too.
+    If ``h`` has a majorizer ``k`` of its own, the bound is ``h(f(x)) <= k(g(x, y), f(y))``. For a concave ``h``,
+    ``compose(tangential(h), part)`` is linear in ``g``, so a ``weighted_sum`` of such terms is easy to minimize. The
+    part's update always lowers ``h(f)``. It also lowers this surrogate if ``k`` is non-decreasing.
 
     Args:
-        increasing: The function ``h`` of one number, or an algorithm for it with its surrogate ``k``. Neither is given
-            the arguments of ``f``.
+        increasing: The function ``h`` of one number, or an algorithm for it with its surrogate ``k``. Neither gets
+            the ``args`` of ``f``.
         part: The algorithm for ``f``, with its surrogate ``g``.
 
     Returns:
@@ -180,8 +180,8 @@ def maximum(parts: Sequence[Algorithm], minimize: Map | None = None) -> Algorith
 
     Args:
         parts: An algorithm for each ``f_k``, with its surrogate ``g_k``.
-        minimize: ``minimize(y, *args)`` gives the argmin of the largest ``g_k``. By default it is found numerically,
-            without constraints.
+        minimize: ``minimize(y, *args)`` gives the ``x`` that minimizes the largest ``g_k``. By default it is found
+            numerically, without constraints.
 
     Returns:
         An ``Algorithm`` with its surrogate.

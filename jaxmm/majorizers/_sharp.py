@@ -199,7 +199,8 @@ def sharp_slopes(f: Objective, y: ArrayLike, *args: Any, interval: Interval = _L
 def piecewise_linear(f: Objective, interval: Interval) -> Algorithm:
     """Majorize a function of one variable by ``f(y) + s (x - y)``, with the best slope ``s`` on each side of ``y``.
 
-    That broken line has its minimum at an end or at ``y``, so this suits concave functions, and stalls on convex ones.
+    That broken line has its minimum at an end of the interval or at ``y``. So this suits concave functions. On a convex
+    one it can stay at ``y``, short of the minimum.
 
     Args:
         f: The objective ``f(x, *args)``.

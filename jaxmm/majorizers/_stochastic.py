@@ -16,17 +16,17 @@ def stochastic(
 ) -> Algorithm:
     """Minimize a running average of the surrogates of mini-batches. For EM this is Cappé and Moulines' online EM.
 
-    The surrogate must be linear in some statistics of the data. Their average ``s`` is the ``aux``, and a step is
-    ``s += weight * (statistics(x) - s)``, then ``x = minimize(s)``. Single steps need not descend.
+    A mini-batch is a small subset of the data. The surrogate must be linear in some statistics of it, whose running
+    average is ``s``. A step is ``s += weight * (statistics(x) - s)``, then ``x = minimize(s)``. It need not descend.
 
-    The arguments are ``(weight, *args)``, and a ``schedule`` supplies both the weight and the batch. The weights
-    should fall as ``(step + 1) ** -a``, with ``a`` in (1/2, 1]. As the first is 1, ``aux`` can start as zeros. The
-    batches never stop changing, so the run takes all of its ``max_steps`` unless a ``stop`` ends it.
+    Pass ``solve`` a ``schedule`` that returns ``(weight, batch)`` for each step, and the first ``s`` as ``aux``. The
+    weights should fall as ``(step + 1) ** -a``, with ``a`` in (1/2, 1]. As the first is 1, ``s`` can start as zeros.
+    The batches never stop changing, so the run takes all of its ``max_steps`` unless a ``stop`` ends it.
 
     Args:
-        statistics: ``statistics(x, *args)`` gives a pytree of means over the batch.
+        statistics: ``statistics(x, *args)`` gives the means over the batch: an array, or a tuple or dict of arrays.
         minimize: ``minimize(s, *args)`` gives the minimum of the surrogate that has these statistics.
-        objective: ``objective(x, *args)``, only to report as the run's value.
+        objective: ``objective(x, *args)``, which is only used for the ``value`` of the solution.
 
     Returns:
         An ``Algorithm``.

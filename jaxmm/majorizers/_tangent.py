@@ -17,7 +17,8 @@ from jaxmm.majorizers._rules import exact, weighted_sum
 def tangential(concave: Objective, minimize: Minimizer = None) -> Algorithm:
     """Majorize a concave function by its tangent, ``f(x) <= f(y) + f'(y)(x - y)``.
 
-    A tangent has no minimum, so either add other terms with ``weighted_sum`` or ``minimize`` over a set.
+    A tangent has no minimum, so either add other terms with ``weighted_sum``, or pass a ``minimize`` that keeps to a
+    bounded set.
 
     Args:
         concave: ``f(x, *args)``.
@@ -87,7 +88,7 @@ def maximize_convex(convex: Objective, support: Map) -> Algorithm:
 def cauchy_schwarz(vectors: Callable[..., Array], minimize: Minimizer = None) -> Algorithm:
     """Majorize ``-Σ |v_i(x)|`` by ``-Σ v_i(x)'v_i(y) / |v_i(y)|``, with 0 for a term whose ``v_i(y)`` is 0.
 
-    This is the concave part of stress in MDS.
+    This is the concave part of the stress in multidimensional scaling.
 
     Args:
         vectors: ``vectors(x, *args)`` has the ``v_i`` along its last axis.

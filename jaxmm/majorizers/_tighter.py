@@ -27,7 +27,7 @@ def _supports(points: PyTree, y: PyTree) -> Array:
     """Return ``y`` and then the points, as the rows of a matrix."""
     z, _ = ravel(y)
     shapes = jax.tree.map(np.shape, y)
-    misfit = f"points must be like x, which has shapes {shapes}, with one more, leading axis of the same length"
+    misfit = f"points must be like x, which has shapes {shapes}, with the points along an extra first axis"
     try:
         parts = jax.tree.structure(y).flatten_up_to(points)
     except ValueError:
@@ -54,8 +54,8 @@ def envelope(part: Algorithm, points: PyTree) -> Algorithm:
 
     Args:
         part: The algorithm for ``f``, with its surrogate ``g``.
-        points: The feasible points ``y_i``, stacked along a leading axis of each array of ``x``; or a function of
-            ``(y, *args)`` that returns them.
+        points: The feasible points ``y_i``, stacked along an extra first axis, so that ``points[i]`` is like ``x``. If
+            ``x`` has several arrays, stack each. It may also be a function of ``(y, *args)`` that returns the points.
 
     Returns:
         An ``Algorithm`` with its surrogate.
@@ -99,8 +99,8 @@ def relaxed(part: Algorithm, factor: float | None = None, minimize: Minimizer = 
 
     Args:
         part: The algorithm for ``f``, with its surrogate ``g``.
-        factor: λ. If it is left out, λ is the new algorithm's first argument, before those of the part, and a
-            ``schedule`` can change it from step to step. A negative one then ends the run as ``NONFINITE``.
+        factor: λ. If it is left out, run ``solve(algorithm, x0, factor, *args)``, or let a ``schedule`` give λ for each
+            step, as in the example. A negative λ then ends the run as ``NONFINITE``.
         minimize: As for ``jaxmm.majorize``. It takes the arguments of the new algorithm.
 
     Returns:

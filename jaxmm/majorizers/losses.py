@@ -1,7 +1,7 @@
 """Scalar losses with their sharp quadratic majorizers (De Leeuw and Lange 2009).
 
-Each loss acts cell by cell on a residual or, for the last three, on a margin: the linear predictor times a label
-of ±1. ``majorizers.half_quadratic`` turns one into an algorithm.
+Each loss acts cell by cell on a residual ``r``. ``logistic``, ``probit`` and ``hinge`` act on a margin ``m`` instead,
+which is the linear predictor times a label of ±1. ``majorizers.half_quadratic`` turns a loss into an algorithm.
 """
 
 import dataclasses
@@ -63,7 +63,7 @@ def _abs(r: Array) -> Array:
 
 
 def even(value: Callable[[Array], Array]) -> Loss:
-    """An even function whose ``f'(y) / y`` falls with ``|y|``. That ratio is the sharp curvature."""
+    """Make a loss of your even function ``value``. Its ``f'(y) / y`` must fall with ``|y|``, and is the curvature."""
 
     def curvature(y: Array) -> Array:
         y = off_zero(_abs(y))

@@ -36,17 +36,21 @@ def alternate(
 ) -> Algorithm:
     """Return the algorithm in which the parts take turns: if ``f(A_s(x)) <= f(x)`` for each, so it is for any sequence.
 
-    Unlike a block, a part may change any of ``x``. EM algorithms whose M-steps each maximize over some of the
-    parameters give the multicycle ECM algorithm. For ECM with one E-step, alternate within the M-step.
+    Unlike a block, a part may change any of ``x``. If each part is an ``em`` whose M-step maximizes over some of the
+    parameters, the result is multicycle ECM. For ECM with one E-step, let the parts be those conditional steps
+    ``step(x, posterior)``, and ``f`` minus the expected log-likelihood. Give ``em`` the M-step
+    ``lambda posterior, x: result.update(x, posterior)``. That only lowers the surrogate, so before you ``check`` the
+    algorithm, call ``dataclasses.replace(algorithm, minimizes=False)``.
 
-    The parts must share their feasible set. The result has the first projection and symmetries that they declare.
+    The parts must share their feasible set. The result takes ``project`` and ``symmetries`` from the first part that
+    declares them.
 
     Args:
         f: The objective ``f(x, *args)``, which every part must lower. A run in which it rises ends as ``ASCENT``.
         parts: Algorithms, or updates ``A_s(x, *args)``, which all take the same ``x`` and arguments.
         order: ``"cyclic"`` is their composition, from first to last. ``"greedy"`` is their union: each move tries all
             and keeps the best, and a step has as many moves as there are parts. The others are as for ``blocks``.
-        key: The random key of ``order="random"``.
+        key: The seed for ``order="random"``, such as ``jax.random.key(0)``.
         space: As for ``Algorithm``; by default the first that a part declares.
 
     References:
