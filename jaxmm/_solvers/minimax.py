@@ -33,7 +33,7 @@ class _Round(NamedTuple):
     stiffness: Array
     error: Array  # by how much the functions that have weight differ from the largest
     going: Array
-    count: Array
+    steps: Array
 
 
 class _Descent(NamedTuple):
@@ -41,7 +41,7 @@ class _Descent(NamedTuple):
     radius: Array
     moved: Array
     going: Array
-    count: Array
+    steps: Array
 
 
 def _damped_newton(fn: Scalar, start: Array, radius: Array) -> Array:
@@ -57,10 +57,10 @@ def _damped_newton(fn: Scalar, start: Array, radius: Array) -> Array:
         moved = tree.norm(x - old.x)
         has_fallen = fn(x) < value - _VALUE_ULPS * eps * jnp.abs(value)
         going = has_fallen | ((moved > 4 * eps * tree.norm(x)) & (moved < old.moved))
-        return _Descent(x, jnp.where(length == 1, 4 * old.radius, 2 * moved), moved, going, old.count + 1)
+        return _Descent(x, jnp.where(length == 1, 4 * old.radius, 2 * moved), moved, going, old.steps + 1)
 
     first = _Descent(start, radius, jnp.array(jnp.inf, start.dtype), jnp.asarray(True), jnp.int32(0))
-    return control.while_loop(lambda now: now.going & (now.count < _NEWTON_STEPS), advance, first).x
+    return control.while_loop(lambda now: now.going & (now.steps < _NEWTON_STEPS), advance, first).x
 
 
 def _smoothed(values: Array, weights: Array, stiffness: Array) -> tuple[Array, Array]:
@@ -98,11 +98,11 @@ def _search(fns: Functions, start: Array) -> _Round:
         stiffness = jnp.where(can_grow & (_GROWTH * error > old.error), _GROWTH * old.stiffness, old.stiffness)
         is_settled = jnp.abs(weights - old.weights).max() <= _VALUE_ULPS * eps
         going = (error > _VALUE_ULPS * eps * size) & ~is_settled & (can_grow | (error < old.error))
-        return _Round(x, weights, stiffness, error, going, old.count + 1)
+        return _Round(x, weights, stiffness, error, going, old.steps + 1)
 
     infinity = jnp.array(jnp.inf, start.dtype)
     first = _Round(start, top, 1 / spread, infinity, jnp.asarray(True), jnp.int32(0))
-    last = control.while_loop(lambda now: now.going & (now.count < _MOST_ROUNDS), advance, first)
+    last = control.while_loop(lambda now: now.going & (now.steps < _MOST_ROUNDS), advance, first)
     return last._replace(x=jnp.where(jnp.isfinite(spread), last.x, jnp.nan))
 
 

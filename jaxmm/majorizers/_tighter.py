@@ -28,8 +28,9 @@ def _supports(points: PyTree, y: PyTree) -> Array:
     z, _ = ravel(y)
     shapes = jax.tree.map(np.shape, y)
     misfit = f"points must be like x, which has shapes {shapes}, with the points along an extra first axis"
+    structure: Any = jax.tree.structure(y)
     try:
-        parts = jax.tree.structure(y).flatten_up_to(points)
+        parts = structure.flatten_up_to(points)
     except ValueError:
         raise ValueError(misfit) from None
     stacks = []
