@@ -22,6 +22,8 @@ class Region(Protocol):
 
     def project(self, x: Array) -> Array: ...
 
+    def tangent(self, x: Array, v: Array) -> Array: ...
+
     def face(self, x: Array, v: Array) -> Array: ...
 
     def retract(self, x: Array, v: Array) -> Array: ...
@@ -99,5 +101,11 @@ def argmin_within(fn: Scalar, start: Array, region: Region) -> Array:
 
 
 def step_left_within(fn: Scalar, x: Array, region: Region) -> Array:
-    """Like ``step_left``, along the face."""
-    return step_left(_along_face(fn, region, x), x)
+    """Like ``step_left``, along the face; or projected, which lets an entry rest that is all but on its bound."""
+
+    def on_tangent(u: Array) -> Array:
+        return fn(region.retract(x, region.tangent(x, u - x)))
+
+    gradient = jax.grad(on_tangent)(x)
+    step = step_left(on_tangent, x) * safe_divide(gradient, tree.norm(gradient))
+    return jnp.fmin(step_left(_along_face(fn, region, x), x), tree.norm(region.project(x - step) - x))

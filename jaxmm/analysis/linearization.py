@@ -24,9 +24,11 @@ from jaxmm.core.algorithm import Algorithm, require_algorithm
 from jaxmm.core.derivatives.inexact import is_linear
 from jaxmm.core.minimization import Minimization
 from jaxmm.core.solution import Solution
+from jaxmm.core.space import is_unbounded
 from jaxmm.core.symmetries import deflation, unchanged_by
 
 MOST_DENSE = 5000
+_INSIDE_ULPS = 4  # the rounding of a projection
 _NOT_LINEAR = (
     "the update has no Jacobian that JAX can find: it holds an inexact inner solver, such as conjugate gradients that "
     "are cut short, or it gives NaN. Let that solver converge, or take the observed rate from jaxmm.diagnose of a "
@@ -97,13 +99,19 @@ class Flattened:
         return ravel_pytree(self._problem.update(self.variables(z), *self._given)[0])[0]
 
     @property
+    def has_linear_space(self) -> bool:
+        return all(space.is_linear for space in jax.tree.leaves(self.algorithm.space))
+
+    @property
     def knows_feasible(self) -> bool:
-        """Without a space or a projection, only the map's outputs are known to be feasible."""
-        return self.algorithm.project is not None or self.space is not None
+        """Otherwise only the map's outputs are. A linear space gives the form of x, and may hide a rank or a cone."""
+        return self.algorithm.project is not None or not self.has_linear_space
 
     def project(self, z: Array) -> Array:
-        if self.space is not None:
-            z = self.inside(z, self.x)
+        if self.space is not None:  # a step may end on the boundary, of which ``inside`` stops short
+            nearest = self.space.project(z)
+            is_in = tree.norm(nearest - z) <= _INSIDE_ULPS * tree.eps(z) * tree.norm(z)
+            z = jnp.where(is_in, nearest, self.inside(z, self.x))
         return ravel_pytree(self._problem.project(self.variables(z), *self._given))[0]
 
     def inside(self, z: Array, near: Array) -> Array:
@@ -122,7 +130,7 @@ class Flattened:
     def directions(self) -> Array | None:
         """Return the declared symmetries, but for those that lead out of the space."""
         declared = self._problem.directions(self.variables(self.x), *self._given)
-        return declared if self.space is None else unchanged_by(self.tangent, declared)
+        return declared if is_unbounded(self.algorithm.space) else unchanged_by(self.tangent, declared)
 
     @functools.cached_property
     def _linearized(self) -> tuple[Array, Operator]:

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,10 @@ _OUTSIDE_POWER = 0.4  # of eps: a smaller relative distance from the space is ro
 class Space:
     """A set of real arrays. This one holds them all, and the others override what differs."""
 
+    is_entrywise: ClassVar[bool] = True  # each entry can move without the others
+    is_convex: ClassVar[bool] = True
+    is_linear: ClassVar[bool] = True
+
     def __repr__(self) -> str:
         return f"spaces.{self.name}()"
 
@@ -40,7 +44,13 @@ class Space:
         """Return the nearest point of the set or its boundary."""
         return x
 
+    def bounds(self, x: Array) -> tuple[Array, Array]:
+        """Return bounds on the entries, which broadcast to ``x``. They describe the space if it is entrywise."""
+        return jnp.asarray(-jnp.inf, x.dtype), jnp.asarray(jnp.inf, x.dtype)
+
     def excludes(self, x: Array) -> Array:
+        if type(self) is Space:
+            return jnp.asarray(False)
         return tree.norm(self.project(x) - x) > tree.eps(x) ** _OUTSIDE_POWER * tree.norm(x)
 
     def confine(self, proposal: Array, point: Array, image: Array) -> Array:
@@ -68,6 +78,11 @@ def require_spaces(prefix: PyTree) -> None:
     for leaf in jax.tree.leaves(prefix):
         if not isinstance(leaf, Space):
             raise TypeError(f"space holds {leaf!r}; each of its leaves must be a space, such as jaxmm.spaces.real()")
+
+
+def is_unbounded(prefix: PyTree) -> bool:
+    """Is it no space at all, or that of all real arrays?"""
+    return all(type(leaf) is Space for leaf in jax.tree.leaves(prefix))
 
 
 def broadcast(prefix: PyTree, x: PyTree) -> PyTree:
@@ -106,25 +121,37 @@ class Product:
         ends = np.cumsum([math.prod(shape) for shape in self._shapes])
         return [part.reshape(shape) for part, shape in zip(jnp.split(z, ends[:-1]), self._shapes, strict=True)]
 
-    def _each(self, method: Callable[[Space], Callable[..., Array]], *points: V) -> V:
+    def _each(self, method: Callable[[Space], Callable[..., Array]], *points: V, free: V) -> V:
+        """``free`` is the result where no variable is constrained, which then costs no operation."""
+        if is_unbounded(self.spaces):
+            return free
         parts = [method(space)(*own) for space, *own in zip(self.spaces, *map(self._parts, points), strict=True)]
         result: Any = parts if isinstance(points[0], list) else jnp.concatenate([part.ravel() for part in parts])
         return result
 
     def project(self, x: V) -> V:
-        return self._each(lambda space: space.project, x)
+        return self._each(lambda space: space.project, x, free=x)
 
     def confine(self, proposal: V, point: V, image: V) -> V:
-        return self._each(lambda space: space.confine, proposal, point, image)
+        return self._each(lambda space: space.confine, proposal, point, image, free=proposal)
 
     def tangent(self, x: V, v: V) -> V:
-        return self._each(lambda space: space.tangent, x, v)
+        return self._each(lambda space: space.tangent, x, v, free=v)
 
     def face(self, x: V, v: V) -> V:
-        return self._each(lambda space: space.face, x, v)
+        return self._each(lambda space: space.face, x, v, free=v)
 
-    def retract(self, x: V, v: V) -> V:
-        return self._each(lambda space: space.retract, x, v)
+    def retract(self, x: Array, v: Array) -> Array:
+        return self._each(lambda space: space.retract, x, v, free=x + v)
+
+    def bounds(self, x: Array) -> tuple[Array, Array]:
+        """Return the lower and the upper bound of each entry."""
+        pairs = [
+            [jnp.broadcast_to(bound, part.shape).ravel() for bound in space.bounds(part)]
+            for space, part in zip(self.spaces, self._parts(x), strict=True)
+        ]
+        lower, upper = map(jnp.concatenate, zip(*pairs, strict=True))
+        return lower, upper
 
     def excludes(self, x: V) -> list[Array]:
         return [space.excludes(part) for space, part in zip(self.spaces, self._parts(x), strict=True)]
@@ -135,10 +162,14 @@ class Product:
 
     def chart(self, x: Array) -> Callable[[Array], Array]:
         """Return a map from the vectors near ``x`` to the space, which is constant along the normals."""
+        if is_unbounded(self.spaces):
+            return lambda u: u
         return lambda u: self.retract(x, self.tangent(x, u - x))
 
     def normals(self, x: Array) -> Array:
         """Return rows that span the directions which the equality constraints forbid."""
+        if all(space.is_entrywise for space in self.spaces):
+            return jnp.zeros((0, x.size), x.dtype)
         identity = jnp.eye(x.size, dtype=x.dtype)
         rows = identity - jax.vmap(lambda v: self.tangent(x, v))(identity)
         return jnp.where(jnp.sum(rows**2, axis=1, keepdims=True) > tree.eps(x), rows, 0)  # shorter ones are rounding

@@ -1,5 +1,6 @@
 """Quadratics that majorize only where the step goes."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,8 +13,20 @@ from jaxmm._runtime import control, tree
 from jaxmm._runtime.leaves import displacement, ravel
 from jaxmm._runtime.tree import PyTree
 from jaxmm._solvers.minimize import Scalar, frozen, is_short, step_left
-from jaxmm.core.algorithm import Algorithm, Map, Objective, unconstrained
+from jaxmm.core.algorithm import Algorithm, Map, Objective, Surrogate
+from jaxmm.core.space import Product, is_unbounded
 from jaxmm.core.stopping.inner import InnerSolve
+from jaxmm.core.within import (
+    adaptable,
+    descent_left,
+    moved_within,
+    nearest_within,
+    on_vectors,
+    product_for,
+    quadratic_form,
+    quadratic_move,
+    require_convex,
+)
 from jaxmm.majorizers._majorize import descending, linearized, taylor
 
 _LEVELS = 64
@@ -70,7 +83,11 @@ def gradient_step(
 
 
 def local_quadratic(
-    f: Objective, projection: Callable[[PyTree], PyTree] | None = None, *, metric: Map | None = None
+    f: Objective,
+    projection: Callable[[PyTree], PyTree] | None = None,
+    *,
+    metric: Map | None = None,
+    space: PyTree = None,
 ) -> Algorithm:
     """Give any smooth objective a descending algorithm, with no bound supplied.
 
@@ -82,6 +99,8 @@ def local_quadratic(
         projection: ``projection(x)``, the Euclidean projection on a feasible set, if there is one.
         metric: ``metric(y, *args)`` gives a positive definite guess at the curvature, whose multiples are tried
             instead. It is a matrix over the flattened ``x``, or over the rows of an ``x`` that is a matrix.
+        space: As for ``Algorithm``. Each step minimizes the quadratic within it, or within the set of a
+            ``projection`` if that is given too. With a ``metric`` it must be convex.
 
     Returns:
         An ``Algorithm`` whose surrogate majorizes at the step only.
@@ -95,23 +114,12 @@ def local_quadratic(
         >>> print(f"{jaxmm.solve(algorithm, 5.0).x:.4f}")
         0.6931
     """
-    if metric is not None:
-        if projection is not None:
-            raise ValueError("a projection is Euclidean, so it cannot be combined with a metric")
-        return _in_metric(f, metric)
-
-    def search(y: PyTree, args: tuple[Any, ...]) -> tuple[PyTree, Array]:
-        return gradient_step(f, y, args, lambda point, _: point if projection is None else projection(point))
-
-    def surrogate(x: PyTree, y: PyTree, *args: Any) -> Array:
-        move = displacement(x, y)
-        return taylor(f, x, y, args) + search(y, args)[1] * tree.dot(move, move) / 2
-
-    def update(y: PyTree, *args: Any) -> PyTree:
-        return search(y, args)[0]
-
     if projection is None:
-        return Algorithm(f, descending(f, update), surrogate=surrogate, project=unconstrained, majorizes="step")
+        build = functools.partial(_in_space, f) if metric is None else functools.partial(_in_metric, f, metric)
+        return adaptable(f, build, space, majorizes="step")
+    if metric is not None:
+        raise ValueError("a projection is Euclidean, so it cannot be combined with a metric")
+    update, surrogate = _projected(f, projection)
 
     def projected_step_left(y: PyTree, *args: Any) -> Array:
         z, unravel = ravel(y)
@@ -120,10 +128,58 @@ def local_quadratic(
         return tree.norm(displacement(projection(unravel(z - length * gradient)), projection(y)))
 
     guarded = InnerSolve(update, projected_step_left)
-    return Algorithm(f, guarded, surrogate=surrogate, project=lambda x, *args: projection(x), majorizes="step")
+    return Algorithm(
+        f, guarded, surrogate=surrogate, project=lambda x, *_: projection(x), majorizes="step", space=space
+    )
 
 
-def _in_metric(f: Objective, metric: Map) -> Algorithm:
+def _projected(f: Objective, projection: Callable[[PyTree], PyTree]) -> tuple[Map, Surrogate]:
+    def search(y: PyTree, args: tuple[Any, ...]) -> tuple[PyTree, Array]:
+        return gradient_step(f, y, args, lambda point, _: projection(point))
+
+    def surrogate(x: PyTree, y: PyTree, *args: Any) -> Array:
+        move = displacement(x, y)
+        return taylor(f, x, y, args) + search(y, args)[1] * tree.dot(move, move) / 2
+
+    return lambda y, *args: search(y, args)[0], surrogate
+
+
+def _descending_within(f: Objective, update: Map, space: PyTree) -> InnerSolve:
+    if is_unbounded(space):
+        return descending(f, update)
+    return InnerSolve(update, lambda y, *args: descent_left(lambda x: f(x, *args), y, space))
+
+
+def _in_space(f: Objective, space: PyTree) -> tuple[Map, Surrogate]:
+    update, surrogate = _projected(f, lambda x: x if is_unbounded(space) else nearest_within(x, space))
+    return _descending_within(f, update, space), surrogate
+
+
+def _step_in_metric(fn: Scalar, z: Array, gradient: Array, matrix: Array) -> tuple[Array, Array]:
+    """Return the new point, and the multiple of the matrix that majorizes there."""
+    direction = -solve_regular(matrix, gradient.reshape(len(matrix), -1)).ravel()
+    along = safe_divide(-gradient @ direction, direction @ direction)
+    move, bend = backtrack(fn, z, lambda k: (direction / 2**k, along * 2**k))
+    return z + move, jnp.where(along > 0, safe_divide(bend, along), 1)
+
+
+def _step_within(fn: Scalar, z: Array, gradient: Array, matrix: Array, space: Product) -> tuple[Array, Array]:
+    """Likewise. Within a space each multiple has a direction of its own."""
+
+    def per_square(move: Array) -> Array:
+        return safe_divide(quadratic_form(matrix, move), move @ move)
+
+    def trial(k: Array) -> tuple[Array, Array]:
+        move = quadratic_move(space, z, gradient, 2**k * matrix)
+        return move, 2**k * per_square(move)
+
+    move, bend = backtrack(fn, z, trial)
+    return moved_within(space, z, move), jnp.where(bend > 0, safe_divide(bend, per_square(move)), 1)
+
+
+def _in_metric(f: Objective, metric: Map, space: PyTree) -> tuple[Map, Surrogate]:
+    require_convex(space, "local_quadratic with a metric", "leave the metric out")
+
     def search(y: PyTree, args: tuple[Any, ...]) -> tuple[PyTree, Array]:
         z, unravel = ravel(y)
         matrix = jnp.asarray(metric(y, *args), z.dtype)
@@ -131,15 +187,16 @@ def _in_metric(f: Objective, metric: Map) -> Algorithm:
         if matrix.shape not in [(count, count) for count in rows]:
             raise ValueError(f"metric returned shape {matrix.shape}; it must be square, over the entries or rows of x")
         gradient = linearized(f, y, args)[1]
-        direction = -solve_regular(matrix, gradient.reshape(len(matrix), -1)).ravel()
-        along = safe_divide(-gradient @ direction, direction @ direction)
-        move, bend = backtrack(lambda u: f(unravel(u), *args), z, lambda k: (direction / 2**k, along * 2**k))
-        return unravel(z + move), jnp.where(along > 0, safe_divide(bend, along), 1) * matrix
+        flat = on_vectors(lambda x: f(x, *args), unravel)
+        if is_unbounded(space):
+            new, multiple = _step_in_metric(flat, z, gradient, matrix)
+        else:
+            new, multiple = _step_within(flat, z, gradient, matrix, product_for(space, y))
+        return unravel(new), multiple * matrix
 
     def surrogate(x: PyTree, y: PyTree, *args: Any) -> Array:
         curvature = search(y, args)[1]
         move = displacement(x, y).reshape(len(curvature), -1)
         return taylor(f, x, y, args) + jnp.sum(move * (curvature @ move)) / 2
 
-    update = descending(f, lambda y, *args: search(y, args)[0])
-    return Algorithm(f, update, surrogate=surrogate, project=unconstrained, majorizes="step")
+    return _descending_within(f, lambda y, *args: search(y, args)[0], space), surrogate

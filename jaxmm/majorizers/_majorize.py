@@ -12,8 +12,9 @@ from jaxmm._runtime.leaves import displacement, is_inexact, ravel
 from jaxmm._runtime.tree import PyTree
 from jaxmm._solvers.minimize import Optimizer, argmin, constrained_argmin, optimizer_steps, step_left
 from jaxmm.core.algorithm import Algorithm, Map, Objective, Surrogate, unconstrained
+from jaxmm.core.space import is_unbounded
 from jaxmm.core.stopping.inner import InnerSolve, in_any_space
-from jaxmm.core.within import descent_left, is_unbounded, minimize_within, on_vectors
+from jaxmm.core.within import descent_left, minimize_within, on_vectors
 
 Minimizer: TypeAlias = Map | Optimizer | str | None
 

@@ -8,15 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmm import spaces
 from jaxmm._data.inputs import one_of
-from jaxmm._runtime import control
+from jaxmm._runtime import control, tree
 from jaxmm._runtime.leaves import Frozen, ravel
 from jaxmm._runtime.tree import PyTree
 from jaxmm._solvers.minimize import argmin, newton_step, step_left
 from jaxmm.core.algorithm import Algorithm, Map, Objective, shaped_like, unconstrained
-from jaxmm.core.space import broadcast
+from jaxmm.core.space import broadcast, is_unbounded
 from jaxmm.core.stopping.inner import InnerSolve, combined, in_any_space
-from jaxmm.core.within import descent_left, is_unbounded, minimize_within
+from jaxmm.core.within import descent_left, minimize_within, product_for
 from jaxmm.relaxation.orders import check_order, fixed_order, sweep
 from jaxmm.relaxation.partition import Block, as_blocks
 
@@ -121,24 +122,43 @@ def blocks(
 
 
 def coordinates(
-    f: Objective, update: Map | str | None = None, *, order: str = "cyclic", key: Array | None = None
+    f: Objective,
+    update: Map | str | None = None,
+    *,
+    order: str = "cyclic",
+    key: Array | None = None,
+    space: PyTree = None,
 ) -> Algorithm:
     """Return coordinate descent over the flattened ``x``. Its compile time does not grow with the size of ``x``.
 
     ``update(x, i, *args)`` gives the new value of coordinate ``i``; ``None`` minimizes numerically and
     ``"newton"`` takes one safeguarded Newton step. ``order`` and ``key`` are as for ``blocks``.
+    In a ``space`` of real, positive or boxed arrays, either numerical rule minimizes within each coordinate's bounds.
     """
     check_order(order, key)
     numerical = _is_numerical(update, "update")
 
-    def one_sweep(x: PyTree, *args: Any) -> PyTree:
+    def one_sweep(space: PyTree, x: PyTree, *args: Any) -> PyTree:
         start, unravel = ravel(x)
+        bounds = None if is_unbounded(space) else product_for(space, x).bounds(start)
 
         def move(i: Array, z: Array) -> Array:
             if callable(update):
                 return z.at[i].set(shaped_like(update(unravel(z), i, *args), z[i], "update"))
-            return z.at[i].set(_numerically(update, lambda t: f(unravel(z.at[i].set(t)), *args), z[i]))
+            interval = bounds and spaces.box(bounds[0][i], bounds[1][i])
+            return z.at[i].set(_numerically(update, lambda t: f(unravel(z.at[i].set(t)), *args), z[i], interval))
 
         return unravel(sweep(move, start.size, order, key, lambda z: f(unravel(z), *args), start))
 
-    return Algorithm(f, one_sweep, project=unconstrained if numerical else None)
+    def within(space: PyTree) -> Map:
+        for own in jax.tree.leaves(space):
+            if not own.is_entrywise:
+                raise ValueError(
+                    f"no coordinate can move alone in {own}; use jaxmm.blocks, whose numerical rules move whole arrays"
+                )
+        # A search in one variable is never stuck: there a kink that stops descent is a minimum.
+        return InnerSolve(functools.partial(one_sweep, space), lambda x, *_: jnp.zeros((), tree.dtype(ravel(x)[0])))
+
+    if numerical:
+        return Algorithm(f, in_any_space(within), project=unconstrained, space=space)
+    return Algorithm(f, lambda x, *args: one_sweep(None, x, *args), space=space)

@@ -24,28 +24,29 @@ class _Box(Space):
     lower: Any
     upper: Any
     name = "box"
+    is_linear = False
 
     def misfit(self, shape: tuple[int, ...]) -> str | None:
         bounds = np.broadcast_shapes(np.shape(self.lower), np.shape(self.upper))
         fits = len(bounds) <= len(shape) and all(b in (1, n) for b, n in zip(bounds[::-1], shape[::-1], strict=False))
         return None if fits else f"have a shape to which that of the bounds, {bounds}, broadcasts"
 
-    def _bounds(self, x: Array) -> tuple[Array, Array]:
+    def bounds(self, x: Array) -> tuple[Array, Array]:
         return jnp.asarray(self.lower, x.dtype), jnp.asarray(self.upper, x.dtype)
 
     def project(self, x: Array) -> Array:
-        lower, upper = self._bounds(x)
+        lower, upper = self.bounds(x)
         return jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
 
     def excludes(self, x: Array) -> Array:
         return jnp.any(self.project(x) != x)
 
     def confine(self, proposal: Array, point: Array, image: Array) -> Array:
-        lower, upper = self._bounds(proposal)
+        lower, upper = self.bounds(proposal)
         return self.project(short_of(upper, -1, short_of(lower, 1, proposal, point, image), point, image))
 
     def face(self, x: Array, v: Array) -> Array:
-        lower, upper = self._bounds(x)
+        lower, upper = self.bounds(x)
         return jnp.where((lower < x) & (x < upper), v, 0)
 
 
@@ -63,6 +64,8 @@ class AlongAxis(Space):
     """A space for each vector along an axis."""
 
     axis: int
+    is_entrywise = False
+    is_linear = False
 
     def __post_init__(self) -> None:
         as_count(self.axis, "axis", -_MOST_AXES, _MOST_AXES)

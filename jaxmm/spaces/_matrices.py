@@ -9,12 +9,13 @@ from jax import Array
 from jaxmm._linalg import lapack
 from jaxmm._linalg.dense import safe_divide, safe_sqrt
 from jaxmm._linalg.spectral import polar, truncate_psd
-from jaxmm._runtime import platforms
+from jaxmm._runtime import platforms, tree
 from jaxmm._runtime.pickling import pickled_as
 from jaxmm.core.space import Space
 from jaxmm.spaces._bounded import AlongAxis
 
 _LEAST_KEPT = 0.01  # of the last step's variance in any direction, by an extrapolation
+_MARGIN_ULPS = 4  # the rounding of an eigenvalue, for each row
 
 
 def _each_matrix(fn: Callable[[Array], Array], x: Array) -> Array:
@@ -36,6 +37,7 @@ def _with_floor(x: Array, floor: float) -> Array:
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class _Sphere(AlongAxis):
     name = "sphere"
+    is_convex = False
 
     def project(self, x: Array) -> Array:
         return safe_divide(x, safe_sqrt(self._sum(x**2)))
@@ -54,6 +56,9 @@ class _Sphere(AlongAxis):
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class _Orthonormal(Space):
     name = "orthonormal"
+    is_entrywise = False
+    is_convex = False
+    is_linear = False
 
     def misfit(self, shape: tuple[int, ...]) -> str | None:
         return None if len(shape) > 1 and shape[-2] >= shape[-1] else "be a matrix with no more columns than rows"
@@ -73,6 +78,7 @@ class _Orthonormal(Space):
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class _Symmetric(Space):
     name = "symmetric"
+    is_entrywise = False
 
     def misfit(self, shape: tuple[int, ...]) -> str | None:
         return None if len(shape) > 1 and shape[-2] == shape[-1] else "be a square matrix"
@@ -88,12 +94,18 @@ class _Symmetric(Space):
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class _PositiveDefinite(_Symmetric):
     name = "positive_definite"
+    is_linear = False
 
     def project(self, x: Array) -> Array:
-        """A matrix that is inside stays as it is: an eigendecomposition would blur its small entries."""
+        """A matrix that is inside stays as it is: an eigendecomposition would blur its small entries.
+
+        Any other ends just inside, since rounding could give it a negative eigenvalue, and a likelihood a false value.
+        """
         x = _symmetric(x)
         is_inside = jnp.isfinite(lapack.cholesky(x)).all(axis=(-2, -1), keepdims=True)
-        return jnp.where(is_inside, x, _with_floor(x, 0))
+        order = x.shape[-1]
+        margin = _MARGIN_ULPS * order * tree.eps(x) * jnp.abs(x).max(axis=(-2, -1), keepdims=True)
+        return jnp.where(is_inside, x, _with_floor(x, 0) + margin * jnp.eye(order, dtype=x.dtype))
 
     def excludes(self, x: Array) -> Array:
         scale = safe_sqrt(self.positive_part(x))[..., None]

@@ -1,5 +1,6 @@
 """Choosing a direction, the region around it, and the step within that."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,8 +16,18 @@ from jaxmm._runtime import control, tree
 from jaxmm._runtime.leaves import displacement, ravel
 from jaxmm._runtime.tree import PyTree
 from jaxmm._solvers.minimize import frozen, step_left
-from jaxmm.core.algorithm import Algorithm, Objective, unconstrained
+from jaxmm.core.algorithm import Algorithm, Map, Objective, Surrogate
+from jaxmm.core.space import Product, Space, is_unbounded
 from jaxmm.core.stopping.inner import InnerSolve
+from jaxmm.core.within import (
+    adaptable,
+    descent_left,
+    moved_within,
+    product_for,
+    quadratic_form,
+    quadratic_move,
+    require_convex,
+)
 from jaxmm.majorizers._automatic.expansion import Expansion
 from jaxmm.majorizers._majorize import linearized
 
@@ -34,10 +45,9 @@ class _Region(NamedTuple):
     length: Array  # of the best step along the direction that the region was made for
 
 
-def _region(expansion: Expansion, gradient: Array, direction: Array) -> _Region:
+def _region(expansion: Expansion, direction: Array, slope: Array) -> _Region:
     """Find how much of the direction to span. A larger region allows a longer step, but has more curvature."""
     changes = expansion.changes(direction)
-    slope = -gradient @ direction
     margins = [tree.eps(value) * jnp.abs(value) for value in expansion.values]
 
     def trial(share: Array) -> tuple[_Region, Array]:
@@ -68,8 +78,10 @@ def _region(expansion: Expansion, gradient: Array, direction: Array) -> _Region:
     )[0]
 
 
-def _inverse(expansion: Expansion, curvatures: list[Array], point: Array, gradient: Array, full: bool) -> Array:
-    """Return the matrix, or the diagonal, that turns minus the gradient into a direction."""
+def _metric(
+    expansion: Expansion, curvatures: list[Array], point: Array, gradient: Array, full: bool, inverted: bool
+) -> Array:
+    """Return the positive definite matrix or diagonal of the quadratic that chooses the direction, or its inverse."""
     curvatures = [jnp.where(jnp.isfinite(curvature), curvature, 0) for curvature in curvatures]
     if not full:  # the power method needs a matrix without negative eigenvalues
         curvatures = [jnp.maximum(curvature, 0) for curvature in curvatures]
@@ -83,21 +95,31 @@ def _inverse(expansion: Expansion, curvatures: list[Array], point: Array, gradie
             return scale * product(scale * safe_divide(v, tree.norm(v)))
 
         largest = tree.norm(control.fori_loop(0, _POWER_STEPS, grow, 1 + tree.pseudo_random(point, 0)))
-        return safe_divide(1, largest / scale**2 + damping)
+        diagonal = largest / scale**2 + damping
+        return safe_divide(1, diagonal) if inverted else diagonal
     matrix = jax.vmap(product)(jnp.eye(point.size, dtype=point.dtype))
     diagonal = jnp.abs(jnp.diagonal(matrix)) + damping
     scale = jax.lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1))
     values, vectors = lapack.eigh(jnp.nan_to_num(scale[:, None] * (matrix + jnp.diag(damping)) * scale))
     values = jnp.maximum(jnp.abs(values), tree.eps(point) ** _FLAT_POWER * jnp.maximum(jnp.abs(values).max(), 1))
-    return (scale[:, None] * vectors / values) @ (scale[:, None] * vectors).T
+    axes = scale[:, None] * vectors if inverted else vectors / scale[:, None]
+    return (axes / values if inverted else axes * values) @ axes.T
 
 
-def _applied(inverse: Array, gradient: Array) -> Array:
-    return -(inverse @ gradient if inverse.ndim == 2 else inverse * gradient)
+def _direction(metric: Array, point: Array, gradient: Array, space: Product | None) -> tuple[Array, Array]:
+    """Return the direction, and the slope down along it. Without a space the ``metric`` comes inverted."""
+    if space is None:
+        direction = -(metric @ gradient if metric.ndim == 2 else metric * gradient)
+        return direction, -gradient @ direction
+    direction = quadratic_move(space, point, gradient, metric)
+    # The quadratic has not risen, which bounds a slope that the gradient across the space would drown in rounding.
+    return direction, jnp.maximum(-gradient @ direction, quadratic_form(metric, direction) / 2)
 
 
-def _derive(fn: Callable[[Array], Array], point: Array, gradient: Array, form: str) -> tuple[Expansion, Array, _Region]:
-    """Return the expansion at the point, the map to the direction, and its region. None of them has a derivative."""
+def _derive(
+    fn: Callable[[Array], Array], point: Array, gradient: Array, form: str, space: Product | None
+) -> tuple[Expansion, Array, _Region]:
+    """Return the expansion at the point, the metric of the direction, and its region. None of them has a derivative."""
     expansion = Expansion(frozen(fn, point), jax.lax.stop_gradient(point))
     point, gradient = jax.lax.stop_gradient((point, gradient))
     is_small = point.size <= _FULL_UP_TO and point.size * optax.tree.size(expansion.values) <= _FULL_ENTRIES
@@ -105,18 +127,18 @@ def _derive(fn: Callable[[Array], Array], point: Array, gradient: Array, form: s
 
     # The first round has no direction yet, and so finds the curvature at the point. Each round aims the next.
     def aim(k: Array, carry: tuple[Array, _Region]) -> tuple[Array, _Region]:
-        inverse, region = carry
-        inverse = control.switch(
-            jnp.minimum(k, 1), [lambda: inverse, lambda: _inverse(expansion, region.curvatures, point, gradient, full)]
-        )
-        return inverse, _region(expansion, gradient, _applied(inverse, gradient))
+        metric, region = carry
+        renewed = functools.partial(_metric, expansion, region.curvatures, point, gradient, full, space is None)
+        metric = control.switch(jnp.minimum(k, 1), [lambda: metric, renewed])
+        direction, slope = _direction(metric, point, jnp.where(k > 0, gradient, 0), space)
+        return metric, _region(expansion, *jax.lax.stop_gradient((direction, slope)))
 
     zeros = [jnp.zeros_like(value) for value in expansion.values]
     start = (jnp.zeros((point.size,) * (1 + full), point.dtype), _Region(zeros, zeros, jnp.zeros((), point.dtype)))
     return expansion, *control.fori_loop(0, 2 + full, aim, start)
 
 
-def automatic(f: Objective, *, form: str = "auto") -> Algorithm:
+def automatic(f: Objective, *, form: str = "auto", space: PyTree = None) -> Algorithm:
     """Derive ``f(x) <= f(y) + f'(y)(x - y) + (x - y)'C(x - y) / 2`` on a region around ``y``, from ``f`` alone.
 
     Each scalar function within ``f`` gets its sharp curvature on the interval that its argument can reach, by interval
@@ -131,6 +153,7 @@ def automatic(f: Objective, *, form: str = "auto") -> Algorithm:
         f: The objective ``f(x, *args)``.
         form: ``"full"`` steps by the inverse of C. ``"diagonal"`` steps by a multiple of its diagonal, for the cost and
             memory of a few gradients; it takes more steps, so accelerate it. ``"auto"`` is full up to 256 variables.
+        space: As for ``Algorithm``, but convex. Each step heads for the minimum of the quadratic within it.
 
     Returns:
         An ``Algorithm`` with its surrogate.
@@ -148,22 +171,32 @@ def automatic(f: Objective, *, form: str = "auto") -> Algorithm:
     if not callable(f):
         raise TypeError(f"f is {f!r}; it must be a function")
     one_of(form, "form", ("auto", "full", "diagonal"))
+    return adaptable(f, functools.partial(_derived, f, form), space)
+
+
+def _derived(f: Objective, form: str, space: PyTree) -> tuple[Map, Surrogate]:
+    require_convex(space, "automatic", "use majorizers.local_quadratic, which projects")
+
+    def space_of(y: PyTree) -> Product | None:
+        return None if is_unbounded(space) else product_for(space, y)
 
     def derive(y: PyTree, gradient: Array, args: tuple[Any, ...]) -> tuple[Expansion, Array, _Region]:
         z, unravel = ravel(y)
-        return _derive(lambda u: f(unravel(u), *args), z, gradient, form)
+        return _derive(lambda u: f(unravel(u), *args), z, gradient, form, space_of(y))
 
     def update(y: PyTree, *args: Any) -> PyTree:
         z, unravel = ravel(y)
         gradient = linearized(f, y, args)[1]
-        _, inverse, region = derive(y, gradient, args)
-        direction = _applied(inverse, gradient)
+        _, metric, region = derive(y, gradient, args)
+        own = space_of(y)
+        direction, _ = _direction(metric, z, gradient, own)
         # At a solution the length is that of rounding, and a full step gives the map its true derivative.
         is_rounding = tree.norm(direction) <= 4 * tree.eps(z) * tree.norm(z)
         step = jnp.where(is_rounding, 1, region.length) * direction
         # A slope that is about to underflow while x still moves would soon pass for a minimum.
         vanishes = (tree.largest(gradient) < jnp.finfo(z.dtype).tiny / tree.eps(z)) & (tree.largest(step) > tree.eps(z))
-        return unravel(jnp.where(vanishes & ~is_rounding, jnp.nan, z + step))
+        new = z + step if own is None else moved_within(own, z, step)
+        return unravel(jnp.where(vanishes & ~is_rounding, jnp.nan, new))
 
     def surrogate(x: PyTree, y: PyTree, *args: Any) -> Array:
         value, gradient = linearized(f, y, args)
@@ -179,8 +212,9 @@ def automatic(f: Objective, *, form: str = "auto") -> Algorithm:
         bend = jnp.where(move.any(), expansion.quadratic(region.curvatures, changes), 0)
         return jnp.where(inside & ~jnp.isnan(bend), value + gradient @ move + bend / 2, jnp.inf)
 
-    def descent_left(y: PyTree, *args: Any) -> Array:
+    def left_over(y: PyTree, *args: Any) -> Array:
         """With a spare variable, since in one alone a kink that stops descent is taken for a minimum."""
-        return step_left(lambda both: f(both[0], *args), (y, jnp.zeros((), ravel(y)[0].dtype)))
+        given = (lambda both: f(both[0], *args), (y, jnp.zeros((), ravel(y)[0].dtype)))
+        return step_left(*given) if is_unbounded(space) else descent_left(*given, (space, Space()))
 
-    return Algorithm(f, InnerSolve(update, descent_left), surrogate=surrogate, project=unconstrained)
+    return InnerSolve(update, left_over), surrogate
