@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmm._linalg import lapack
+from jaxmm._linalg.shrinkage import soft_threshold
 from jaxmm._runtime import control, tree
 from jaxmm._runtime.tracing import precise
 
@@ -27,10 +28,6 @@ _ROUNDING_ULPS = 2  # of a slope, for the largest move
 def violations(x: Array, gradient: Array, strengths: Array) -> Array:
     """Return the steepest slope down along each coordinate. At a minimum none is positive."""
     return jnp.where(x == 0, jnp.abs(gradient) - strengths, jnp.abs(gradient + jnp.sign(x) * strengths))
-
-
-def _shrunk(x: Array, thresholds: Array) -> Array:
-    return x - jnp.clip(x, -thresholds, thresholds)
 
 
 class _Problem(NamedTuple):
@@ -64,9 +61,7 @@ def _by_gradient_steps(problem: _Problem) -> Array:
 
     def advance(old: _Descent) -> _Descent:
         ahead, slopes = old.now + old.run / (old.run + 3) * (old.now - old.before)
-        free = ahead - slopes / old.curvature
-        thresholds = strengths / old.curvature
-        move = jnp.clip(-start, free - thresholds, free + thresholds)
+        move = soft_threshold(ahead - slopes / old.curvature, strengths / old.curvature, zero=-start)
         new = jnp.stack([move, problem.gradient_at(move)])
         step = move - ahead
         square, bend, turn = jnp.stack([step, new[1] - slopes, old.now[0] - move]) @ step
@@ -120,7 +115,7 @@ def _by_newton_steps(problem: _Problem, rough: Array, gradient: Array) -> Array:
 
         def halve(k: Array, high: Array) -> Array:
             middle = high - 0.5 ** (k + 1).astype(high.dtype)
-            implied = _shrunk(old.pulls + middle * (pulls - old.pulls), strengths) / old.damping
+            implied = soft_threshold(old.pulls + middle * (pulls - old.pulls), strengths) / old.damping
             return jnp.where(bent @ (start + old.move + middle * direction - implied) > 0, middle, high)
 
         return control.fori_loop(0, _BISECTIONS, halve, jnp.ones((), start.dtype))

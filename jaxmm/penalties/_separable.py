@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxmm._data.inputs import require_positive
 from jaxmm._linalg.dense import safe_divide
+from jaxmm._linalg.shrinkage import soft_threshold
 from jaxmm._runtime.tracing import is_traced
 from jaxmm.penalties._base import Penalty, as_strength, penalty
 
@@ -51,7 +52,7 @@ class _ElasticNet(_Separable):
         return strength * size * (self.l1_ratio + (1 - self.l1_ratio) * size / 2)
 
     def _shrunk(self, size: Array, strength: Array, step: Array) -> Array:
-        return (size - step * strength * self.l1_ratio) / (1 + step * strength * (1 - self.l1_ratio))
+        return soft_threshold(size, step * strength * self.l1_ratio) / (1 + step * strength * (1 - self.l1_ratio))
 
 
 @penalty("MCPPenalty")
@@ -64,7 +65,7 @@ class _MCP(_Separable):
 
     def _shrunk(self, size: Array, strength: Array, step: Array) -> Array:
         knot = self.gamma * strength
-        inner = safe_divide(size - step * strength, jnp.maximum(1 - step / self.gamma, 0))
+        inner = safe_divide(soft_threshold(size, step * strength), jnp.maximum(1 - step / self.gamma, 0))
         return self._best([_within(inner, 0, knot), jnp.where(size > knot, size, knot)], size, strength, step)
 
 
@@ -79,7 +80,7 @@ class _SCAD(_Separable):
     def _shrunk(self, size: Array, strength: Array, step: Array) -> Array:
         knot = self.gamma * strength
         middle = safe_divide((self.gamma - 1) * size - step * knot, jnp.maximum(self.gamma - 1 - step, 0))
-        soft = _within(size - step * strength, 0, strength)
+        soft = _within(soft_threshold(size, step * strength), 0, strength)
         return self._best(
             [soft, _within(middle, strength, knot), jnp.where(size > knot, size, knot)], size, strength, step
         )
