@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._linalg import lapack
+from jaxmm._linalg import balancing, lapack
 from jaxmm._runtime import control, tree
 
 Operator = Callable[[Array], Array]
@@ -15,8 +15,6 @@ Operator = Callable[[Array], Array]
 _BASIS = 40  # vectors, for a large problem
 _LARGEST_BASIS = 400  # restarts stall on slow maps, so a small system gets as many vectors as it can use,
 _BASIS_CELLS = 10**6  # within this memory
-_LONG_ROW = 10  # a shorter one is left as it is, and so is every well scaled map
-_BALANCING_ROUNDS = 8
 _SOLVE_CYCLES = 200
 _STAGNATION = 0.99  # a cycle that leaves this much of the residual is the last
 _SINGULAR = 0.75  # a complete shifted solve leaves shift / (shift + eigenvalue): this much, below a third of the shift
@@ -165,27 +163,11 @@ class Spectrum(NamedTuple):
     residuals: Array
 
 
-def _balancing(operator: Operator, like: Array) -> Array:
-    """Return units d in which no row of the operator is long, as random products tell (after Chen and Demmel 2000).
-
-    Variables in very different units give it a large norm. Then a small residual says nothing of an eigenvalue.
-    """
-
-    def enlarge(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        units, _, done = carry
-        reach = jnp.abs(operator(units * jnp.sign(tree.pseudo_random(like, done + 1))))
-        is_long = (reach > _LONG_ROW * units) & jnp.isfinite(reach)
-        return jnp.where(is_long, reach, units), is_long.any(), done + 1
-
-    start = (jnp.ones_like(like), jnp.asarray(True), jnp.int32(0))
-    return control.while_loop(lambda carry: carry[1] & (carry[2] < _BALANCING_ROUNDS), enlarge, start)[0]
-
-
 def leading_eigenpairs(operator: Operator, like: Array, count: int, tolerance: Array, cycles: Array) -> Spectrum:
     """Estimate ``count`` eigenpairs, restarting until the first has a residual within ``tolerance``."""
     depth = min(_BASIS, like.size)
     count = min(count, depth)
-    units = _balancing(operator, like)
+    units = balancing.by_similarity(operator, like)
 
     def cycle(carry: tuple[Array, Spectrum, Array]) -> tuple[Array, Spectrum, Array]:
         start, _, done = carry

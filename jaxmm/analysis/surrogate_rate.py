@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmm._data.checks import Checks, checked, deferred
-from jaxmm._linalg import lapack
+from jaxmm._linalg import balancing, lapack
 from jaxmm._linalg.krylov import Operator
-from jaxmm._runtime import control, tree
+from jaxmm._runtime import tree
 from jaxmm._runtime.tree import PyTree
 from jaxmm.analysis.linearization import Flattened, Point, as_point
 from jaxmm.analysis.rates import DENSE_UP_TO, RESTARTS, radius_of, spectral_options
@@ -26,8 +26,6 @@ _VANISHING_POWER = 0.4  # of eps: a relative distance from a bound that counts a
 _SINGULAR_ULPS = 50  # a smaller pivot of a matrix with a unit diagonal is rounding
 _STATIONARY = 1e-3  # of x: a shorter Newton step on the surrogate is what a run leaves of its error
 _MOST_DAMPING = 100  # nor is one suspect that is within this many steps of the map
-_BALANCING_ROUNDS = 8  # each takes the square root of the ratio between the rows' sizes
-_PROBES = 4
 _MOST_CG_STEPS = 1000
 
 _SINGULAR = (
@@ -209,7 +207,7 @@ class _ExactStep(Flattened):
     def _by_cholesky(self) -> tuple[Array, Operator]:
         """Return the units that give G a unit diagonal, and the inverse of G along the face."""
         matrix = self.matrix(self._hessian)
-        scale = _inverse_root(jnp.abs(jnp.diagonal(jax.lax.stop_gradient(matrix))))
+        scale = balancing.unit_scale(jnp.abs(jnp.diagonal(jax.lax.stop_gradient(matrix))))
         identity = jnp.eye(len(matrix), dtype=matrix.dtype)
         normals = identity - self.matrix(self.tangent)
         normals *= jnp.sum(normals**2, axis=1, keepdims=True) > tree.eps(matrix)  # shorter ones are rounding
@@ -223,7 +221,7 @@ class _ExactStep(Flattened):
 
     def _by_conjugate_gradients(self) -> tuple[Array, Operator]:
         """Return units that balance G, and its inverse along the face, which is NaN where it is not found."""
-        scale = jax.lax.stop_gradient(_balancing_scale(self._hessian, self.x))
+        scale = jax.lax.stop_gradient(balancing.by_congruence(self._hessian, self.x))
         deflate = deflation(self._level(self._hessian, scale))
 
         def expand(w: Array) -> Array:
@@ -238,18 +236,3 @@ class _ExactStep(Flattened):
             return jnp.where(solved & (found @ side >= 0), expand(found), jnp.nan)
 
         return scale, solve
-
-
-def _inverse_root(sizes: Array) -> Array:
-    return jax.lax.rsqrt(jnp.where(sizes > 0, sizes, 1))
-
-
-def _balancing_scale(operator: Operator, like: Array) -> Array:
-    """Return s for which the rows of ``diag(s) A diag(s)`` have about length 1, as random products tell (Ruiz)."""
-    probes = jnp.stack([tree.pseudo_random(like, k) for k in range(_PROBES)])
-
-    def balance(_: Array, scale: Array) -> Array:
-        sizes = scale * jnp.abs(jax.lax.map(operator, scale * probes)).mean(axis=0)
-        return scale * _inverse_root(sizes)
-
-    return control.fori_loop(0, _BALANCING_ROUNDS, balance, jnp.ones_like(like))
