@@ -1,11 +1,8 @@
-"""The public function."""
+"""The public function, and its run from the checks of input to the fit."""
 
 import dataclasses
-import functools
-from collections.abc import Callable
-from typing import Annotated, Any, NamedTuple, Unpack
+from typing import Annotated, Any, Unpack
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,59 +14,33 @@ from jaxmm._data.inputs import as_values, one_of, require_positive
 from jaxmm._data.intake import Reader
 from jaxmm._data.origins import Restore
 from jaxmm._data.padding import Padding
-from jaxmm._data.triangles import upper
-from jaxmm._linalg.dense import safe_divide
 from jaxmm._linalg.designs import (
-    Centring,
     Scaled,
-    caution_columns,
-    centring,
-    collinear_columns,
-    completed,
-    is_level,
-    undetermined,
-    weighted_lengths,
 )
-from jaxmm._runtime.tracing import is_traced, when
+from jaxmm._runtime.tracing import is_traced
 from jaxmm.core.acceleration.auto import Auto
 from jaxmm.core.algorithm import Algorithm
 from jaxmm.core.options import Options, SolveOptions
-from jaxmm.core.recipes import recipe
 from jaxmm.core.reports import overrule
 from jaxmm.core.solution import Solution
-from jaxmm.core.starts import Draw, run_from_starts
+from jaxmm.core.starts import run_from_starts
 from jaxmm.core.status import Status
 from jaxmm.models import _linear as linear
 from jaxmm.models._fit import RegressionFit, result
 from jaxmm.models._linear import Intercept
 from jaxmm.models._protocol import Fields, Prepared, model
-from jaxmm.models._regression import lasso, proximal
+from jaxmm.models._regression import lasso, posing
 from jaxmm.models._regression import scale as scales
-from jaxmm.models._regression.inference import STATISTICS
-from jaxmm.models._regression.start import coordinates, from_hubers_fit, least_squares_start, random_start
-from jaxmm.models._regression.terms import KINKED, SMOOTH, UNMIXED, Term, Terms, no_finite_minimum, problem
-from jaxmm.models._statistics import with_statistics
+from jaxmm.models._regression.posing import BINARY, PENALTIES, SEPARABLE, Settings
+from jaxmm.models._regression.start import from_hubers_fit
+from jaxmm.models._regression.terms import Term
 from jaxmm.penalties import Penalty
 from jaxmm.penalties._separable import is_l1
 
 _STEPS_TO_TELL = 100  # before this many, a run that has not converged says nothing about separation
-_EDGE_SCALE = 0.01
-_BINARY = ("logistic", "probit", "hinge")
-_SEPARABLE = ("logistic", "probit")
 _SCALED = ("huber", "cauchy", "tukey")
-_LOSSES = ("squared", "absolute", "quantile", "power", "gini", *_SCALED, *_BINARY)
+_LOSSES = ("squared", "absolute", "quantile", "power", "gini", *_SCALED, *BINARY)
 _PROXIMAL = "proximal"  # stands for any of jaxmm.penalties
-_PENALTIES = {"ridge": "squared", "lasso": "absolute", "bridge": "power", "edge": "huber"}
-
-
-class _Settings(NamedTuple):
-    loss: str
-    penalty: str | None
-    power: float | None
-    penalty_power: float | None
-    uniform: bool
-    estimated_scale: bool
-    weighted: bool
 
 
 @result
@@ -91,7 +62,7 @@ def _spares_intercept(given: dict[str, Any], column: int) -> bool:
 
 
 def _centring(given: dict[str, Any]) -> Restore | None:
-    return Intercept(None if given["settings"].loss in (*_BINARY, "gini") else "y", _spares_intercept)(given)
+    return Intercept(None if given["settings"].loss in (*BINARY, "gini") else "y", _spares_intercept)(given)
 
 
 def regression(
@@ -168,7 +139,7 @@ def regression(
         rule = _as_rule(penalty, loss, scale, strength)
         penalty, strength = ("lasso", penalty.strength) if rule is None else (_PROXIMAL, None)
     else:
-        penalty = penalty and one_of(penalty, "penalty", _PENALTIES)
+        penalty = penalty and one_of(penalty, "penalty", PENALTIES)
     for name, value, used in (
         ("quantile", quantile, loss == "quantile"),
         ("power", power, loss == "power"),
@@ -193,7 +164,7 @@ def regression(
     if estimated and starts is not None:
         raise ValueError("runs with scales of their own cannot be compared; with starts, pass a number as scale")
     uniform = curvature == "uniform" or (curvature == "auto" and suits)
-    settings = _Settings(loss, penalty, *powers, uniform, estimated, weights is not None)
+    settings = Settings(loss, penalty, *powers, uniform, estimated, weights is not None)
     numbers = (quantile, None if estimated else scale, strength, penalty_scale, differences)
     return _fit(design, y, weights, *numbers, init, rule, settings=settings, starts=starts, key=key, options=options)
 
@@ -204,7 +175,7 @@ def _as_rule(penalty: Penalty, loss: str, scale: Any, strength: Any) -> Penalty 
         raise ValueError("a penalty from jaxmm.penalties brings its strength; give it a number or an array there")
     if is_l1(penalty):
         return None
-    if loss not in ("squared", *_SCALED, *_SEPARABLE) or isinstance(scale, str):
+    if loss not in ("squared", *_SCALED, *SEPARABLE) or isinstance(scale, str):
         raise ValueError(f"this penalty needs a smooth loss with a fixed scale, and loss is {loss!r}; use l1 instead")
     return dataclasses.replace(penalty, strength=as_values(penalty.strength, "strength"))
 
@@ -216,59 +187,6 @@ def _exponent(value: float | None, name: str, default: float, used: bool) -> flo
     return float(default if value is None else value) if used else None
 
 
-def _signed(signs: Array, x: Array | Scaled) -> Array | Scaled:
-    return dataclasses.replace(x, signs=signs * x.signs) if isinstance(x, Scaled) else signs[:, None] * x
-
-
-def _data_term(
-    checks: Checks, x: Array | Scaled, y: Array, weights: Array, parameter: Array | None, settings: _Settings
-) -> Term:
-    if parameter is not None:
-        name, most = ("quantile", 1) if settings.loss == "quantile" else ("scale", jnp.inf)
-        checks.reject(
-            ~((parameter > 0) & (parameter < most)), f"{name} is {{value}}; it must be in (0, {most})", value=parameter
-        )
-    if settings.loss == "logistic" and settings.weighted:
-        checks.reject((y < 0) | (y > 1), "y{at} is {value}; it must be a proportion, from 0 to 1", value=y)
-        signs = jnp.where(y > 1 / 2, -1, 1).astype(y.dtype)
-        return Term(_signed(signs, x), jnp.zeros_like(y), weights, None, "logistic", minority=jnp.minimum(y, 1 - y))
-    if settings.loss in _BINARY:
-        checks.binary(
-            y, "y", ", unless it is a proportion and weights holds its trials" * (settings.loss == "logistic")
-        )
-        return Term(_signed(1 - 2 * y, x), jnp.zeros_like(y), weights, None, settings.loss)
-    if settings.loss == "gini":
-        assert not isinstance(x, Scaled)
-        i, j = upper(len(y))
-        return Term(x[i] - x[j], y[i] - y[j], weights[i] * weights[j], None, "absolute")
-    return Term(x, y, weights, parameter, settings.loss, settings.power)
-
-
-def _strengths(checks: Checks, strength: Array | None, count: int, dtype: Any) -> Array:
-    strength = jnp.ones((), dtype) if strength is None else strength
-    if strength.shape not in ((), (count,)):
-        raise ValueError(f"strength has shape {strength.shape}; the penalty needs 1 or {count} strengths")
-    checks.non_negative(strength, "strength")
-    return jnp.broadcast_to(strength, count)
-
-
-def _penalty_term(
-    checks: Checks, identity: Array, strength: Any, scale: Any, differences: Any, settings: _Settings
-) -> Term:
-    rows = identity
-    if settings.penalty == "edge":
-        rows = jnp.diff(identity, axis=0) if differences is None else differences
-        scale = jnp.asarray(_EDGE_SCALE, identity.dtype) if scale is None else scale
-        checks.finite(rows, "differences")
-        checks.positive(scale, "penalty_scale")
-    if rows.shape[1] != len(identity):
-        raise ValueError(f"the penalty needs {len(identity)} columns of differences")
-    strengths = _strengths(checks, strength, len(rows), rows.dtype)
-    return Term(
-        rows, jnp.zeros_like(strengths), strengths, scale, _PENALTIES[settings.penalty or ""], settings.penalty_power
-    )
-
-
 def _with_separation_told(checks: Checks, solution: Solution, is_separable: Array) -> Solution:
     cut_short = (solution.status == Status.MAX_STEPS.value) & (solution.steps < _STEPS_TO_TELL)
     doubt = is_separable & checks.valid & ~cut_short
@@ -276,154 +194,9 @@ def _with_separation_told(checks: Checks, solution: Solution, is_separable: Arra
     return overrule(checks, solution, doubt, Status.NO_MINIMUM, message)
 
 
-@recipe("regression")
-def _algorithm(kinked: bool, unmixed: bool = False) -> Algorithm:
-    return with_statistics(UNMIXED if unmixed else KINKED if kinked else SMOOTH, STATISTICS)
-
-
 def _of_any_length(reader: Reader, value: Any, name: str) -> Array | None:
     """The penalty checks these shapes, which depend on each other."""
     return None if value is None else reader.array(value, name, "_ _" if name == "differences" else " | _")
-
-
-def _fitted(design: Array, centred: Centring, coef: Array) -> Array:
-    complete = jnp.isfinite(design).all(axis=1)
-    return jnp.where(complete, centred.apply(jnp.where(complete[:, None], design, 0)) @ coef, jnp.nan)
-
-
-class _Posed(NamedTuple):
-    """A regression in the coordinates of its iterate."""
-
-    algorithm: Algorithm
-    problem: Any
-    start: Array
-    centred: Centring
-    basis: Array  # for standard errors
-    coef: Callable[[Array], Array]  # of the centred design, for an iterate
-    fitted: Callable[[Array], Array]  # for those coefficients
-    is_separable: Callable[[Array, Terms], Array]
-    is_slow: bool  # Newton steps are not, and an accelerator would only take long to compile
-    draw: Draw | None = None
-
-
-def _on_working_sets(
-    checks: Checks,
-    design: Array,
-    observed: Array,
-    weights: Array,
-    data_term: Callable[[Scaled], Term],
-    strength: Array | None,
-    init: Array | None,
-) -> _Posed:
-    """Pose a lasso of many columns. Its design is copied only to blank the rows that are missing, or to centre it."""
-    strengths = _strengths(checks, strength, design.shape[1], design.dtype)
-    lengths = weighted_lengths(design, weights)
-    free = strengths == 0
-    level = when(free.any(), lambda _: is_level(design, weights, lengths), jnp.zeros_like(free))
-    needs_copy = ~jnp.isfinite(lengths).all() | ((level & free).any() & (level.sum() > 1))
-
-    def copied(_: Any) -> tuple[Centring, Array, Array]:
-        unit, origin = centring(observed, weights)
-        centred = Centring(unit, origin * (jnp.abs(unit) @ strengths == 0))
-        rows = centred.apply(observed)
-        return centred, rows, weighted_lengths(rows, weights)
-
-    typical = jax.lax.stop_gradient(design[jnp.argmax(weights)])
-    as_given = Centring(jnp.where(level & free, safe_divide(1, typical), 0), jnp.zeros_like(lengths))
-    centred, rows, lengths = checks.seldom("copy", needs_copy, copied, (as_given, design, lengths))
-    units = safe_divide(1, lengths)
-    data = data_term(Scaled(jnp.where(weights > 0, jnp.ones_like(weights), 0), rows, units))
-
-    return _Posed(
-        algorithm=lasso.algorithm(data.name in _SEPARABLE),
-        problem=lasso.problem(data, jnp.where(lengths > 0, strengths * units, 1)),  # a column of zeros stays out
-        start=jnp.zeros_like(units) if init is None else lengths * centred.to_new(init),
-        centred=centred,
-        basis=units[:, None][:, :0],
-        coef=lambda x: units * x,
-        fitted=lambda coef: when(needs_copy, lambda _: _fitted(design, centred, coef), rows @ coef),
-        is_separable=lasso.is_separable,
-        is_slow=data.name == "huber",
-    )
-
-
-def _by_proximal_steps(
-    checks: Checks,
-    design: Array,
-    observed: Array,
-    weights: Array,
-    data_term: Callable[[Array], Term],
-    rule: Penalty,
-    init: Array | None,
-) -> _Posed:
-    """The columns are centred if a constant one, which takes up their shifts, is exempt from the penalty."""
-    strengths = _strengths(checks, jnp.asarray(rule.strength, design.dtype), design.shape[1], design.dtype)
-    unit, origin = centring(observed, weights)
-    centred = Centring(unit, origin * (rule.is_separable & (jnp.abs(unit) @ strengths == 0)))
-    return _Posed(
-        algorithm=proximal.algorithm(),
-        problem=proximal.problem(data_term(centred.apply(observed)), rule),
-        start=jnp.zeros_like(unit) if init is None else centred.to_new(init),
-        centred=centred,
-        basis=unit[:, None][:, :0],
-        coef=lambda x: x,
-        fitted=functools.partial(_fitted, design, centred),
-        is_separable=lambda *_: jnp.asarray(False),  # left to the loop, which tells when x runs off
-        is_slow=True,
-    )
-
-
-def _on_all_columns(
-    checks: Checks,
-    design: Array,
-    observed: Array,
-    weights: Array,
-    data_term: Callable[[Array], Term],
-    penalty: Term | None,
-    init: Array | None,
-    settings: _Settings,
-) -> _Posed:
-    centred = centring(observed, weights)
-    terms = [data_term(centred.apply(observed))]
-    sparse = None
-    if penalty is not None:
-        terms.append(dataclasses.replace(penalty, rows=centred.apply(penalty.rows)))
-        if penalty.kinked:
-            sparse = (penalty.weights > 0) & ((centred.unit == 0) | ~centred.origin.any())
-
-    rows, basis = coordinates(terms, sparse)
-    everywhere = basis
-    if sparse is None:
-
-        def diagnosed(_: Any) -> tuple[Array, Array]:
-            blind = (centred.unit != 0) & (settings.loss == "gini")
-            return collinear_columns(observed, undetermined(rows, basis).shares * ~blind, weights), completed(
-                rows, basis
-            )
-
-        full_rank = (jnp.zeros(len(basis), bool), basis)
-        collinear, everywhere = checks.seldom("dependent columns", ~basis.any(axis=0).all(), diagnosed, full_rank)
-        caution_columns(checks, collinear, basis.dtype)
-    local = tuple(dataclasses.replace(term, rows=term.rows @ basis) for term in terms)
-    algorithm = _algorithm(any(term.kinked for term in local))
-    if penalty is not None and penalty.kinked and not local[0].kinked:
-        # Centring mixes other coordinates into a penalized constant's kink, which takes the interior-point method.
-        mixes = centred.origin.any() & (jnp.abs(centred.unit) @ penalty.weights > 0)
-        if checks.seldom("mixed penalty", mixes, lambda _: True, False) is False:
-            algorithm = _algorithm(True, True)
-    is_one_step = settings.loss == "squared" and settings.penalty in (None, "ridge", "lasso")
-    return _Posed(
-        algorithm=algorithm,
-        problem=problem(local, settings.uniform, sparse),
-        start=least_squares_start(None if init is None else centred.to_new(init), local[0], rows, basis, sparse),
-        centred=centred,
-        basis=everywhere,
-        coef=lambda x: basis @ x,
-        fitted=functools.partial(_fitted, design, centred),
-        is_separable=lambda x, data: no_finite_minimum(x, data.terms),
-        draw=functools.partial(random_start, local[0]),
-        is_slow=not is_one_step,
-    )
 
 
 def _takes_missing_rows(given: dict[str, Any]) -> bool:
@@ -446,26 +219,26 @@ def _fit(
     init: Coefficients,
     rule: Penalty | None,
     *,
-    settings: _Settings,
+    settings: Settings,
 ) -> Prepared[RegressionFit]:
     observed, y, weights = checks.regression(design, y, weights)
     if settings.loss == "quantile" and quantile is None:
         quantile = jnp.asarray(0.5, y.dtype)
 
     def data_term(rows: Array | Scaled) -> Term:
-        return _data_term(checks, rows, y, weights, scale if quantile is None else quantile, settings)
+        return posing.loss_term(checks, rows, y, weights, scale if quantile is None else quantile, settings)
 
-    is_convex_and_smooth = settings.loss in ("squared", "huber", *_SEPARABLE) and not settings.estimated_scale
+    is_convex_and_smooth = settings.loss in ("squared", "huber", *SEPARABLE) and not settings.estimated_scale
     if rule is not None:
-        posed = _by_proximal_steps(checks, design, observed, weights, data_term, rule, init)
+        posed = posing.by_proximal_steps(checks, design, observed, weights, data_term, rule, init)
     elif settings.penalty == "lasso" and is_convex_and_smooth and design.shape[1] > lasso.LEAST_SET:
-        posed = _on_working_sets(checks, design, observed, weights, data_term, strength, init)
+        posed = posing.on_working_sets(checks, design, observed, weights, data_term, strength, init)
     else:
         penalty = None
         if settings.penalty is not None:
             identity = jnp.eye(design.shape[1], dtype=y.dtype)
-            penalty = _penalty_term(checks, identity, strength, penalty_scale, differences, settings)
-        posed = _on_all_columns(checks, design, observed, weights, data_term, penalty, init, settings)
+            penalty = posing.penalty_term(checks, identity, strength, penalty_scale, differences, settings)
+        posed = posing.on_all_columns(checks, design, observed, weights, data_term, penalty, init, settings)
 
     data = posed.problem
     start = posed.start
@@ -484,7 +257,7 @@ def _fit(
             return overrule(checks, solution, ~settled.converged & checks.valid, Status.STALLED, message)
         if settings.loss in _SCALED:
             scales.caution_scale(checks, solution.x, data.terms[0])
-        if settings.loss in _SEPARABLE:
+        if settings.loss in SEPARABLE:
             return _with_separation_told(checks, solution, posed.is_separable(solution.x, data))
         return solution
 
