@@ -17,6 +17,7 @@ from jaxmm._runtime.tracing import is_traced
 from jaxmm._runtime.tree import PyTree
 from jaxmm._solvers.minimize import frozen, step_length
 from jaxmm.core.algorithm import Algorithm, unconstrained
+from jaxmm.core.derivatives.stationary import SmoothDescent
 from jaxmm.majorizers._local import backtrack
 from jaxmm.majorizers._majorize import Minimizer, at_point, descending, majorize, minimizing, taylor
 from jaxmm.majorizers.losses import Loss, even
@@ -38,13 +39,25 @@ def _flattened(residuals: Callable[..., Array], y: PyTree, args: tuple[Any, ...]
     return z, unravel, lambda u: _real(jnp.ravel(residuals(unravel(u), *args)))
 
 
-def _with_one_curvature(loss: Loss, is_even: bool) -> Loss:
+def _largest_curvature(loss: Loss, is_even: bool) -> Any:
     """The sharp curvature of a user's even function is largest at 0, and has no limit there if that is a kink."""
-    uniform = loss.uniform
-    if is_even:
-        with jax.ensure_compile_time_eval():
-            nearest, near = loss.curvature(jnp.array(_BESIDE_ZERO))
-        uniform = nearest if is_traced(nearest) or nearest < _MOST_GROWTH * near else None
+    if not is_even:
+        return loss.uniform
+    with jax.ensure_compile_time_eval():
+        nearest, near = loss.curvature(jnp.array(_BESIDE_ZERO))
+        return nearest if is_traced(nearest) or nearest < _MOST_GROWTH * near else None
+
+
+def _is_smooth(given: Any) -> bool:
+    """A function with a traced parameter cannot be examined."""
+    if isinstance(given, Loss):
+        return given.uniform is not None
+    largest = _largest_curvature(even(given), is_even=True)
+    return largest is not None and not is_traced(largest)
+
+
+def _with_one_curvature(loss: Loss, is_even: bool) -> Loss:
+    uniform = _largest_curvature(loss, is_even)
     if uniform is None:
         raise ValueError("this loss has a kink, so no one curvature bounds it; use additive=False, or a smooth loss")
     return Loss(loss.value, lambda y: jnp.full_like(y, uniform), uniform)
@@ -70,6 +83,8 @@ def half_quadratic(
         minimize: As for ``jaxmm.majorize``. The default step is exact for linear residuals, and a safeguarded
             Gauss-Newton step for others. With over 500 variables it is made of conjugate gradients, which need
             products with the residuals' Jacobian and no matrix; ``rate`` is then still that of the exact step.
+            If no loss has a kink, a derivative of the solution then comes from the Hessian of the objective. It is
+            NaN if the run was stopped before that Hessian had settled.
         additive: Use one curvature for all residuals, so that their targets move and the weights stay. That takes
             more steps, but ``minimize`` can then keep one factorization. The loss must have no kink.
         weights: Non-negative numbers or arrays, in the form of the residuals; or a function of ``args`` that gives
@@ -95,7 +110,8 @@ def half_quadratic(
         return _with_one_curvature(scalar, is_even=scalar is not own) if additive else scalar
 
     is_list = isinstance(loss, Sequence)
-    losses = [prepared(own) for own in (loss if isinstance(loss, Sequence) else [loss])]
+    given = list(loss) if isinstance(loss, Sequence) else [loss]
+    losses = list(map(prepared, given))
 
     def for_each_loss(value: Any, name: str) -> list[Any]:
         if is_list and not (isinstance(value, Sequence) and len(value) == len(losses)):
@@ -124,7 +140,14 @@ def half_quadratic(
 
     if minimize is not None:
         return majorize(objective, surrogate, minimize)
-    return Algorithm(objective, minimizing(surrogate, update), surrogate=surrogate, project=unconstrained)
+    step = SmoothDescent(
+        update,
+        minimizing(surrogate, update).step_left,
+        objective=objective,
+        is_smooth=lambda: all(map(_is_smooth, given)),
+        direct_up_to=_DENSE_UP_TO,
+    )
+    return Algorithm(objective, step, surrogate=surrogate, project=unconstrained)
 
 
 def _least_squares(

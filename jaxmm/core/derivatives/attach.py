@@ -15,7 +15,7 @@ from jaxmm._runtime.undefined import constant_if, undefined_if
 from jaxmm.core import schedule
 from jaxmm.core.acceleration.protocol import AcceleratorState
 from jaxmm.core.acceptance import Trial
-from jaxmm.core.derivatives import implicit, unrolled
+from jaxmm.core.derivatives import implicit, stationary, unrolled
 from jaxmm.core.evaluation import Evaluator, Functions
 from jaxmm.core.iteration import Iteration
 from jaxmm.core.minimization import Side, Variables
@@ -66,6 +66,8 @@ def _as_fixed_point(iteration: Iteration, functions: Functions, state: State) ->
         start_size=state._memory.stopping.start_size,
         is_bare=jnp.asarray(not iteration.evaluator.has_objective),
     )
+    if stationary.applies(iteration.problem.algorithm, z):
+        return stationary.stationary_point(system, z), side
     z, floats = implicit.fixed_point(system, z, floats)
     return z, with_floats(floats)
 

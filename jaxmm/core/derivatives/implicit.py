@@ -52,21 +52,21 @@ class System(NamedTuple):
     is_bare: Array  # there is no objective
 
 
-class _Accuracy(NamedTuple):
+class Accuracy(NamedTuple):
     size: Array  # of x
     residual: Array  # relative to that
     gradient_noise: Array  # the rounding of the objective's gradient, which at a minimum is all there is to it
 
 
-def _accuracy(system: System, z: list[Array]) -> _Accuracy:
+def accuracy(system: System, z: list[Array]) -> Accuracy:
     size = tree.norm(z) + tree.eps(z) ** 0.5 * system.start_size  # a limit of zero has no size of its own
     nearby = jax.tree.map(lambda a, s: a + _PROBE * s * a, z, tree.pseudo_random(z, 0))
     terms = jnp.abs(system.objective(nearby) - system.objective(z)) / (_PROBE**2 * size)
     noise = _GRADIENT_ULPS * tree.eps(z) * jnp.where(jnp.isfinite(terms), terms, 0)
-    return _Accuracy(size, jnp.where(size > 0, system.residual / size, 0), noise.astype(size.dtype))
+    return Accuracy(size, jnp.where(size > 0, system.residual / size, 0), noise.astype(size.dtype))
 
 
-def _solve(known: _Accuracy, operator: Operator, b: Array, *, reverse: bool) -> Array:
+def _solve(known: Accuracy, operator: Operator, b: Array, *, reverse: bool) -> Array:
     eps = tree.eps(b)
     shift = jnp.clip(known.residual, max(_LEAST_SHIFT, _LEAST_SHIFT_ULPS * eps), _MOST_SHIFT)
     found = shifted_gmres(operator, b, jnp.maximum(shift, jnp.minimum(_MARGIN * shift, _MOST_WITH_MARGIN)))
@@ -124,7 +124,7 @@ def _fixed_point_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tup
         return ravel((image, {k: new[k] for k in coupled}))[0]
 
     still, point = jax.lax.stop_gradient((system, flat))
-    known = _accuracy(still, unravel(point)[0])
+    known = accuracy(still, unravel(point)[0])
 
     def tangent_at(system: System, point: Array, v: Array) -> Array:
         moves, others = unravel(v)
