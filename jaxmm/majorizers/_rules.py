@@ -15,8 +15,8 @@ from jaxmm._runtime.leaves import ravel
 from jaxmm._runtime.tree import PyTree
 from jaxmm._solvers.minimax import argmin_of_largest, step_left_for_largest
 from jaxmm.core.algorithm import Algorithm, Map, Objective, Surrogate, objective_of, shaped_like, unconstrained
+from jaxmm.core.space import is_unbounded
 from jaxmm.core.stopping.inner import InnerSolve, combined
-from jaxmm.core.within import is_unbounded
 from jaxmm.majorizers._majorize import Minimizer, majorize
 
 
