@@ -215,13 +215,13 @@ SPECTRUM, AXES = np.linalg.eigh(WEIGHTS)
 VARIANTS = {
     "weighted_least_squares-indefinite": case(
         models.weighted_least_squares,
-        y=RESPONSE,
+        y=RESPONSE / 20,
         weights=WEIGHTS - 0.5 * np.eye(10),
         projection=jaxmm.projections.simplex,
         bound="row_sum",
     ),
     "spatial_median-polyhedron": case(
-        models.spatial_median, points=X[:, 1:], constraints=np.array([[1.0, 2], [-1, 0], [0, 1]]), limits=-0.5
+        models.spatial_median, points=X[:, 1:], constraints=np.array([[1.0, 2], [1, 0], [1, 1]]), limits=-0.5
     ),
     "loglinear-coordinates": case(models.loglinear, counts=COUNTS, design=X[:24], method="coordinates"),
     "eigenpairs": case(models.eigenpairs, a=WEIGHTS, count=3),

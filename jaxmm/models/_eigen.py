@@ -181,7 +181,7 @@ def _rayleigh(
         args += power_operator(args[0], args[1], basis)
     irregular = tree.pseudo_random(a[0], 0)
     start = (irregular if basis is None else basis @ irregular) if init is None else init
-    checks.reject(~start.any(), "init is 0; it must be a direction")
+    checks.reject(~start.any(), "init is 0; it must be a non-zero vector")
 
     def finish(solution: Solution) -> Fields:
         return {"vector": solution.x * positive_signs(solution.x), "value": sign * solution.value}

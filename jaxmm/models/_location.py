@@ -55,11 +55,11 @@ class LocationFit(Fit):
 def weighted_median(
     y: ArrayLike, weights: ArrayLike | None = None, *, init: Any = None, **options: Unpack[SolveOptions]
 ) -> LocationFit:
-    """Minimize ``Σ weights * |y - location|``: ``spatial_median`` on a line, started from the middle of the data.
+    """Find the weighted median, which minimizes ``Σ weights * |y - location|``.
 
     Args:
         y: The values; NaN marks a missing one.
-        weights: One for each.
+        weights: One for each value.
         init: A fit or a start. Without one, the result is the midpoint where a whole interval is optimal.
         **options: Keywords of ``jaxmm.solve``.
 
@@ -253,17 +253,17 @@ def facility_location(
     init: Any = None,
     **options: Unpack[SolveOptions],
 ) -> LocationFit:
-    """Minimize ``Σ weights * |location - points| + Σ links * |location - location|``, for several facilities.
+    """Place several facilities so that their weighted distances to fixed points and to each other add up to the least.
 
     At the optimum facilities often coincide with points or each other, where Weiszfeld's step would stick. So distances
-    are blurred to ``sqrt(d² + e²)``, and ``e``, a part of the iterate, halves with each step.
+    are blurred to ``sqrt(d² + e²)``, and ``e`` is halved with each step until it is negligible.
 
     Args:
         points: A row for each fixed point.
-        weights: ``weights[k, i]`` ties facility k to point i.
-        links: The symmetric ``links[k, l]`` ties facility k to facility l; each pair counts once.
+        weights: ``weights[k, i]`` multiplies the distance from facility k to point i.
+        links: A symmetric matrix. ``links[k, l]`` multiplies the distance from facility k to l; each pair counts once.
         init: A fit, or the first locations.
-        **options: Keywords of ``jaxmm.solve``, with ``accelerate=None``.
+        **options: Keywords of ``jaxmm.solve``. Here the default is ``accelerate=None``.
 
     Returns:
         A ``LocationFit``.

@@ -23,7 +23,7 @@ def biplot(
     dims: tuple[int, int] = (0, 1),
     ax: Axes | None = None,
 ) -> Axes:
-    """Plot a fit's ``scores`` as points and its ``loadings`` as arrows, with these labels or its own.
+    """Plot a fit's ``scores`` as points and its ``loadings`` as arrows. The labels default to the data's.
 
     In each dimension the two are scaled to the same spread, which keeps their inner products. The axes give the
     percentage of variance explained, if the fit has one. Up to 30 outermost rows are labelled where there is room.
@@ -56,7 +56,7 @@ def biplot(
 def configuration(
     fit: Any, *, labels: Sequence[Any] | None = None, dims: tuple[int, int] = (0, 1), ax: Axes | None = None
 ) -> Axes:
-    """Plot a fit's ``embedding``, or else its ``scores``, on equal scales, with these labels or its own.
+    """Plot a fit's ``embedding``, or else its ``scores``, on equal scales. The labels default to the data's.
 
     Homogeneity analysis and unfolding give their joint plots, in which the ``labels`` are those of the rows.
     """

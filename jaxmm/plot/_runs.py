@@ -31,12 +31,12 @@ def convergence(
 
     Args:
         runs: A solution or fit, or a dict that names several.
-        rates: Predicted rates under the runs' names; an unaccelerated fit has its own. Each is drawn as a dashed line
-            in a plot of the residual against steps.
+        rates: A dict from the name of a run to its predicted rate of convergence; a fit with ``accelerate=None``
+            supplies its own. Each is drawn as a dashed line in a plot of the residual against steps.
         ax: Where to draw.
-        x: ``"steps"``, ``"evaluations"`` of the map, or ``"objective_evaluations"``. The last two include rejected
-            trials and probes, so they are the fair ones for comparing accelerators.
-        y: ``"residual"``, the length of ``A(x) - x``, or ``"gap"``, the distance of the objective from ``best``.
+        x: ``"steps"``, ``"evaluations"`` of the map, or ``"objective_evaluations"``. The last two include those at
+            points that the run tried and did not keep, so they are the fair ones for comparing accelerators.
+        y: ``"residual"``, the length of a plain step, or ``"gap"``, the distance of the objective from ``best``.
             A gap of 0 has no place on the logarithmic axis, and is left out.
         best: The optimal value; by default the best at which any of the runs ends.
     """
@@ -96,7 +96,7 @@ def _path(
     if np.ndim(x0) != 0:
         raise ValueError("x0 must be one number: this plot is for a function of one variable")
     if algorithm.has_aux:
-        raise ValueError("the algorithm has an aux, so its map is no function of one variable")
+        raise ValueError("the algorithm has has_aux=True, so its map depends on more than one variable")
     path = [float(x0)]
     update = jax.jit(lambda x: algorithm.update(x, *args))
     for _ in range(as_count(steps, "steps")):
@@ -149,7 +149,7 @@ def cobweb(
 
 
 def spectrum(found: Diagnosis | Fit, *, ax: Axes | None = None) -> Axes:
-    """Plot the eigenvalues of a diagnosis or a fit in the unit disc, with a circle at the rate."""
+    """Plot the eigenvalues of the map's Jacobian, for a fit or a diagnosis, with a circle at the convergence rate."""
     require(found, isinstance(found, Diagnosis | Fit), "spectrum", "any fit, or the result of jaxmm.diagnose")
     found = found.diagnose() if isinstance(found, Fit) else found
     ax = titled(ax, "real part", "imaginary part")

@@ -1,6 +1,7 @@
-"""Projections in a diagonal metric: each minimizes ``Σ weights * (x - y)²`` over a set, and is differentiable.
+"""Constrained least squares fits. Each returns the ``x`` in a set that minimizes ``Σ weights * (x - y)²``.
 
-NaN and weight 0 mark a missing entry, unless a projection says otherwise. Traced input that is invalid gives NaN.
+NaN and weight 0 mark a missing entry, unless a function says otherwise. All can be differentiated with ``jax.grad``.
+Invalid input raises a ``ValueError``, except inside ``jax.jit``, ``jax.vmap`` or ``jax.grad``, where the result is NaN.
 """
 
 from jaxmm.projections._isotonic import isotonic

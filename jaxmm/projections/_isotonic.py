@@ -36,7 +36,7 @@ def isotonic(
         ties: For equal positions, ``"primary"`` leaves their order free, ``"secondary"`` makes their fits equal,
             and ``"tertiary"`` constrains only their mean.
         lower: A number that no fitted value may be below (with tertiary ties, no mean).
-        upper: Likewise above.
+        upper: A number that no fitted value may be above (with tertiary ties, no mean).
 
     Examples:
         >>> import jaxmm

@@ -29,7 +29,7 @@ def _centre_basis(given: dict[str, Any]) -> None:
 
 
 def subspace(y: ArrayLike, weights: ArrayLike | None = None, *, basis: ArrayLike) -> Array:
-    """Return the nearest combination of the columns of ``basis``, which may be dependent."""
+    """Return the fitted values of the regression of ``y`` on the columns of ``basis``, which may be collinear."""
     return _subspace(y, weights, basis)
 
 
@@ -64,9 +64,12 @@ def to_sphere(y: Array, weights: Array, cone: Projection | None) -> tuple[Array,
 def sphere(y: ArrayLike, weights: ArrayLike | None = None, *, cone: Projection | None = None) -> Array:
     """Return the nearest ``x`` with ``Σ weights * x² = 1``, optionally within a convex cone.
 
-    ``cone(y, weights)`` is the projection on that cone.
-    If ``y`` projects on the cone's apex, the nearest point cannot be had from the projection. The result is then
-    the best of a few points of the set, with a ``DataWarning``.
+    The weights define the set as well as the distance. In ``models.weighted_least_squares`` they are its bound D, so
+    pass a number as ``bound`` if the set is to be round.
+
+    ``cone(y, weights)`` is the projection on that cone, such as ``non_negative`` or ``isotonic``. The result is that
+    projection, rescaled. If the projection is 0 it cannot be rescaled. The result is then the best of a few points of
+    the set, with a ``DataWarning``.
     """
     return _sphere(y, weights, cone)
 
@@ -88,7 +91,7 @@ def nearest_on_sphere(y: Array, weights: Array, cone: Projection | None) -> tupl
 @intake()
 def _sphere(checks: Checks, y: Vector, weights: RowWeights, cone: Projection | None) -> Array:
     x, apex = nearest_on_sphere(*observed(checks, y, weights), cone)
-    checks.caution(apex, "y projects on the apex of the cone; the result is in the set but may not be the nearest")
+    checks.caution(apex, "y projects on 0, the apex of the cone; the result is in the set but may not be the nearest")
     return checks.blank(x)
 
 

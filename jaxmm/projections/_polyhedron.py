@@ -29,7 +29,7 @@ def polyhedron(
         weights: A positive one for each entry, or a positive definite matrix W.
         constraints: A row for each inequality, in any units. Rows may be redundant, and two opposite ones make an
             equality. Rows that contradict each other are named in a ``ValueError``.
-        limits: One for each row, or one for all. An infinite one turns its row off.
+        limits: The right-hand side of each row, or one for all. An infinite one turns its row off.
 
     References:
         Hildreth (1957).
@@ -56,7 +56,7 @@ def feasible_point(checks: Checks, y: Array, constraints: Array, limits: Array) 
     face = nearest_face(y, constraints, limits)
     message = "no point satisfies rows {which} of constraints together; drop one of them, or raise its limit"
     checks.reject(face.conflict, message)
-    message = f"the rows of constraints are too nearly dependent for {y.dtype}; bring the variables to like units"
+    message = f"the rows of constraints are too nearly dependent for {y.dtype}; rescale the variables"
     checks.reject(~face.is_found & ~face.conflict.any(), message)
     return onto_face(y, constraints, limits, face)
 

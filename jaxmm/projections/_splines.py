@@ -66,7 +66,10 @@ def monotone_fit(y: Array, weights: Array, rising: Array) -> Array:
 
 
 def spline_basis(positions: ArrayLike, *, knots: int | ArrayLike = 3, degree: int = 2) -> Array:
-    """Return the B-splines at ``positions``, a column each. ``knots`` are the interior ones, or how many quantiles."""
+    """Return the values of the B-splines at ``positions``, with a column for each spline.
+
+    ``knots`` is a list of the interior knots, or a number of knots to place at evenly spaced quantiles.
+    """
     return _basis(*_as_places(positions, knots), degree=as_count(degree, "degree", 0))
 
 

@@ -50,7 +50,9 @@ class ProjectionFit(Fit):
     def predict(self, positions: Any) -> Array:
         """Return an isotonic fit at new ``positions``: linear between the known ones, and level beyond them."""
         if not self._kept:
-            raise ValueError("only a fit of isotonic_regression by this release can predict")
+            raise ValueError(
+                "only isotonic_regression can predict; if this fit is from an earlier release, fit it again"
+            )
         if self.status.ndim:
             return jax.vmap(lambda member: member.predict(positions))(self)
         places = as_places_like(positions, "positions", self._kept["scale"].value)
@@ -141,7 +143,7 @@ def isotonic_regression(
     Args:
         y: The data; NaN marks a missing entry.
         weights: W, as for ``weighted_least_squares`` but positive semi-definite; by default the identity.
-        increasing: The direction.
+        increasing: Whether the fit rises or falls.
         bound: The diagonal bound on W, as for ``weighted_least_squares``.
         init: A fit or a start, which is projected first.
         positions: A predictor to order by; by default the index.

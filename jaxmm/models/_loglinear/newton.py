@@ -52,7 +52,7 @@ def loglinear(
     status is ``NO_MINIMUM``.
 
     Args:
-        design: A row for each cell.
+        design: The model matrix, with a row for each count. Include a column of ones for an intercept.
         counts: NaN marks a structural zero, whose fit is 0.
         offset: A known part of the logarithm of the mean, such as that of an exposure.
         weights: One for each cell, on its term of the deviance.

@@ -55,9 +55,10 @@ def proportional_fitting(
 
     Args:
         table: Counts. NaN marks a structural zero, which stays 0; a 0 is data.
-        margins: A list of axes or tuples of axes, such as ``[(0, 1), 2]``, fits the log-linear model that keeps
-            these margins of ``table``, and ``loss`` is its deviance. A dict from such axes to target margins
-            scales ``table`` itself to them, and ``loss`` ends at -2 times the information divergence from it.
+        margins: A list or a dict. A list such as ``[(0, 1), 2]`` names margins by their axes, counted from 0. It fits
+            the log-linear model that keeps these margins of ``table``, and ``loss`` is the deviance. A dict such as
+            ``{0: row_totals, 1: column_totals}`` rakes ``table`` to the given totals, and ``loss`` ends at -2 times
+            the Kullback-Leibler divergence of the result from ``table``.
         weights: One for each cell, on its term of the loss. The margins are then those of the weighted table.
         init: A fit, or a fitted table.
         **options: Keywords of ``jaxmm.solve``.
