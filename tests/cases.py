@@ -221,7 +221,7 @@ VARIANTS = {
         bound="row_sum",
     ),
     "spatial_median-polyhedron": case(
-        models.spatial_median, points=X[:, 1:], constraints=np.array([[1.0, 2], [1, 0], [1, 1]]), limits=-0.5
+        models.spatial_median, points=X[:, 1:], constraints=np.array([[1.0, 2], [2, 5], [3, 5]]), limits=-0.5
     ),
     "loglinear-coordinates": case(models.loglinear, counts=COUNTS, design=X[:24], method="coordinates"),
     "eigenpairs": case(models.eigenpairs, a=WEIGHTS, count=3),

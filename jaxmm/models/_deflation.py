@@ -18,7 +18,7 @@ from jaxmm.core.algorithm import Algorithm, unconstrained
 from jaxmm.core.options import SolveOptions
 from jaxmm.core.recipes import recipe
 from jaxmm.core.solution import Solution
-from jaxmm.models._eigen import power_operator
+from jaxmm.models._eigen import power_operator, unless_lost
 from jaxmm.models._fit import Fit, estimate, result
 from jaxmm.models._protocol import Fields, Prepared, model
 from jaxmm.models._tables import FieldAxes
@@ -142,6 +142,7 @@ def _fit(
     def finish(solution: Solution) -> Fields:
         vectors = solution.x if basis is None else basis @ solution.x
         values = jnp.sum(solution.x * (a @ solution.x), axis=0)
-        return {"eigenvalues": values, "eigenvectors": vectors * positive_signs(vectors)[None]}
+        solution = unless_lost(checks, solution, sign * a, solution.x)
+        return {"solution": solution, "eigenvalues": values, "eigenvectors": vectors * positive_signs(vectors)[None]}
 
     return Prepared(EigenFit, _deflating(), _in_turn(guess, _rounding(guess), irregular), (operator,), finish)

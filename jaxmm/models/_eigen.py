@@ -15,7 +15,7 @@ from jaxmm._data.declarations import METRIC, SQUARE, Data, Square, Start
 from jaxmm._data.inputs import one_of
 from jaxmm._linalg import lapack
 from jaxmm._linalg.definiteness import check_definite
-from jaxmm._linalg.dense import inverse_root, is_semidefinite, is_singular, safe_divide, safe_sqrt
+from jaxmm._linalg.dense import column_lengths, inverse_root, is_semidefinite, is_singular, safe_divide, safe_sqrt
 from jaxmm._linalg.spectral import positive_signs
 from jaxmm._runtime import tree
 from jaxmm._runtime.tracing import when
@@ -33,6 +33,8 @@ from jaxmm.projections._linear import Projection, nearest_on_sphere, to_sphere
 from jaxmm.relaxation.orders import sweep
 
 _LOST = 1e-3  # the share of the loss that the rounding of a step may hide
+_UNSEEN_POWER = 0.4  # the stopping rule may take a step below eps**p for convergence
+_EIGENVALUE_ULPS = 64  # the rounding of an eigenvalue, relative to the largest
 
 
 @result
@@ -149,6 +151,30 @@ def power_operator(a: Array, b: Array, basis: Array | None) -> tuple[Array, Arra
     return when(jnp.all(jnp.diagonal(a) > 0), inverted, (shifted, jnp.asarray(False)))
 
 
+def unless_lost(checks: Checks, solution: Solution, a: Array, vectors: Array) -> Solution:
+    """Overrule a run for the lowest eigenvectors of ``a`` that has stopped because a huge shift made its steps tiny.
+
+    A residual that is small for the matrix but large for its eigenvalue may mean that, or an eigenvalue of 0. Only
+    then is the spectrum computed, to tell which.
+    """
+    a, vectors = jax.lax.stop_gradient((a, vectors))
+    images = a @ vectors
+    values = jnp.sum(vectors * images, axis=0)
+    residuals, size = column_lengths(images - vectors * values[None]), jnp.abs(a).sum(axis=1).max()
+    doubts = (residuals > _LOST * jnp.abs(values)) & (residuals < tree.eps(a) ** _UNSEEN_POWER * size)
+    doubts &= solution.converged
+
+    def confirmed(doubts: Array) -> Array:
+        true = lapack.eigvalsh(a)[: len(values)]
+        return doubts & (jnp.abs(values - true) > _LOST * jnp.abs(true) + _EIGENVALUE_ULPS * tree.eps(a) * size)
+
+    message = (
+        "the wanted eigenvalues are so small beside those at the other end that the power method cannot find them; "
+        "rescale the variables, or use numpy.linalg.eigh"
+    )
+    return overrule(checks, solution, when(doubts.any(), confirmed, doubts), Status.STALLED, message)
+
+
 @recipe("eigenvector")
 def _eigenvector(power: bool, is_round: bool = False) -> Algorithm:
     """Unless the metric ``is_round``, x lies on an ellipsoid that depends on the arguments, which no space can say."""
@@ -184,7 +210,11 @@ def _rayleigh(
     checks.reject(~start.any(), "init is 0; it must be a non-zero vector")
 
     def finish(solution: Solution) -> Fields:
-        return {"vector": solution.x * positive_signs(solution.x), "value": sign * solution.value}
+        x, (signed, metric) = solution.x, args[:2]
+        if power:
+            matrix, unit = (signed, x) if basis is None else (basis.T @ signed @ basis, x @ metric @ basis)
+            solution = unless_lost(checks, solution, matrix, unit[:, None])
+        return {"solution": solution, "vector": x * positive_signs(x), "value": sign * solution.value}
 
     return Prepared(VectorFit, _eigenvector(power, basis is None), _normalized(start, *args), args, finish)
 

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import eigh
 
-from jaxmm import models
+from jaxmm import ConvergenceWarning, Status, models
 
 RNG = np.random.default_rng(0)
 ORDER = 8
@@ -64,6 +64,18 @@ def test_the_generalized_problem_its_rate_and_variables_in_unlike_units():
     assert_allclose(models.eigenpairs(graded, np.eye(ORDER), count=3).eigenvalues, pivots[:3], rtol=1e-3)
     with pytest.raises(ValueError, match="count is 9"):
         models.eigenpairs(a, count=9)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("b", [None, 2 * np.eye(ORDER)])
+def test_steps_that_a_huge_shift_makes_tiny_are_not_taken_for_convergence(b):
+    for size in (1e9, 1e12):
+        a = AXES * np.r_[-size, 1:8] @ AXES.T
+        with pytest.warns(ConvergenceWarning):
+            fits = [models.rayleigh_quotient(a, b), models.eigenpairs(a, b, count=2)]
+        assert [fit.status for fit in fits] == [Status.STALLED] * 2
+    laplacian = ORDER * np.eye(ORDER) - 1 + np.diag(np.arange(8.0)) - np.outer(*[np.arange(8.0)] * 2) / 28
+    assert_allclose(models.rayleigh_quotient(laplacian, b, largest=False).value, 0, atol=1e-12)
 
 
 @pytest.mark.parametrize("dtype", PRECISIONS)
