@@ -13,9 +13,8 @@ from jax.typing import ArrayLike
 from jaxmm._data.checks import Checks
 from jaxmm._data.declarations import Coefficients, Matrix, Number, Square, Start, Vector, as_any_parameters
 from jaxmm._data.inputs import one_of
-from jaxmm._linalg import lapack
 from jaxmm._linalg.definiteness import check_definite
-from jaxmm._linalg.dense import inverse_root, regression_matrix, regular_factor, safe_divide, safe_sqrt, solve_regular
+from jaxmm._linalg.dense import inverse_root, regression_matrix, regular_factor, safe_sqrt, solve_regular
 from jaxmm._linalg.designs import caution_collinear, centring, flat_directions, left_free, left_open
 from jaxmm._runtime import tree
 from jaxmm._runtime.pickling import pickled_as
@@ -38,6 +37,7 @@ from jaxmm.models._full_weights.metric import (
     Metric,
     metric,
 )
+from jaxmm.models._identification import caution_redundant, jacobian
 from jaxmm.models._linear import Intercept
 from jaxmm.models._protocol import Fields, Prepared, model
 from jaxmm.models._statistics import Statistics, Tally, with_statistics
@@ -139,16 +139,11 @@ def _whitened(problem: Metric, residuals: Array) -> Array:
     return (residuals @ upper) * (jnp.diagonal(matrix) > 0)
 
 
-def _slopes(function: Function, coef: PyTree) -> Array:
-    z, unravel = ravel_pytree(coef)
-    return jax.jacfwd(lambda u: function(unravel(u)).ravel().astype(z.dtype))(z)
-
-
 def _majorized(function: Function) -> Algorithm:
     """A parameter on which no cell with weight depends, or a combination of such, is a symmetry."""
 
     def symmetries(coef: PyTree, problem: Metric) -> PyTree:
-        return jax.vmap(ravel_pytree(coef)[1])(flat_directions(_seen(problem, _slopes(function, coef))))
+        return jax.vmap(ravel_pytree(coef)[1])(flat_directions(_seen(problem, jacobian(function, coef))))
 
     return Algorithm(
         functools.partial(_loss, function),
@@ -171,7 +166,7 @@ def _statistics(
     """``predictions`` takes the iterate and the arguments, and ``fields`` a fit."""
 
     def tally(fit: RegressionFit, problem: Metric, *rest: Any) -> Tally:
-        slopes = _slopes(lambda coef: predictions(coef, problem, *rest), fit.solution.x)
+        slopes = jacobian(lambda coef: predictions(coef, problem, *rest), fit.solution.x)
         return Tally(fit._kept["observations"], linear.rank_of(_seen(problem, slopes)))
 
     def likelihood(checks: Checks, fit: RegressionFit, sandwich: bool, problem: Metric, *rest: Any) -> Likelihood:
@@ -280,7 +275,8 @@ def covariance_structure(
 
     Args:
         covariances: S, positive definite.
-        sigma: The model, a function from a pytree of parameters to a symmetric matrix.
+        sigma: The model, a function from a pytree of parameters to a symmetric matrix. A ``DataWarning`` names the
+            parameters that it does not identify, by their positions in the flattened pytree.
         init: A fit, or the first parameters.
         samples: The number of observations behind S, for the chi-square.
         bound: A method of ``bounds.diagonal``. It is applied on the scale of correlations.
@@ -360,13 +356,13 @@ def _covariance(
     start = _start(sigma, init, problem)
 
     def finish(solution: Solution) -> Fields:
-        slopes = jax.lax.stop_gradient(_slopes(lambda coef: sigma(coef) / scale, jax.lax.stop_gradient(solution.x)))
-        slopes = checks.zeroed(safe_divide(slopes, jnp.linalg.norm(slopes, axis=0)))
+        slopes = jacobian(lambda coef: sigma(coef) / scale, jax.lax.stop_gradient(solution.x))
+        values = caution_redundant(checks, slopes, "sigma", jnp.isfinite(solution.value))
         return {
             "coef": solution.x,
             "fitted": sigma(solution.x).astype(s.dtype),
             "chi_square": solution.value * (jnp.nan if samples is None else (samples - 1) / 2),
-            "degrees_of_freedom": n * (n + 1) // 2 - jnp.sum(lapack.svd(slopes)[1] > tree.eps(s) ** 0.5),
+            "degrees_of_freedom": n * (n + 1) // 2 - jnp.sum(values > tree.eps(s) ** 0.5),
             "_kept": {"samples": samples},
         }
 

@@ -24,6 +24,7 @@ from jaxmm.models._fit import Fit, estimate, result
 from jaxmm.models._full_weights.metric import DEFAULT_BOUND, Metric, bound_over, metric, weights_over
 from jaxmm.models._mds import guttman, levels
 from jaxmm.models._mds.geometry import classical_start, random_points
+from jaxmm.models._mds.identified import caution_few_pairs, free_coordinates
 from jaxmm.models._mds.pairs import (
     Configuration,
     Dissimilarities,
@@ -222,11 +223,12 @@ def in_metric(
     present = table.mass[first, second] > 0
     target = jnp.where(present, table.delta[first, second], jnp.nan) if target is None else target
     problem = metric(checks, target, weights, bound, "dissimilarities")
+    caution_few_pairs(checks, table.mass, ndim)
     check_start(checks, init, table.total > 0)
     pairs = guttman.PairList(first, second, problem.bound, table.blur)
     args = (problem, guttman.frame(pairs.table(problem.bound, n)), pairs)
     start = classical_start(table, ndim) if init is None else init
-    freedom = jnp.maximum(present.sum() - n * ndim + ndim * (ndim + 1) // 2, 0)
+    freedom = jnp.maximum(present.sum() - free_coordinates(n, ndim), 0)
 
     def finish(solution: Solution) -> Fields:
         return {"embedding": solution.x, "degrees_of_freedom": freedom}

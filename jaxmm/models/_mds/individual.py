@@ -24,6 +24,7 @@ from jaxmm.majorizers._cells import Cells, checked_cells
 from jaxmm.models._fit import Fit, estimate, result
 from jaxmm.models._mds import guttman
 from jaxmm.models._mds.geometry import classical_start, random_points
+from jaxmm.models._mds.identified import caution_too_few
 from jaxmm.models._mds.pairs import check_start, checked_pairs, distances, objects, square
 from jaxmm.models._mds.shepard import Shepard, of_pairs
 from jaxmm.models._mds.surrogate import blurred, stress_surrogate
@@ -182,6 +183,25 @@ def _identified(x: Spaces, diagonal: bool) -> Spaces:
     return common @ turn, jnp.abs(own @ turn) if diagonal else own @ jax.lax.map(polar, own).mT
 
 
+def _caution_unidentified(checks: Checks, weights: Array, ndim: int, diagonal: bool) -> None:
+    """The common space is centred, and can trade one transformation with all tables."""
+    count, n, _ = weights.shape
+    links = jnp.count_nonzero(weights, axis=2)
+    by_table = links.sum(axis=1) // 2
+    by_object = links.sum(axis=0)
+    own, traded = (ndim, ndim) if diagonal else (ndim * (ndim + 1) // 2, ndim**2)
+    free = (n - 1) * ndim + jnp.minimum(by_table, own).sum() - traded
+    is_short = (by_object <= ndim) & (by_object < n - 1)
+    caution_too_few(checks, by_table.sum(), free, ndim, "pairs", {"objects {rows}": is_short})
+    message = (
+        f"tables {{which}} have fewer than {own} observed pairs, so their transforms are not identified; drop them"
+    )
+    checks.caution(by_table < own, message)
+    if diagonal and count == 1 < ndim:
+        message = "the axes are not identified: with one table any rotation fits as well; give more, or use smacof"
+        checks.caution(jnp.asarray(True), message)
+
+
 def _as_stack(reader: Reader, value: Any, name: str) -> Array:
     stack = as_array(value, name, ndim=(2, 3), dtype=reader.dtype)
     if stack.ndim == 3 and stack.shape[1] != stack.shape[2]:
@@ -208,6 +228,7 @@ def _fit(
     stack, weights = checks.observed_symmetric(hollow, weights, "dissimilarities")
     checks.non_negative(stack, "dissimilarities")
     checks.reject(~weights.any(axis=(1, 2)), "tables {which} have no observed pair; drop them")
+    _caution_unidentified(checks, weights, ndim, diagonal)
     mass = weights.sum(axis=0)
     pooled = checked_pairs(checks, safe_divide(jnp.sum(weights * stack, axis=0), mass), mass)
     table = checked_cells(checks, stack.reshape(count, -1), weights.reshape(count, -1), "dissimilarities", "margins")

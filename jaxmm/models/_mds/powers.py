@@ -21,6 +21,7 @@ from jaxmm.majorizers import local_quadratic
 from jaxmm.models._fit import Fit, estimate, result
 from jaxmm.models._mds.geometry import centred_embedding, classical_start, random_points, rigid_motions
 from jaxmm.models._mds.guttman import laplacian
+from jaxmm.models._mds.identified import caution_few_pairs
 from jaxmm.models._mds.pairs import (
     Configuration,
     Dissimilarities,
@@ -139,6 +140,7 @@ def _fit(
     if power == 0:
         message = "dissimilarities{at} is 0, which has no logarithm; merge the two objects, or mark the pair as missing"
         checks.reject((pairs.delta == 0) & (pairs.mass > 0), message)
+    caution_few_pairs(checks, pairs.weights, ndim)
     check_start(checks, init, pairs.total > 0)
     args = (_transformed(pairs.delta, power), pairs.mass, pairs.blur)
     if init is None:

@@ -24,6 +24,7 @@ from jaxmm.models._fit import Fit, estimate, result
 from jaxmm.models._mds import guttman, levels
 from jaxmm.models._mds.annealing import annealed
 from jaxmm.models._mds.geometry import aligned, classical_start, random_points
+from jaxmm.models._mds.identified import caution_few_pairs
 from jaxmm.models._mds.pairs import (
     Configuration,
     Dissimilarities,
@@ -251,6 +252,7 @@ def _fit(
         raise ValueError(f"anchors has shape {anchors.shape}; it must have that of the embedding, {shape}")
     anchored, anchors = _anchors(checks, anchors)
     pairs = checked_pairs(checks, dissimilarities, weights, anchored)
+    caution_few_pairs(checks, pairs.weights, ndim, anchored)
     check_start(checks, init, pairs.total > 0)
     where = guttman.frame(pairs.weights, anchored, anchors, pairs.real)
     start = _start(*jax.lax.stop_gradient((pairs, where, init)), ndim, options)

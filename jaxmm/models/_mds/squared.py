@@ -18,6 +18,7 @@ from jaxmm.core.options import SolveOptions
 from jaxmm.core.recipes import recipe
 from jaxmm.models._fit import Fit, estimate, result
 from jaxmm.models._mds.geometry import centred_embedding, classical_start, random_points, rigid_motions
+from jaxmm.models._mds.identified import caution_few_pairs
 from jaxmm.models._mds.pairs import (
     Configuration,
     Dissimilarities,
@@ -163,6 +164,7 @@ def _fit(
     method: str,
 ) -> Prepared[SStressFit]:
     pairs = checked_pairs(checks, dissimilarities, weights)
+    caution_few_pairs(checks, pairs.weights, ndim)
     check_start(checks, init, pairs.total > 0)
     args = (pairs.delta**2, pairs.mass)
     start = classical_start(pairs, ndim) if init is None else init

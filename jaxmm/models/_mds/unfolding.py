@@ -23,6 +23,7 @@ from jaxmm.core.solution import Solution
 from jaxmm.core.starts import normal_like
 from jaxmm.models._fit import Fit, estimate, result
 from jaxmm.models._mds.geometry import classical_start, rigid_motions
+from jaxmm.models._mds.identified import caution_too_few, free_coordinates
 from jaxmm.models._mds.pairs import Pairs, blur_for, check_start, distances, squared_distances
 from jaxmm.models._mds.shepard import Shepard
 from jaxmm.models._mds.squared import best_shift
@@ -199,6 +200,9 @@ def _fit(
         checks.reject(
             labels > 0, f"the cells with weight are disconnected: {side} {{{side}}} are not linked to column 0"
         )
+    by_row, by_column = (jnp.count_nonzero(weights, axis=axis) for axis in (1, 0))
+    short = {"rows {rows}": by_row <= ndim, "columns {columns}": by_column <= ndim}
+    caution_too_few(checks, by_row.sum(), free_coordinates(sum(delta.shape), ndim), ndim, "cells", short)
     table = _Table(checks.zeroed(delta), weights, blur_for(jnp.sum(weights * delta**2) / weights.sum()))
     start = init or _start(jax.lax.stop_gradient(table), ndim)
     spread = safe_sqrt(jnp.sum(weights * delta**2) / weights.sum() / (2 * ndim))

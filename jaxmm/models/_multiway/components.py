@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._data.checks import Checks
 from jaxmm._linalg.dense import from_upper, safe_divide, safe_sqrt, squares_by_difference, upper_products
 from jaxmm._linalg.multilinear import contract_half, contract_rest, halves, other_axes, sum_of_products
 from jaxmm._linalg.spectral import descending_eigh, positive_signs
@@ -33,13 +32,6 @@ def counts_by_slice(table: Table, axis: int) -> Array:
     if table.weights is None:
         return jnp.full(shape[axis], math.prod(shape) // shape[axis])
     return jnp.count_nonzero(table.weights, axis=other_axes(axis, len(shape)))
-
-
-def caution_short_slices(checks: Checks, table: Table, ranks: Sequence[int]) -> None:
-    for axis, rank in enumerate(ranks):
-        noun = ("rows {rows}", "columns {columns}")[axis] if len(ranks) == 2 else f"slices {{which}} on axis {axis}"
-        message = f"{noun} have fewer than {rank} observed cells, so their fit is not determined; drop them"
-        checks.caution(counts_by_slice(table, axis) < rank, message)
 
 
 def _equations(factors: Sequence[Array], table: Cells, weighted: Array, axis: int) -> Equations:

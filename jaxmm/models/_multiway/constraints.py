@@ -51,6 +51,11 @@ def as_constraint(item: Any, name: str) -> Constraint:
     return one_of(item, name, NAMES)
 
 
+def is_cone(constraint: Constraint) -> bool:
+    """Is the set known to allow any positive multiple of a column?"""
+    return constraint is None or constraint in _BY_COLUMN
+
+
 def _project_column(constraint: Constraint, y: Array, weights: Array) -> Array:
     if callable(constraint):
         return shaped_like(constraint(y, weights), y, "a constraint's projection")

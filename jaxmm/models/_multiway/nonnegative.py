@@ -22,6 +22,7 @@ from jaxmm.models._multiway import components, poisson, tables, two_factors, une
 from jaxmm.models._multiway import starts as starting
 from jaxmm.models._multiway.components import Factors
 from jaxmm.models._multiway.gaps import runaway_gaps, runaway_rows
+from jaxmm.models._multiway.identified import caution_few_cells, caution_short_slices
 from jaxmm.models._multiway.penalty import as_strengths, checked_penalty
 from jaxmm.models._multiway.tables import SparseCells, Table
 from jaxmm.models._protocol import Fields, Prepared, model
@@ -205,7 +206,7 @@ def _fit(
     if loss == "squared" and sets[1] is not None:
         checks.caution(jnp.sum(table.values) < 0, "x is mostly negative, which no non-negative fit can follow")
     if penalty is None:
-        components.caution_short_slices(checks, table, (rank, rank))
+        caution_short_slices(checks, table, (rank, rank))
 
     start = starting.first(table, init, rank, sets)
     if init is None and loss == "squared" and sets == _NON_NEGATIVE and not isinstance(table, SparseCells):
@@ -228,6 +229,7 @@ def _fit(
 
     def finish(solution: Solution) -> Fields:
         if penalty is None:
+            caution_few_cells(checks, table, solution.x, sets)
             return _fields(x, components.standardized(solution.x, sets))
         checks.caution(
             solution.converged & table.values.any() & ~components.sizes(solution.x).any(),
@@ -263,7 +265,7 @@ def fit_scores(
     table = tables.without_columns(table, ~loadings.any(axis=1))
     penalty = checked_penalty(checks, l1, l2, x.dtype)
     if penalty is None:
-        components.caution_short_slices(checks, table, (rank, 0))
+        caution_short_slices(checks, table, (rank, 0))
     even = starting.has_values(table, 0)[:, None] * safe_divide(1, loadings.sum(axis=0))
     start = even * starting.size_ratio((even, loadings), table)
     algorithm = two_factors.scoring(loss, _COLUMN_SWEEPS)

@@ -25,6 +25,7 @@ from jaxmm.models._multiway import components
 from jaxmm.models._multiway import starts as starting
 from jaxmm.models._multiway.components import Factors
 from jaxmm.models._multiway.constraints import Constraint, as_constraint
+from jaxmm.models._multiway.identified import caution_few_cells, caution_short_slices
 from jaxmm.models._protocol import Fields, Prepared, model
 from jaxmm.models._tables import FieldAxes
 
@@ -82,7 +83,7 @@ def parafac(
     Args:
         x: An array with three or more axes. NaN or a mask marks a missing cell.
         weights: Non-negative weights, shaped like ``x`` or with axes of length 1; 0 marks a missing cell.
-        rank: The number of components.
+        rank: The number of components. A ``DataWarning`` says if they are too many to be identified.
         constraints: One for all modes, a list with one for each, or a dict by axis. Each is ``None``; a function
             ``projection(column, weights)`` such as those of ``jaxmm.projections``; or ``"non_negative"``,
             ``"increasing"``, ``"decreasing"``, ``"unimodal"`` (and non-negative), ``"orthonormal"``, ``"closure"``
@@ -163,7 +164,7 @@ def _fit(
     rank: int,
 ) -> Prepared[ParafacFit]:
     table = checked_cells(checks, x, weights, "x")
-    components.caution_short_slices(checks, table, [rank] * x.ndim)
+    caution_short_slices(checks, table, [rank] * x.ndim)
     algorithm = components.alternating(1, *constraints)
     start = starting.first(table, init, rank, constraints)
     if init is None and table.weights is not None:
@@ -177,6 +178,7 @@ def _fit(
         return components.standardized(factors, constraints)
 
     def finish(solution: Solution) -> Fields:
+        caution_few_cells(checks, table, solution.x, constraints)
         factors = shown(solution.x)
         congruence = _congruence(factors)
         checks.caution(

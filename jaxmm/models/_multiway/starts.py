@@ -20,7 +20,7 @@ from jaxmm.core.algorithm import Algorithm
 from jaxmm.core.starts import normal_like
 from jaxmm.majorizers._cells import Cells
 from jaxmm.models._multiway.components import Factors, arguments, sizes
-from jaxmm.models._multiway.constraints import Constraint, Mode
+from jaxmm.models._multiway.constraints import Constraint, Mode, is_cone
 from jaxmm.models._multiway.tables import SparseCells, Table, largest_by_line
 
 _FLOOR = 0.1  # of a column's mean: a start with no zeros favours no pattern of them
@@ -124,10 +124,10 @@ def has_values(table: Table, axis: int) -> Array:
 
 def _sized(factors: Factors, table: Table, constraints: Sequence[Constraint]) -> Factors:
     """Give the fit the size of the data, in equal shares among the modes whose sets are known to be cones."""
-    cones = [not callable(own) and own not in ("orthonormal", "closure", "unimodal_closure") for own in constraints]
+    cones = list(map(is_cone, constraints))
     ratio = size_ratio(factors, table)
     share = jnp.where(ratio > 0, ratio, 1) ** (1 / max(sum(cones), 1))
-    return tuple(factor * share if is_cone else factor for factor, is_cone in zip(factors, cones, strict=True))
+    return tuple(factor * share if scales else factor for factor, scales in zip(factors, cones, strict=True))
 
 
 def _from(raw: Factors, table: Table, constraints: Sequence[Constraint]) -> Factors:

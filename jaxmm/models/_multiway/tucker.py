@@ -29,8 +29,9 @@ from jaxmm.core.starts import normal_like
 from jaxmm.core.symmetries import rotations
 from jaxmm.majorizers._cells import Cells, as_cell_weights, checked_cells, weighted_cells
 from jaxmm.models._fit import Fit, estimate, result
-from jaxmm.models._multiway.components import Factors, caution_short_slices
+from jaxmm.models._multiway.components import Factors
 from jaxmm.models._multiway.gaps import runaway_gaps
+from jaxmm.models._multiway.identified import caution_few_cells_for_core, caution_short_slices
 from jaxmm.models._multiway.starts import as_factors, filled, leading_vectors
 from jaxmm.models._protocol import Fields, Prepared, model
 from jaxmm.models._tables import FieldAxes
@@ -197,6 +198,7 @@ def _fit(
 ) -> Prepared[TuckerFit]:
     table = checked_cells(checks, x, weights, "x", bound)
     caution_short_slices(checks, table, ranks.value)
+    caution_few_cells_for_core(checks, table, ranks.value)
     still = jax.lax.stop_gradient(table)
     size = tree.norm(still.values)
     size = jnp.where(size > 0, size, 1)

@@ -27,6 +27,10 @@ from jaxmm.models._tables import FieldAxes
 Roots = tuple[Array, ...]  # the Cholesky factor of each mode's covariance
 
 _SINGULAR = "the covariances {which} become singular, so the likelihood has no maximum; there are too few observations"
+_TOO_FEW = (
+    "the covariances are not identified: {count} observations are too few for arrays of this shape, so others have "
+    "the same likelihood; give more observations, or drop some slices"
+)
 
 
 @result
@@ -127,6 +131,19 @@ def _as_covariances(reader: Reader, init: Any, name: str) -> tuple[Array, ...] |
     return reader.parts(init, name, {f"covariance {k - 1}": axis_names([k, k]) for k in range(1, reader.first.ndim)})
 
 
+def _is_unidentified(count: Array, shape: tuple[int, ...]) -> Array:
+    """Do changes of basis in the modes leave ``count`` residual arrays as they are? They then move the maximum.
+
+    They do if they have more entries than the arrays, apart from the scales that the modes trade. So they do for two
+    square matrices, which can be made diagonal together; from order 3, some such change is no rotation.
+    """
+    cells = math.prod(shape)
+    changes = sum(length**2 for length in shape) - (len(shape) - 1)
+    *_, second, longest = sorted(shape)
+    is_pair = (count * (cells // longest**2) == 2) & (second == longest > 2)
+    return (count < -(-changes // cells)) | is_pair
+
+
 @model()
 def _fit(
     checks: Checks,
@@ -150,8 +167,9 @@ def _fit(
     start = tuple(map(lapack.cholesky, scatters))
 
     def finish(solution: Solution) -> Fields:
-        kept = {"observations": jnp.count_nonzero(weights)}
-        return {"mean": mean, "covariances": _covariances(solution.x), "_kept": kept}
+        count = jnp.count_nonzero(weights)
+        checks.caution(solution.converged & _is_unidentified(count - int(center), x.shape[1:]), _TOO_FEW, count=count)
+        return {"mean": mean, "covariances": _covariances(solution.x), "_kept": {"observations": count}}
 
     def singular(roots: Roots) -> Array:
         return jnp.stack([is_singular(covariance).any() for covariance in _covariances(roots)])

@@ -28,6 +28,8 @@ from jaxmm.core.solution import Solution
 from jaxmm.core.starts import rescaled
 from jaxmm.core.status import Status
 from jaxmm.models._fit import Fit, result
+from jaxmm.models._identification import caution_redundant, jacobian
+from jaxmm.models._linear import rank_of
 from jaxmm.models._protocol import Fields, Prepared, model
 from jaxmm.models._statistics import Statistics, Tally, with_statistics
 from jaxmm.models._tables import FieldAxes
@@ -72,7 +74,8 @@ def multinormal(
 ) -> MultinormalFit:
     """Minimize ``Σ weights * (log det 2πΣ(θ) + (x - μ(ξ))'Σ(θ)⁻¹(x - μ(ξ))) / 2`` over independent rows.
 
-    The blocks ξ and θ each get one safeguarded Newton step in turn, which for a linear mean is exact.
+    The blocks ξ and θ each get one safeguarded Newton step in turn, which for a linear mean is exact. A
+    ``DataWarning`` names the parameters that are not identified, by their positions in the flattened ξ or θ.
 
     Args:
         x: A row for each observation. A row with a NaN is left out.
@@ -128,6 +131,20 @@ class _Sample(NamedTuple):
         least = jnp.log(jnp.diagonal(lower)).sum() + len(lower) * math.log(2 * math.pi) / 2
         return jnp.where(self.weights[:, None] > 0, self.x - means, 0), inverse, least
 
+    def slopes(self, parameters: PyTree) -> dict[str, Array]:
+        """Return the Jacobians of the observed means and of the covariance, in the variables' standard deviations."""
+        spreads = jnp.sqrt(jnp.diagonal(self.moments(parameters)[1]))[None]
+
+        def means(own: PyTree) -> Array:
+            values = jnp.atleast_2d(jnp.asarray(self.mean(own), spreads.dtype)) / spreads
+            return values if len(values) == 1 else jnp.where(self.weights[:, None] > 0, values, 0)
+
+        def covariances(own: PyTree) -> Array:
+            return jnp.asarray(self.covariance(own), spreads.dtype) / (spreads.T * spreads)
+
+        parts = zip(("mean", "covariance"), (means, covariances), parameters, strict=True)
+        return {name: jacobian(function, own) for name, function, own in parts if optax.tree.size(own)}
+
 
 def _loss(parameters: PyTree, sample: _Sample) -> Array:
     residuals, inverse, least = sample.whitening(parameters)
@@ -144,7 +161,8 @@ def _likelihood(checks: Checks, fit: MultinormalFit, sandwich: bool, sample: _Sa
 
 
 def _tally(fit: MultinormalFit, sample: _Sample) -> Tally:
-    return Tally(jnp.count_nonzero(sample.weights), jnp.asarray(optax.tree.size(fit.solution.x)), -fit.loss)
+    identified = sum(map(rank_of, sample.slopes(fit.solution.x).values()))
+    return Tally(jnp.count_nonzero(sample.weights), jnp.asarray(identified), -fit.loss)
 
 
 @recipe("multinormal")
@@ -178,6 +196,8 @@ def _fit(
     def finish(solution: Solution) -> Fields:
         means, matrix = sample.moments(solution.x)
         judged = overrule(checks, solution, is_singular(matrix) & checks.valid, Status.NO_MINIMUM, _SINGULAR)
+        for name, slopes in sample.slopes(jax.lax.stop_gradient(solution.x)).items():
+            caution_redundant(checks, slopes, name, judged.converged)
         return dict(zip(_FIELDS, judged.x, strict=True), solution=judged, fitted=means, covariance=matrix)
 
     return Prepared(MultinormalFit, _algorithm(), start, (sample,), finish, lambda key: rescaled(key, start))
