@@ -1,12 +1,17 @@
 """One small problem for each model and method: a function of one array, that array, and how to spoil it."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
-from scipy.spatial.distance import pdist
+from jax.experimental.sparse import BCOO
+from scipy.sparse import coo_array
+from scipy.spatial.distance import cdist, pdist
 
 import jaxmm
 from jaxmm import models
@@ -105,12 +110,17 @@ CASES |= {
 }
 
 DELTA = pdist(RNG.standard_normal((7, 3)) * [3, 2, 1])
+NEARLY_FLAT = cdist(*np.split(np.random.default_rng(1).standard_normal((13, 3)) * [3, 2, 1], [8]))
 CASES |= {
     "smacof": case(models.smacof, dissimilarities=DELTA),
     "smacof-ordinal": case(models.smacof, dissimilarities=DELTA, level="ordinal", ndim=1, weights=RNG.random(21) + 1),
     "classical_scaling": case(models.classical_scaling, dissimilarities=DELTA),
     "sstress": case(models.sstress, dissimilarities=DELTA),
+    "sstress-points": case(models.sstress, dissimilarities=DELTA, method="points", level="ordinal", ndim=1),
+    "sstress-spline": case(models.sstress, dissimilarities=DELTA, method="points", level="spline", knots=1),
     "unfolding": case(models.unfolding, dissimilarities=np.sqrt(CRASH[:8, :5])),
+    "unfolding-points": case(models.unfolding, dissimilarities=NEARLY_FLAT, squared=True, method="points"),
+    "unfolding-four_blocks": case(models.unfolding, dissimilarities=NEARLY_FLAT, squared=True, method="four_blocks"),
     "full_weight_mds": case(models.full_weight_mds, dissimilarities=DELTA, weights=np.eye(21) + 0.1, bound="row_sum"),
     "replicated_mds": case(
         models.replicated_mds, replications=DELTA + RNG.random((9, 21)), shrinkage=0.5, bound="row_sum"
@@ -187,10 +197,29 @@ def _exchangeable(t):
     return t[0] * jnp.eye(4, dtype=t.dtype) + t[1]
 
 
+TALLIES = np.round(9 * MIXTURES).clip(0)
+STORED = np.nonzero(TALLIES + (np.arange(5) == 1))  # with some zeros, and the cell that gets spoiled
+
+
+@functools.wraps(models.nmf)
+def _sparse_nmf(x, **settings):
+    """Pass the stored cells in the sparse type that goes with the container of x."""
+    rows, columns = STORED
+    if isinstance(x, jax.Array):
+        table = BCOO((x[STORED], np.transpose(STORED)), shape=x.shape)
+    elif isinstance(x, pd.DataFrame):
+        table = jaxmm.sparse_table(x.index[rows], x.columns[columns], x.to_numpy(float)[STORED])
+    else:
+        table = coo_array((np.asarray(x)[STORED], STORED), shape=TALLIES.shape)
+    return models.nmf(table, **settings)
+
+
 CASES |= {
     "parafac": case(models.parafac, x=CUBE, weights=RNG.random(CUBE.shape) + 1, rank=2),
     "tucker": case(models.tucker, x=CUBE, weights=RNG.random(CUBE.shape) + 1, ranks=(2, 2, 2)),
-    "nmf": case(models.nmf, x=np.round(9 * MIXTURES).clip(0), rank=2, loss="poisson"),
+    "nmf": case(models.nmf, x=TALLIES, rank=2, loss="poisson"),
+    "nmf-sparse": case(_sparse_nmf, x=TALLIES, rank=2, absent_weight=1),
+    "nmf-sparse_poisson": case(_sparse_nmf, x=TALLIES, rank=2, absent_weight=1, loss="poisson", l1=0.1, l2=0.1),
     "curve_resolution": case(models.curve_resolution, x=MIXTURES, rank=2, unimodal=True),
     "logistic_pca": case(models.logistic_pca, weights=RNG.random((20, 4)) + 1, x=1.0 * (LATENT[:20] > 0), rank=1),
     "pls": case(models.pls, design=LATENT, y=CODES[:, :2] ** 3, components=2),
@@ -243,13 +272,14 @@ REPRESENTATIVES = (
     "homogeneity",
     "parafac",
 )
+FURTHER_METHODS = ("generalized_lowrank-", "sstress-", "unfolding-", "nmf-")  # CI leaves their cases out
 
 
 def cases(names, costly=False):
     """The tests of one case run in one process, where they share its compiled program."""
 
     def speed(name):
-        if (costly and name not in REPRESENTATIVES) or name.startswith("generalized_lowrank-") or name in VARIANTS:
+        if (costly and name not in REPRESENTATIVES) or name.startswith(FURTHER_METHODS) or name in VARIANTS:
             return pytest.mark.exhaustive
         return pytest.mark.portable if name == "smacof" else pytest.mark.thorough
 

@@ -78,10 +78,10 @@ def test_pictures_of_scalings(axes):
 def test_each_plot_draws_a_fit_or_says_which_it_takes(name):
     case = CASES[name]
     fit = case.fit(case.data, history=True)
-    is_scaling = hasattr(fit, "embedding") or name == "unfolding"
+    is_scaling = hasattr(fit, "embedding") or name.startswith("unfolding")
     suits = {
         plot.convergence: True,
-        functools.partial(plot.biplot, dims=(0, 0)): hasattr(fit, "loadings") or name in JOINT,
+        functools.partial(plot.biplot, dims=(0, 0)): hasattr(fit, "loadings") or name.split("-")[0] in JOINT,
         functools.partial(plot.configuration, dims=(0, 0)): is_scaling or hasattr(fit, "scores"),
         plot.shepard: is_scaling,
         functools.partial(plot.quantifications, variable=0): hasattr(fit, "quantifications"),

@@ -10,6 +10,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
+from jaxmm import spaces
 from jaxmm._data.checks import Checks
 from jaxmm._data.declarations import Coefficients, Matrix, Number, Square, Start, Vector, as_any_parameters
 from jaxmm._data.inputs import one_of
@@ -151,6 +152,7 @@ def _majorized(function: Function) -> Algorithm:
         surrogate=lambda x, y, problem: problem.surrogate(function(x), function(y)),
         symmetries=symmetries,
         project=unconstrained,
+        space=spaces.real(),
     )
 
 
@@ -205,6 +207,7 @@ def _regressing() -> Algorithm:
             flat_directions(_seen(problem, design)), regress, design
         ),
         project=unconstrained,
+        space=spaces.real(),
     )
     statistics = _statistics(lambda coef, _, design, regress: design @ coef, linear.coef_of, linear.predict_linear)
     return with_statistics(algorithm, statistics)

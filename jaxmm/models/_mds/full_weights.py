@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxmm import spaces
 from jaxmm._data.checks import Checks
 from jaxmm._data.declarations import Data, Setting
 from jaxmm._data.inputs import as_array, as_count, as_square
@@ -200,7 +201,9 @@ def _surrogate(x: Array, y: Array, problem: Metric, where: guttman.Frame, pairs:
 @recipe("full_weight_mds")
 def _algorithm(steps: int) -> Algorithm:
     update = functools.partial(_update, steps=steps)
-    return Algorithm(_loss, update, surrogate=_surrogate, symmetries=levels.symmetries, project=levels.hold)
+    return Algorithm(
+        _loss, update, surrogate=_surrogate, symmetries=levels.symmetries, project=levels.hold, space=spaces.real()
+    )
 
 
 def in_metric(

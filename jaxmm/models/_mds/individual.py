@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxmm import spaces
 from jaxmm._data.checks import Checks
 from jaxmm._data.declarations import Data, Start, Weights
 from jaxmm._data.inputs import as_array, as_count, one_of
@@ -120,8 +121,8 @@ def _surrogate(x: Spaces, y: Spaces, table: Cells, where: guttman.Frame, blur: A
     old = _distances(y, blur)
     target = table.target(old)
 
-    def links(spaces: Spaces) -> Array:
-        points = spaces[0] @ spaces[1]
+    def links(z: Spaces) -> Array:
+        points = z[0] @ z[1]
         return blurred(points[:, :, None] - points[:, None], blur).reshape(*old.shape, -1)
 
     constant = table.loss(old) - jnp.sum(ceiling * (target - old) ** 2)
@@ -169,6 +170,7 @@ def _algorithm(diagonal: bool) -> Algorithm:
         surrogate=_surrogate,
         symmetries=functools.partial(_symmetries, diagonal=diagonal),
         project=project if diagonal else unconstrained,
+        space=spaces.real(),
     )
 
 

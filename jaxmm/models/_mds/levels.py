@@ -1,13 +1,17 @@
 """Stress when the dissimilarities may be transformed."""
 
 import functools
-from typing import NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmm import spaces
+from jaxmm._data.checks import Checks
+from jaxmm._data.declarations import Setting
+from jaxmm._data.intake import Reader
 from jaxmm._data.triangles import upper
 from jaxmm._linalg.dense import safe_divide, safe_sqrt
 from jaxmm._runtime import host
@@ -18,8 +22,20 @@ from jaxmm.core.recipes import recipe
 from jaxmm.models._mds.geometry import rigid_motions
 from jaxmm.models._mds.guttman import Frame, PairList, transform_towards
 from jaxmm.models._mds.pairs import Pairs
-from jaxmm.projections._splines import b_splines, ramps
+from jaxmm.projections._splines import as_knots, b_splines, ramps
 from jaxmm.projections._ties import fit_sorted, ranking
+
+LEVELS = ("ratio", "interval", "ordinal", "spline")
+
+_COLLAPSED = 0.01  # a distance this much shorter than its dissimilarity, each for its own table's size
+_MANY_PAIRS = 0.1
+
+
+def _as_knots(reader: Reader, knots: Any, name: str) -> Array | None:
+    return as_knots(knots, reader.dtype) if reader.given["level"] == "spline" else None
+
+
+Knots = Annotated[Any, Setting(None, _as_knots)]
 
 
 @pickled_as("DisparityCone")
@@ -51,8 +67,11 @@ def among_first(problem: Cone, count: int) -> Cone:
 
 
 def disparities(x: Array, problem: Cone, ties: str) -> Array:
-    """Project the distances on the cone, and scale the result to the dissimilarities' own sum of squares."""
-    d = problem.pairs.distances(x)
+    return nearest(problem.pairs.distances(x), problem, ties)
+
+
+def nearest(d: Array, problem: Cone, ties: str) -> Array:
+    """Project on the cone, and scale the result to the sum of squares ``total``."""
     weights = problem.pairs.weights
     basis = problem.basis
     if basis is not None:
@@ -61,6 +80,21 @@ def disparities(x: Array, problem: Cone, ties: str) -> Array:
         assert problem.groups is not None
         fit = fit_sorted(d, weights, problem.groups, ties)
     return fit * safe_sqrt(safe_divide(problem.total, weights @ fit**2))
+
+
+def caution_degenerate(checks: Checks, x: Array, listed: PairList, given: Pairs) -> None:
+    """A transformation can often reach a stress of 0 by putting groups of objects on one spot each."""
+    x, listed, given = jax.lax.stop_gradient((x, listed, given))
+    shares = listed.weights / listed.weights.sum()
+    found = listed.distances(x)
+    delta = given.delta[listed.first, listed.second]
+    collapsed = found * safe_sqrt(shares @ delta**2) < _COLLAPSED * delta * safe_sqrt(shares @ found**2)
+    checks.caution(
+        shares @ collapsed > _MANY_PAIRS,
+        "the embedding is degenerate: {percent}% of the pairs lie on one spot, though their dissimilarities are "
+        "not 0; leave out outlying objects, scale clusters separately, or use level='ratio'",
+        percent=jnp.round(100 * (shares @ collapsed)),
+    )
 
 
 def _stress(x: Array, problem: Cone, where: Frame, *, ties: str) -> Array:
@@ -89,4 +123,5 @@ def algorithm(ties: str) -> Algorithm:
         minimizes=True,
         symmetries=symmetries,
         project=hold,
+        space=spaces.real(),
     )

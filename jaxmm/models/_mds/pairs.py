@@ -119,6 +119,10 @@ def square(table: Array) -> Array:
     return jnp.where(i == j, 0, table[low * n - low * (low + 1) // 2 + high - low - 1])
 
 
+def with_gaps(table: Array, missing: Array) -> Array:
+    return jnp.where(missing & ~jnp.eye(table.shape[-1], dtype=bool), jnp.nan, table)
+
+
 def blur_for(mean_square: Array) -> Array:
     return jax.lax.stop_gradient(tree.eps(mean_square) ** _BLUR_POWER * jnp.where(mean_square > 0, mean_square, 1))
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmm import spaces
 from jaxmm._data.checks import Checks, ConvergenceWarning, checked
 from jaxmm._data.declarations import CELLS, Weights
 from jaxmm._data.frames import Labels
@@ -40,7 +41,7 @@ def _guttman(x: Array, points: Array, targets: Array, weights: Array) -> Array:
     return weights @ (points + (targets / _distances(x, points))[:, None] * (x - points)) / weights.sum()
 
 
-_ONE_POINT = Algorithm(_stress, _guttman, project=unconstrained)
+_ONE_POINT = Algorithm(_stress, _guttman, project=unconstrained, space=spaces.real())
 
 
 def _starts(points: Array, targets: Array, weights: Array) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxmm import spaces
 from jaxmm._data.checks import Checks
 from jaxmm._data.inputs import require_positive
 from jaxmm._runtime import tree
@@ -123,7 +124,7 @@ def _metric(x: Array, targets: Array, weights: Array, blur: Array, *, power: flo
 @recipe("rstress")
 def _algorithm(power: float) -> Algorithm:
     algorithm = local_quadratic(functools.partial(_loss, power=power), metric=functools.partial(_metric, power=power))
-    return dataclasses.replace(algorithm, symmetries=lambda x, *_: rigid_motions(x))
+    return dataclasses.replace(algorithm, symmetries=lambda x, *_: rigid_motions(x), space=spaces.real())
 
 
 @model()

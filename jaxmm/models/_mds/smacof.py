@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxmm import spaces
 from jaxmm._data.checks import Checks
-from jaxmm._data.declarations import Data, Setting
+from jaxmm._data.declarations import Data
 from jaxmm._data.inputs import as_count, one_of
-from jaxmm._data.intake import Reader
 from jaxmm._data.padding import Padding
 from jaxmm._linalg.dense import safe_divide, safe_sqrt
 from jaxmm.core.algorithm import Algorithm
@@ -33,16 +33,13 @@ from jaxmm.models._mds.pairs import (
     check_start,
     checked_pairs,
     objects,
+    with_gaps,
 )
 from jaxmm.models._mds.placing import place
 from jaxmm.models._mds.shepard import Shepard, of_pairs
 from jaxmm.models._protocol import Fields, Prepared, model
 from jaxmm.models._tables import FieldAxes
-from jaxmm.projections._splines import as_knots
 from jaxmm.projections._ties import TIES
-
-_COLLAPSED = 0.01  # a distance this much shorter than its dissimilarity, each for its own table's size
-_MANY_PAIRS = 0.1
 
 
 @recipe("smacof")
@@ -54,6 +51,7 @@ def _ratio() -> Algorithm:
         minimizes=True,
         symmetries=levels.symmetries,
         project=levels.hold,
+        space=spaces.real(),
     )
 
 
@@ -83,7 +81,7 @@ class MDSFit(Fit):
         if self._transformed is not None:
             return self._transformed[0]
         pairs, _ = self.args
-        return _with_gaps(pairs.delta, pairs.delta < 0 if pairs.weights is None else pairs.weights == 0)
+        return with_gaps(pairs.delta, pairs.delta < 0 if pairs.weights is None else pairs.weights == 0)
 
     @property
     def disparities(self) -> Array:
@@ -106,10 +104,6 @@ class MDSFit(Fit):
 
     def _observations(self) -> Any:
         return (np.count_nonzero(~np.isnan(self.dissimilarities)) - len(self.embedding)) // 2
-
-
-def _with_gaps(table: Array, missing: Array) -> Array:
-    return jnp.where(missing & ~jnp.eye(table.shape[-1], dtype=bool), jnp.nan, table)
 
 
 def smacof(
@@ -165,7 +159,7 @@ def smacof(
     settings: dict[str, Any] = {
         "anneal": anneal,
         "ndim": ndim,
-        "level": one_of(level, "level", ("ratio", "interval", "ordinal", "spline")),
+        "level": one_of(level, "level", levels.LEVELS),
         "ties": one_of(ties, "ties", TIES),
         "degree": as_count(degree, "degree"),
     }
@@ -198,25 +192,6 @@ def _start(pairs: Pairs, where: guttman.Frame, init: Array | None, ndim: int, op
     return jax.vmap(placed)(random_points(options.key, pairs, ndim, (options.starts,)))
 
 
-def _caution_degenerate(checks: Checks, x: Array, listed: guttman.PairList, given: Pairs) -> None:
-    """A transformation can often reach a stress of 0 by putting groups of objects on one spot each."""
-    x, listed, given = jax.lax.stop_gradient((x, listed, given))
-    shares = listed.weights / listed.weights.sum()
-    found = listed.distances(x)
-    delta = given.delta[listed.first, listed.second]
-    collapsed = found * safe_sqrt(shares @ delta**2) < _COLLAPSED * delta * safe_sqrt(shares @ found**2)
-    checks.caution(
-        shares @ collapsed > _MANY_PAIRS,
-        "the embedding is degenerate: {percent}% of the pairs lie on one spot, though their dissimilarities are "
-        "not 0; leave out outlying objects, scale clusters separately, or use level='ratio'",
-        percent=jnp.round(100 * (shares @ collapsed)),
-    )
-
-
-def _as_knots(reader: Reader, knots: Any, name: str) -> Array | None:
-    return as_knots(knots, reader.dtype) if reader.given["level"] == "spline" else None
-
-
 def _takes_absent_objects(given: dict[str, Any]) -> bool:
     """Not if the start would change: a random one depends on them, and annealing magnifies a change in rounding.
 
@@ -239,7 +214,7 @@ def _fit(
     weights: PairWeights,
     init: Configuration,
     anchors: Annotated[Any, Data("rows _", optional=True)],
-    knots: Annotated[Any, Setting(None, _as_knots)],
+    knots: levels.Knots,
     *,
     ndim: int,
     level: str,
@@ -267,8 +242,8 @@ def _fit(
         transformed = None
         if cone is not None:
             table = cone.pairs.table(levels.disparities(x, cone, ties), len(x))
-            _caution_degenerate(checks, x, cone.pairs, pairs)
-            transformed = (_with_gaps(pairs.delta, pairs.mass == 0), _with_gaps(table, pairs.mass == 0))
+            levels.caution_degenerate(checks, x, cone.pairs, pairs)
+            transformed = (with_gaps(pairs.delta, pairs.mass == 0), with_gaps(table, pairs.mass == 0))
             fitted = pairs._replace(delta=table, weights=pairs.mass)
         return {
             "embedding": x,

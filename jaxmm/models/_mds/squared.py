@@ -9,27 +9,35 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxmm import spaces
 from jaxmm._data.checks import Checks
-from jaxmm._data.inputs import one_of
-from jaxmm._linalg.dense import safe_divide, safe_sqrt
+from jaxmm._data.inputs import as_count, one_of
+from jaxmm._linalg.dense import safe_sqrt
 from jaxmm._linalg.spectral import descending_eigh, polar
+from jaxmm._runtime import control
 from jaxmm.core.algorithm import Algorithm, unconstrained
 from jaxmm.core.options import SolveOptions
 from jaxmm.core.recipes import recipe
+from jaxmm.core.solution import Solution
 from jaxmm.models._fit import Fit, estimate, result
+from jaxmm.models._mds import levels
 from jaxmm.models._mds.geometry import centred_embedding, classical_start, random_points, rigid_motions
 from jaxmm.models._mds.identified import caution_few_pairs
+from jaxmm.models._mds.moves import best_point, best_shift
 from jaxmm.models._mds.pairs import (
     Configuration,
     Dissimilarities,
+    Pairs,
     PairWeights,
     check_start,
     checked_pairs,
     squared_distances,
+    with_gaps,
 )
-from jaxmm.models._mds.polynomials import quartic_argmin
 from jaxmm.models._mds.shepard import Shepard, of_pairs
-from jaxmm.models._protocol import Prepared, model
+from jaxmm.models._protocol import Fields, Prepared, model
+from jaxmm.models._tables import FieldAxes
+from jaxmm.projections._ties import TIES
 from jaxmm.relaxation.blocks import coordinates
 
 
@@ -43,11 +51,22 @@ class SStressFit(Fit):
 
     embedding: Array = estimate()
 
+    _axes: ClassVar[FieldAxes] = {"disparities": "rows rows"}
     _component: ClassVar[str] = "dimension"
 
+    @property
+    def disparities(self) -> Array:
+        """The dissimilarities after their transformation, which keeps their weighted sum of fourth powers.
+
+        A missing pair is NaN. Where tertiary ties make a square negative, this is minus the root of its size.
+        """
+        squares, weights, *_ = self.args
+        squares = squares if self._kept is None else self._kept["targets"]
+        return with_gaps(safe_sqrt(squares) - safe_sqrt(-squares), weights == 0)
+
     def _shepard(self) -> Shepard:
-        squares, weights = self.args
-        return of_pairs(self.embedding, squares**0.5, weights > 0)
+        squares, weights, *_ = self.args
+        return of_pairs(self.embedding, squares**0.5, weights > 0, self.disparities)
 
     def _observations(self) -> Any:
         _, weights, *_ = self.args
@@ -62,21 +81,31 @@ def sstress(
     method: str = "coordinates",
     init: Any = None,
     bound: str = "sharp",
+    level: str = "ratio",
+    ties: str = "primary",
+    knots: int | ArrayLike = 3,
+    degree: int = 2,
     starts: int | None = None,
     key: Array | None = None,
     **options: Unpack[SolveOptions],
 ) -> SStressFit:
-    """Minimize ``Σ weights * (δ² - d²)²`` over the pairs.
+    """Minimize ``Σ weights * (δ² - d²)²`` over the pairs, where δ is a dissimilarity or its transformation.
 
     Args:
         dissimilarities: Square, or condensed as by ``scipy.spatial.distance.pdist``. NaN marks a missing pair.
         weights: One for each pair, square or condensed.
         ndim: The number of dimensions.
-        method: ``"coordinates"``, exact coordinate descent as in ALSCAL, or ``"elegant"``, De Leeuw's augmentation with
-            an eigendecomposition in each step.
+        method: ``"coordinates"`` moves one coordinate at a time to its global minimum, and ``"points"`` one point, the
+            blocks of ALSCAL. ``"elegant"`` is De Leeuw's augmentation, with an eigendecomposition in each step.
         init: A configuration or a fit; by default the classical solution.
         bound: For ``"elegant"``, the curvature of its majorizer for n objects: ``"sharp"`` is 2n, the least that is
             valid for any weights, and ``"book"`` is De Leeuw's n², whose steps are n / 2 times as short.
+        level: In place of the squared dissimilarities (``"ratio"``), fit a non-negative, increasing function of the
+            dissimilarities: any (``"ordinal"``), a ``"spline"``, or a quadratic (``"interval"``), as the square of a
+            linear transformation is.
+        ties: The rule for tied dissimilarities at the ordinal level; see ``projections.isotonic``.
+        knots: For the spline level; see ``projections.spline_basis``.
+        degree: Likewise.
         starts: Return the best of this many runs: from the usual start, and from random ones.
         key: The random key for ``starts``.
         **options: Keywords of ``jaxmm.solve``.
@@ -93,20 +122,17 @@ def sstress(
         >>> print(f"{np.linalg.norm(points[1] - points[2]):.3f}")
         5.000
     """
-    method = one_of(method, "method", ("coordinates", "elegant"))
+    method = one_of(method, "method", ("coordinates", "points", "elegant"))
     if one_of(bound, "bound", ("sharp", "book")) == "sharp" and method == "elegant":
         method = "sharp elegant"
-    return _fit(dissimilarities, weights, init, ndim=ndim, method=method, starts=starts, key=key, options=options)
-
-
-def best_shift(offsets: Array, residuals: Array, weights: Array) -> Array:
-    """Return the t that minimizes Σ w (r + 2 t u - t²)² along the last axis, u being the others' offsets."""
-    mass = weights.sum(axis=-1)
-
-    def mean(values: Array) -> Array:
-        return safe_divide(jnp.sum(weights * values, axis=-1), mass)
-
-    return quartic_argmin(-4 * mean(offsets), mean(4 * offsets**2 - 2 * residuals), 4 * mean(residuals * offsets))
+    settings: dict[str, Any] = {
+        "ndim": ndim,
+        "method": method,
+        "level": one_of(level, "level", levels.LEVELS),
+        "ties": one_of(ties, "ties", TIES),
+        "degree": as_count(degree, "degree"),
+    }
+    return _fit(dissimilarities, weights, init, knots, **settings, starts=starts, key=key, options=options)
 
 
 def _loss(x: Array, squares: Array, weights: Array) -> Array:
@@ -116,6 +142,13 @@ def _loss(x: Array, squares: Array, weights: Array) -> Array:
 def _coordinate(x: Array, index: Array, squares: Array, weights: Array) -> Array:
     i, s = jnp.divmod(index, x.shape[1])
     return x[i, s] + best_shift(x[:, s] - x[i, s], squares[i] - squared_distances(x[i][None], x)[0], weights[i])
+
+
+def _by_points(x: Array, squares: Array, weights: Array) -> Array:
+    def move(i: Array, z: Array) -> Array:
+        return z.at[i].set(best_point(z[i], z, squares[i], weights[i]))
+
+    return control.fori_loop(0, len(x), move, x)
 
 
 def _curvature(x: Array, sharp: bool) -> int:
@@ -148,9 +181,45 @@ def _elegant_surrogate(x: Array, y: Array, squares: Array, weights: Array, sharp
 @recipe("sstress")
 def _algorithm(method: str) -> Algorithm:
     if method == "coordinates":
-        return dataclasses.replace(coordinates(_loss, _coordinate), symmetries=_symmetries, project=unconstrained)
-    step, surrogate = (functools.partial(fn, sharp=method != "elegant") for fn in (_elegant, _elegant_surrogate))
-    return Algorithm(_loss, step, surrogate=surrogate, minimizes=True, symmetries=_symmetries, project=unconstrained)
+        algorithm = coordinates(_loss, _coordinate)
+    elif method == "points":
+        algorithm = Algorithm(_loss, _by_points)
+    else:
+        step, surrogate = (functools.partial(fn, sharp=method != "elegant") for fn in (_elegant, _elegant_surrogate))
+        algorithm = Algorithm(_loss, step, surrogate=surrogate, minimizes=True)
+    return dataclasses.replace(algorithm, symmetries=_symmetries, project=unconstrained, space=spaces.real())
+
+
+def _cone(pairs: Pairs, level: str, knots: Array | None, degree: int) -> levels.Cone:
+    """Return the admissible squares. Those of the interval level are a quadratic spline without knots."""
+    pairs = pairs._replace(total=jnp.sum(pairs.mass * pairs.delta**4) / 2)
+    if level == "interval":
+        return levels.cone(pairs, "spline", jnp.zeros(0, pairs.delta.dtype), 2)
+    return levels.cone(pairs, level, knots, degree)
+
+
+def _targets(x: Array, cone: levels.Cone, ties: str) -> Array:
+    """Return the table of the admissible squares that are nearest to the squared distances."""
+    squares = jnp.sum(cone.pairs.differences(x) ** 2, axis=1)
+    return cone.pairs.table(levels.nearest(squares, cone, ties), len(x))
+
+
+@recipe("transformed_sstress")
+def _transforming(method: str, ties: str) -> Algorithm:
+    """The loss is a minimum over the targets, so with those of the last point it is majorized."""
+    plain = _algorithm(method)
+
+    def loss(x: Array, squares: Array, weights: Array, cone: levels.Cone) -> Array:
+        return _loss(x, _targets(x, cone, ties), weights)
+
+    def update(x: Array, squares: Array, weights: Array, cone: levels.Cone) -> Array:
+        return plain.update(x, _targets(x, cone, ties), weights)
+
+    def surrogate(x: Array, y: Array, squares: Array, weights: Array, cone: levels.Cone) -> Array:
+        given = (_targets(y, cone, ties), weights)
+        return _loss(x, *given) if plain.surrogate is None else plain.surrogate(x, y, *given)
+
+    return dataclasses.replace(plain, objective=loss, update=update, surrogate=surrogate)
 
 
 @model()
@@ -159,9 +228,13 @@ def _fit(
     dissimilarities: Dissimilarities,
     weights: PairWeights,
     init: Configuration,
+    knots: levels.Knots,
     *,
     ndim: int,
     method: str,
+    level: str,
+    ties: str,
+    degree: int,
 ) -> Prepared[SStressFit]:
     pairs = checked_pairs(checks, dissimilarities, weights)
     caution_few_pairs(checks, pairs.weights, ndim)
@@ -169,4 +242,12 @@ def _fit(
     args = (pairs.delta**2, pairs.mass)
     start = classical_start(pairs, ndim) if init is None else init
     draw = functools.partial(random_points, pairs=pairs, ndim=ndim)
-    return Prepared(SStressFit, _algorithm(method), start, args, centred_embedding, draw)
+    if level == "ratio":
+        return Prepared(SStressFit, _algorithm(method), start, args, centred_embedding, draw)
+    cone = _cone(pairs, level, knots, degree)
+
+    def finish(solution: Solution) -> Fields:
+        levels.caution_degenerate(checks, solution.x, cone.pairs, pairs)
+        return centred_embedding(solution) | {"_kept": {"targets": checks.blank(_targets(solution.x, cone, ties))}}
+
+    return Prepared(SStressFit, _transforming(method, ties), start, (*args, cone), finish, draw)

@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxmm import spaces
 from jaxmm._data.checks import Checks
 from jaxmm._data.declarations import CellWeights, Matrix, Start
-from jaxmm._data.inputs import as_count
+from jaxmm._data.inputs import as_count, one_of
 from jaxmm._linalg import lapack
 from jaxmm._linalg.dense import safe_divide, safe_sqrt
 from jaxmm._linalg.graphs import components
@@ -24,9 +25,9 @@ from jaxmm.core.starts import normal_like
 from jaxmm.models._fit import Fit, estimate, result
 from jaxmm.models._mds.geometry import classical_start, rigid_motions
 from jaxmm.models._mds.identified import caution_too_few, free_coordinates
+from jaxmm.models._mds.moves import best_direction, best_length, best_point, best_shift
 from jaxmm.models._mds.pairs import Pairs, blur_for, check_start, distances, squared_distances
 from jaxmm.models._mds.shepard import Shepard
-from jaxmm.models._mds.squared import best_shift
 from jaxmm.models._mds.surrogate import blurred, stress_surrogate
 from jaxmm.models._protocol import Fields, Prepared, model
 from jaxmm.models._tables import FieldAxes
@@ -86,6 +87,7 @@ def unfolding(
     *,
     ndim: int = 2,
     squared: bool = False,
+    method: str = "coordinates",
     init: Any = None,
     starts: int | None = None,
     key: Array | None = None,
@@ -98,6 +100,9 @@ def unfolding(
         weights: By cell, row or column.
         ndim: The number of dimensions.
         squared: Minimize ``Σ weights * (δ² - d²)²`` instead.
+        method: With ``squared``, the blocks that go to their global minimum in turn: single ``"coordinates"``, whole
+            ``"points"``, or ``"four_blocks"``: the lengths of the row points, those of the column points, and then
+            the directions of each.
         init: A fit, or a pair of configurations.
         starts: Return the best of this many runs: from the usual start, and from random ones.
         key: The random key for ``starts``.
@@ -107,7 +112,7 @@ def unfolding(
         An ``UnfoldingFit``.
 
     References:
-        Coombs (1964); Heiser (1981).
+        Coombs (1964); Heiser (1981); De Leeuw, *Block Relaxation Methods in Statistics*, "Multidimensional Unfolding".
 
     Examples:
         >>> import jaxmm, numpy as np
@@ -115,9 +120,10 @@ def unfolding(
         >>> print(np.abs(fit.rows[0] - fit.columns).round(3).ravel())
         [1. 2. 4.]
     """
-    return _fit(
-        dissimilarities, weights, init, ndim=ndim, squared=bool(squared), starts=starts, key=key, options=options
-    )
+    if one_of(method, "method", tuple(_SWEEPS)) != "coordinates" and not squared:
+        raise ValueError(f"method={method!r} fits the squared distances; pass squared=True too")
+    settings: dict[str, Any] = {"ndim": ndim, "squared": bool(squared), "method": method}
+    return _fit(dissimilarities, weights, init, **settings, starts=starts, key=key, options=options)
 
 
 def _stress(points: Points, table: _Table) -> Array:
@@ -145,6 +151,23 @@ def _alternate(side: Any, points: Points, table: _Table) -> Points:
     return rows, side(points[1], rows, table.flipped())
 
 
+def _each_point(move: Any, x: Array, y: Array, table: _Table) -> Array:
+    return jax.vmap(move, (0, None, 0, 0))(x, y, table.delta**2, table.weights)
+
+
+def _four_blocks(points: Points, table: _Table) -> Points:
+    for move in (best_length, best_direction):
+        points = _alternate(functools.partial(_each_point, move), points, table)
+    return points
+
+
+_SWEEPS: dict[str, Any] = {
+    "coordinates": functools.partial(_alternate, _by_coordinates),
+    "points": functools.partial(_alternate, functools.partial(_each_point, best_point)),
+    "four_blocks": _four_blocks,
+}
+
+
 def _symmetries(points: Points, table: _Table) -> tuple[Array, ...]:
     return tuple(jnp.split(rigid_motions(jnp.vstack(points)), [len(points[0])], axis=1))
 
@@ -157,13 +180,14 @@ def _surrogate(points: Points, old: Points, table: _Table) -> Array:
 
 
 @recipe("unfolding")
-def _algorithm(squared: bool) -> Algorithm:
+def _algorithm(squared: bool, method: str = "coordinates") -> Algorithm:
     return Algorithm(
         _sstress if squared else _stress,
-        functools.partial(_alternate, _by_coordinates if squared else _guttman),
+        _SWEEPS[method] if squared else functools.partial(_alternate, _guttman),
         surrogate=None if squared else _surrogate,
         symmetries=_symmetries,
         project=unconstrained,
+        space=spaces.real(),
     )
 
 
@@ -191,6 +215,7 @@ def _fit(
     *,
     ndim: int,
     squared: bool,
+    method: str,
 ) -> Prepared[UnfoldingFit]:
     ndim = as_count(ndim, "ndim", 1, min(dissimilarities.shape), f" for a table of shape {dissimilarities.shape}")
     delta, weights = checks.observed(dissimilarities, weights, "dissimilarities")
@@ -213,4 +238,4 @@ def _fit(
     def finish(solution: Solution) -> Fields:
         return dict(zip(("rows", "columns"), solution.x, strict=True))
 
-    return Prepared(UnfoldingFit, _algorithm(squared), start, (table,), finish, draw)
+    return Prepared(UnfoldingFit, _algorithm(squared, method), start, (table,), finish, draw)

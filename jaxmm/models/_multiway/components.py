@@ -13,7 +13,7 @@ from jaxmm._linalg.dense import from_upper, safe_divide, safe_sqrt, squares_by_d
 from jaxmm._linalg.multilinear import contract_half, contract_rest, halves, other_axes, sum_of_products
 from jaxmm._linalg.spectral import descending_eigh, positive_signs
 from jaxmm._runtime import tree
-from jaxmm.core.algorithm import Algorithm
+from jaxmm.core.algorithm import Algorithm, unconstrained
 from jaxmm.core.recipes import recipe
 from jaxmm.core.symmetries import mixings
 from jaxmm.majorizers._cells import Cells
@@ -107,7 +107,13 @@ def alternating(sweeps: int, *constraints: Constraint) -> Algorithm:
     def project(factors: Factors, *_: Any) -> Factors:
         return tuple(mode.project(factor) for mode, factor in zip(modes, factors, strict=True))
 
-    return Algorithm(_loss, update, symmetries=lambda factors, *_: free_moves(factors, modes), project=project)
+    return Algorithm(
+        _loss,
+        update,
+        symmetries=lambda factors, *_: free_moves(factors, modes),
+        project=project if any(mode.needs_projection for mode in modes) else unconstrained,
+        space=tuple(mode.space for mode in modes),
+    )
 
 
 def sizes(factors: Factors) -> Array:

@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxmm import projections
+from jaxmm import projections, spaces
 from jaxmm._data.inputs import one_of
 from jaxmm._linalg.dense import improve_rows, safe_divide, without_zeros
 from jaxmm._linalg.spectral import polar
 from jaxmm._runtime import control, tree
 from jaxmm._solvers.minimize import convex_argmin
 from jaxmm.core.algorithm import shaped_like
+from jaxmm.core.space import Space
 from jaxmm.projections._ties import fit_ranked
 from jaxmm.projections._unimodal import split_fit, unimodal_fit
 
@@ -24,6 +25,14 @@ Constraint = str | Callable[[Array, Array], Array] | None
 _BY_COLUMN = ("non_negative", "increasing", "decreasing", "unimodal")
 NAMES = (*_BY_COLUMN, "orthonormal", "closure", "unimodal_closure")
 _SAME_AS = {projections.non_negative: "non_negative", projections.orthonormal: "orthonormal"}
+# The smallest space that holds each set. Zeros are legitimate in a factor, so they are a box and not ``positive``.
+_SPACES: dict[Constraint, Space] = {
+    "non_negative": spaces.box(0, jnp.inf),
+    "unimodal": spaces.box(0, jnp.inf),
+    "orthonormal": spaces.orthonormal(),
+    "closure": spaces.simplex(),
+    "unimodal_closure": spaces.simplex(),
+}
 _TIE_POWER = 0.6  # of eps: entries that differ by less, for the largest, are equal but for rounding
 
 
@@ -136,6 +145,15 @@ class Mode:
     """The set of one mode's factor."""
 
     constraint: Constraint
+
+    @property
+    def space(self) -> Space:
+        return spaces.real() if callable(self.constraint) else _SPACES.get(self.constraint, spaces.real())
+
+    @property
+    def needs_projection(self) -> bool:
+        """Does the set differ from its space? So does closure, whose zeros a simplex would measure on a log scale."""
+        return self.constraint not in (None, "non_negative", "orthonormal")
 
     def improve(self, factor: Array, equations: Equations, short: Array, sweeps: int) -> Array:
         """Return a feasible factor with no higher loss. The ``short`` rows have fewer cells than unknowns."""

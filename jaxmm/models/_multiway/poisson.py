@@ -68,6 +68,11 @@ def improved(factors: Factors, table: Table, mode: int, sweeps: int, penalty: Pe
     return own + move / (1 + deepest[:, None])
 
 
+def clipped(x: Any, *_: Any) -> Any:
+    """A damped step never reaches 0, and a space keeps extrapolations short of it. This gives the exact zeros."""
+    return jax.tree.map(_NON_NEGATIVE.project, x)
+
+
 @recipe("poisson_nmf")
 def algorithm(sweeps: int) -> Algorithm:
     def update(factors: Factors, table: Cells) -> Factors:
@@ -77,4 +82,4 @@ def algorithm(sweeps: int) -> Algorithm:
     def symmetries(factors: Factors, *_: Any) -> Factors:
         return free_moves(factors, [_NON_NEGATIVE] * 2)
 
-    return Algorithm(loss, update, symmetries=symmetries, project=lambda x, _: tuple(map(_NON_NEGATIVE.project, x)))
+    return Algorithm(loss, update, symmetries=symmetries, project=clipped, space=_NON_NEGATIVE.space)

@@ -108,9 +108,7 @@ def _admissible(factor: Array, constraint: Constraint) -> Array:
 def size_ratio(factors: Factors, table: Table) -> Array:
     """Return the weighted norm of the data over that of the fit."""
     if isinstance(table, SparseCells):
-        left, right = factors
-        squares = jnp.sum(table.weighted(table.pattern.sampled(left, right) ** 2)) + table.absent_sum(left, right, 2)
-        return jnp.sqrt(safe_divide(jnp.sum(table.weighted(table.values**2)), squares))
+        return jnp.sqrt(safe_divide(jnp.sum(table.weighted(table.values**2)), table.fitted_squares(*factors)))
     fitted = sum_of_products(factors)
     return jnp.sqrt(safe_divide(table.loss(0 * fitted), jnp.sum(table.weighted(fitted**2))))
 

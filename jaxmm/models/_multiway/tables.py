@@ -55,6 +55,12 @@ class SparseCells:
             whole = jnp.sum(((u * left).T @ left) * ((v * right).T @ right))
         return whole - self.pattern.sampled(u, v) @ self.pattern.sampled(left, right) ** power
 
+    def fitted_squares(self, left: Array, right: Array) -> Array:
+        """Return Σ weights × fit² over all cells. Without weights that needs no pass over the stored ones."""
+        if self.weights is None:
+            return jnp.sum((left.T @ left) * (right.T @ right))
+        return self.weights @ self.pattern.sampled(left, right) ** 2 + self.absent_sum(left, right, 2)
+
 
 Table = Cells | SparseCells
 

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxmm import spaces
 from jaxmm._data.checks import Checks
 from jaxmm._data.declarations import ANY_AXES, Data, Input, Start, Weights, axis_names
 from jaxmm._data.inputs import as_array, as_count, one_of
@@ -147,8 +148,9 @@ def _turns(x: Tucker, *_: Any) -> Tucker:
 
 @recipe("tucker")
 def _algorithm(sweeps: int) -> Algorithm:
+    """Under weights the factors are orthonormal only in the metric of the bound, and a sweep takes any."""
     algorithm = weighted_cells(_expanded, _sweep, rescale=_rescaled, inner_steps=sweeps)
-    return dataclasses.replace(algorithm, symmetries=_turns, project=unconstrained)
+    return dataclasses.replace(algorithm, symmetries=_turns, project=unconstrained, space=spaces.real())
 
 
 def _principal(x: Tucker, size: Array) -> tuple[Array, Factors]:

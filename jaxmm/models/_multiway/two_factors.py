@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm.core.algorithm import Algorithm
+from jaxmm.core.algorithm import Algorithm, unconstrained
 from jaxmm.core.recipes import recipe
 from jaxmm.models._multiway import poisson, squares
 from jaxmm.models._multiway.components import Factors
@@ -14,7 +14,10 @@ from jaxmm.models._multiway.penalty import Penalty
 from jaxmm.models._multiway.tables import Table
 
 _NON_NEGATIVE = Mode("non_negative")
-_LOSSES = {"squared": (squares.loss, squares.improved), "poisson": (poisson.loss, poisson.improved)}
+_LOSSES: dict[str, tuple[Any, Any, Any]] = {
+    "squared": (squares.loss, squares.improved, unconstrained),
+    "poisson": (poisson.loss, poisson.improved, poisson.clipped),
+}
 
 
 def _rescalings(factors: Factors, table: Table, penalty: Penalty | None) -> Factors:
@@ -27,7 +30,7 @@ def _rescalings(factors: Factors, table: Table, penalty: Penalty | None) -> Fact
 
 @recipe("nmf")
 def alternating(loss: str, sweeps: int) -> Algorithm:
-    misfit, improved = _LOSSES[loss]
+    misfit, improved, project = _LOSSES[loss]
 
     def objective(factors: Factors, table: Table, penalty: Penalty | None) -> Array:
         value = misfit(factors, table)
@@ -38,16 +41,13 @@ def alternating(loss: str, sweeps: int) -> Algorithm:
         new = scores, improved((scores, factors[1]), table, 1, sweeps, penalty)
         return new if penalty is None else penalty.rebalanced(new)
 
-    def project(factors: Factors, *_: Any) -> Factors:
-        return tuple(map(_NON_NEGATIVE.project, factors))
-
-    return Algorithm(objective, update, symmetries=_rescalings, project=project)
+    return Algorithm(objective, update, symmetries=_rescalings, project=project, space=_NON_NEGATIVE.space)
 
 
 @recipe("nmf_scores")
 def scoring(loss: str, sweeps: int) -> Algorithm:
     """The loadings are fixed, which makes the problem convex."""
-    misfit, improved = _LOSSES[loss]
+    misfit, improved, project = _LOSSES[loss]
 
     def objective(scores: Array, loadings: Array, table: Table, penalty: Penalty | None) -> Array:
         value = misfit((scores, loadings), table)
@@ -56,4 +56,4 @@ def scoring(loss: str, sweeps: int) -> Algorithm:
     def update(scores: Array, loadings: Array, table: Table, penalty: Penalty | None) -> Array:
         return improved((scores, loadings), table, 0, sweeps, penalty)
 
-    return Algorithm(objective, update, project=lambda scores, *_: _NON_NEGATIVE.project(scores))
+    return Algorithm(objective, update, project=project, space=_NON_NEGATIVE.space)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxmm import spaces
 from jaxmm._data.checks import Checks
 from jaxmm._data.declarations import ANY_AXES, Data, RowWeights, Start, axis_names
 from jaxmm._data.intake import Reader
@@ -120,7 +121,8 @@ def _covariances(roots: Roots) -> tuple[Array, ...]:
 
 @recipe("array_normal")
 def _algorithm() -> Algorithm:
-    return Algorithm(_loss, _flip_flop, project=unconstrained)
+    """The roots are free: any lower triangle gives a covariance."""
+    return Algorithm(_loss, _flip_flop, project=unconstrained, space=spaces.real())
 
 
 def _as_covariances(reader: Reader, init: Any, name: str) -> tuple[Array, ...] | None:

@@ -10,6 +10,7 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxmm import spaces
 from jaxmm._data.checks import Checks
 from jaxmm._data.declarations import Matrix, RowWeights, Start
 from jaxmm._data.inputs import as_parameters, as_partial
@@ -168,7 +169,8 @@ def _tally(fit: MultinormalFit, sample: _Sample) -> Tally:
 @recipe("multinormal")
 def _algorithm() -> Algorithm:
     return with_statistics(
-        blocks(_loss, {0: "newton", 1: "newton"}), Statistics(_tally, _likelihood, estimates=_FIELDS)
+        blocks(_loss, {0: "newton", 1: "newton"}, space=spaces.real()),
+        Statistics(_tally, _likelihood, estimates=_FIELDS),
     )
 
 
