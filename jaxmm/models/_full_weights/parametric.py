@@ -84,7 +84,7 @@ def generalized_least_squares(
         y: The response; NaN marks a missing one.
         weights: W, as for ``weighted_least_squares``.
         bound: The diagonal bound on W, as for ``weighted_least_squares``.
-        init: A fit, or the first parameters. A function F needs it.
+        init: A fit, or the starting parameters. A function F needs it.
         starts: Return the best of this many runs: from the usual start, and from random ones.
         key: The random key for ``starts``.
         **options: Keywords of ``jaxmm.solve``.
@@ -278,9 +278,10 @@ def covariance_structure(
 
     Args:
         covariances: S, positive definite.
-        sigma: The model, a function from a pytree of parameters to a symmetric matrix. A ``DataWarning`` names the
-            parameters that it does not identify, by their positions in the flattened pytree.
-        init: A fit, or the first parameters.
+        sigma: The model: a function, written with ``jax.numpy``, from the parameters to a symmetric matrix. The
+            parameters are an array, or a tuple or dict of arrays. A ``DataWarning`` names those that are not
+            identified, by their positions among all the numbers.
+        init: A fit, or the starting parameters.
         samples: The number of observations behind S, for the chi-square.
         bound: A method of ``bounds.diagonal``. It is applied on the scale of correlations.
         starts: Return the best of this many runs: from the usual start, and from random ones.
@@ -288,7 +289,7 @@ def covariance_structure(
         **options: Keywords of ``jaxmm.solve``.
 
     Returns:
-        A ``CovarianceFit``.
+        A ``CovarianceFit``, with the parameters as ``coef``, and the ``chi_square`` test of the model.
 
     References:
         Browne (1974); De Leeuw (2017), *Some Majorization Theory for Weighted Least Squares*, section 6.3.

@@ -66,13 +66,13 @@ def classical_scaling(
     A block Krylov method finds the leading eigenvectors, and shifted subspace iteration finishes them.
 
     Args:
-        dissimilarities: Square or condensed, and complete.
+        dissimilarities: Square, or condensed as by ``scipy.spatial.distance.pdist``. No pair may be missing.
         ndim: The number of dimensions.
-        init: A configuration or a fit, to go on from.
+        init: A starting configuration, or an earlier fit.
         **options: Keywords of ``jaxmm.solve``.
 
     Returns:
-        A ``ClassicalFit``.
+        A ``ClassicalFit``, with the ``embedding`` and its ``eigenvalues``.
 
     References:
         Torgerson (1958).

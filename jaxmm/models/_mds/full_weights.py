@@ -46,7 +46,7 @@ class FullWeightMDSFit(Fit):
 
     Attributes:
         embedding: A row of coordinates for each object.
-        degrees_of_freedom: The observed pairs less the coordinates that rigid motions leave free.
+        degrees_of_freedom: The number of observed pairs, less np - p(p + 1) / 2 for n points in p dimensions.
     """
 
     embedding: Array = estimate()
@@ -97,7 +97,7 @@ def full_weight_mds(
         **options: Keywords of ``jaxmm.solve``.
 
     Returns:
-        A ``FullWeightMDSFit``.
+        A ``FullWeightMDSFit``, with the ``embedding`` and the ``degrees_of_freedom`` of its loss.
 
     References:
         De Leeuw (2017), *Some Majorization Theory for Weighted Least Squares*, section 6.2.
@@ -140,7 +140,7 @@ def replicated_mds(
         **options: Keywords of ``jaxmm.solve``.
 
     Returns:
-        A ``FullWeightMDSFit``.
+        A ``FullWeightMDSFit``, with the ``embedding`` and the ``degrees_of_freedom`` of its loss.
 
     References:
         De Leeuw (2017), *Some Majorization Theory for Weighted Least Squares*, section 6.2.

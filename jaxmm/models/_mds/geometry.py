@@ -52,10 +52,10 @@ def _as_target(reader: Reader, target: Any, name: str) -> Array:
 def procrustes(points: ArrayLike, target: ArrayLike, *, scale: bool = False) -> Array:
     """Rotate, reflect and shift ``points`` to minimize ``|points - target|²``.
 
-    The answer has a closed form, so there is no run, and no keyword of ``jaxmm.solve`` is taken.
+    The answer has a closed form, so it takes no keywords of ``jaxmm.solve``.
 
     Args:
-        points: A row for each.
+        points: A row of coordinates for each point.
         target: Where they should lie. Rows with a NaN are ignored.
         scale: Also stretch them by a common factor.
 

@@ -38,7 +38,7 @@ class GroupFit(FullWeightMDSFit):
         embeddings: The configuration of each group alone, in the order of the sorted labels.
         group_chi_squares: The loss of each of those fits.
         difference: By how much the groups' chi-squares rise when all must share ``embedding``.
-        difference_degrees_of_freedom: The coordinates that this saves.
+        difference_degrees_of_freedom: The number of parameters that sharing it saves.
         p_value: The chance of a larger ``difference`` if the groups do share a configuration.
     """
 
@@ -70,7 +70,7 @@ def group_mds(
 
     Args:
         replications: A stack of complete tables, square or condensed.
-        groups: A label for each; they cannot be traced.
+        groups: A label for each table. They must be fixed values, not arguments under ``jax.jit`` or ``jaxmm.batch``.
         ndim: The dimension of the embedding.
         shrinkage: As for ``replicated_mds``.
         bound: As for ``full_weight_mds``.
@@ -80,7 +80,7 @@ def group_mds(
         **options: Keywords of ``jaxmm.solve``.
 
     Returns:
-        A ``GroupFit``.
+        A ``GroupFit``, with the common ``embedding``, those of the groups, and the ``p_value``.
 
     References:
         De Leeuw (2017), *Some Majorization Theory for Weighted Least Squares*, section 6.2.

@@ -93,7 +93,7 @@ def indscal(
         **options: Keywords of ``jaxmm.solve``.
 
     Returns:
-        An ``IndividualFit``.
+        An ``IndividualFit``, with the common ``embedding`` and each table's ``transforms`` and ``saliences``.
 
     References:
         Carroll and Chang (1970); De Leeuw and Heiser (1980), *Multidimensional scaling with restrictions*.

@@ -83,13 +83,13 @@ def rstress(
         weights: One for each pair, square or condensed.
         power: 1 gives stress and 2 s-stress. Lower powers favour the small dissimilarities.
         ndim: The dimension of the embedding.
-        init: A configuration or a fit; by default about the classical solution.
+        init: A configuration or a fit; by default one close to the classical solution.
         starts: Return the best of this many runs: from the usual start, and from random ones.
         key: The random key for ``starts``.
         **options: Keywords of ``jaxmm.solve``.
 
     Returns:
-        An ``RStressFit``.
+        An ``RStressFit``, whose ``embedding`` has the points.
 
     References:
         De Leeuw, *Block Relaxation Methods in Statistics*, "Multidimensional Scaling"; Ramsay (1977).

@@ -133,15 +133,15 @@ def smacof(
         init: A configuration or a fit; by default the classical solution. ``"annealed"`` goes on from that with cheap,
             noisy steps on a few pairs of each object, which often leads to a lower local minimum.
         ties: The rule for tied dissimilarities at the ordinal level; see ``projections.isotonic``.
-        knots: For the spline level; see ``projections.spline_basis``.
-        degree: Likewise.
+        knots: For the spline level, the number of interior knots or their positions.
+        degree: The degree of that spline.
         anchors: Shaped like the embedding, with the coordinates of the points that stay fixed and NaN elsewhere.
         starts: Return the best of this many random starts, run as one batch.
         key: The random key for ``starts``.
         **options: Keywords of ``jaxmm.solve``.
 
     Returns:
-        An ``MDSFit``.
+        An ``MDSFit``, with the points as ``embedding``, and ``stress1`` to judge them by.
 
     References:
         Kruskal (1964); De Leeuw (1977), *Applications of convex analysis to multidimensional scaling*.

@@ -58,7 +58,7 @@ class SStressFit(Fit):
     def disparities(self) -> Array:
         """The dissimilarities after their transformation, which keeps their weighted sum of fourth powers.
 
-        A missing pair is NaN. Where tertiary ties make a square negative, this is minus the root of its size.
+        A missing pair is NaN. Tertiary ties can make a fitted square s negative; its disparity is then ``-sqrt(-s)``.
         """
         squares, weights, *_ = self.args
         squares = squares if self._kept is None else self._kept["targets"]
@@ -100,18 +100,18 @@ def sstress(
         init: A configuration or a fit; by default the classical solution.
         bound: For ``"elegant"``, the curvature of its majorizer for n objects: ``"sharp"`` is 2n, the least that is
             valid for any weights, and ``"book"`` is De Leeuw's n², whose steps are n / 2 times as short.
-        level: In place of the squared dissimilarities (``"ratio"``), fit a non-negative, increasing function of the
-            dissimilarities: any (``"ordinal"``), a ``"spline"``, or a quadratic (``"interval"``), as the square of a
-            linear transformation is.
+        level: What the squared distances are fitted to. With ``"ratio"`` it is the squared dissimilarities. Otherwise
+            it is a non-negative, increasing function of the dissimilarities: a quadratic (``"interval"``), a
+            ``"spline"``, or any such function (``"ordinal"``).
         ties: The rule for tied dissimilarities at the ordinal level; see ``projections.isotonic``.
-        knots: For the spline level; see ``projections.spline_basis``.
-        degree: Likewise.
+        knots: For the spline level, the number of interior knots or their positions.
+        degree: The degree of that spline.
         starts: Return the best of this many runs: from the usual start, and from random ones.
         key: The random key for ``starts``.
         **options: Keywords of ``jaxmm.solve``.
 
     Returns:
-        An ``SStressFit``.
+        An ``SStressFit``, with the points as ``embedding`` and the transformed dissimilarities as ``disparities``.
 
     References:
         Takane, Young and De Leeuw (1977).

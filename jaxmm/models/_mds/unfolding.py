@@ -103,13 +103,13 @@ def unfolding(
         method: With ``squared``, the blocks that go to their global minimum in turn: single ``"coordinates"``, whole
             ``"points"``, or ``"four_blocks"``: the lengths of the row points, those of the column points, and then
             the directions of each.
-        init: A fit, or a pair of configurations.
+        init: A fit, or a pair ``(rows, columns)`` of starting coordinates.
         starts: Return the best of this many runs: from the usual start, and from random ones.
         key: The random key for ``starts``.
         **options: Keywords of ``jaxmm.solve``.
 
     Returns:
-        An ``UnfoldingFit``.
+        An ``UnfoldingFit``, with the points as ``rows`` and ``columns``.
 
     References:
         Coombs (1964); Heiser (1981); De Leeuw, *Block Relaxation Methods in Statistics*, "Multidimensional Unfolding".

@@ -81,10 +81,10 @@ def nmf(
 
     Args:
         x: A table. NaN or a mask marks a missing cell. Under the squared loss, noise may make cells negative. It may be
-            sparse: SciPy's, a BCOO or BCSR, or the result of ``jaxmm.sparse_table``. No array of its full size is
-            formed then.
+            sparse: a sparse array of SciPy or JAX, or the result of ``jaxmm.sparse_table``. No array of its full size
+            is formed then.
         weights: Non-negative weights of the terms, by cell, row or column; 0 marks a missing cell.
-            Those of a sparse table's cells are a sparse array that stores the same ones, or a vector like its ``data``.
+            For a sparse table, give a sparse array with the same stored cells, or a vector like its ``data``.
         rank: The number of components.
         loss: ``"squared"`` is ``Σ weights * (x - fitted)²``, minimized exactly in one column at a time.
             ``"poisson"`` is the deviance ``2 Σ weights * (x log(x / fitted) - x + fitted)``, minimized by Newton steps
@@ -94,14 +94,13 @@ def nmf(
         l2: Likewise for the sum of their squares, as the ``ridge`` of ``weighted_lowrank``.
         absent_weight: Required with sparse input: the weight of the cells that are not stored, whose value is 0.
             With 0 they are missing, and with 1 plain zeros. Weights by row or column multiply it.
-        init: A fit, or a pair ``(scores, loadings)``. By default the sizes of the leading singular vectors' entries,
-            and for a sparse table those of one sign after a rotation.
+        init: A fit, or a pair ``(scores, loadings)``. By default it is made from the leading singular vectors.
         starts: Return the best of this many runs: from the usual start, and from random ones.
         key: The random key for ``starts``.
         **options: Keywords of ``jaxmm.solve``.
 
     Returns:
-        An ``NMFFit``. Its factors are unique only if enough of their entries are 0.
+        An ``NMFFit``, with ``scores`` and ``loadings``. Those are unique only if enough of their entries are 0.
 
     References:
         Paatero and Tapper (1994); Lee and Seung (1999); Cichocki and Phan (2009).
@@ -139,7 +138,7 @@ def curve_resolution(
         weights: Non-negative weights, by cell, row or column; 0 marks a missing cell.
         rank: The number of species.
         unimodal: Each concentration rises and then falls.
-        closure: The concentrations in each row add up to 1. With ``unimodal`` too, a step costs the cube of the rows.
+        closure: The concentrations in each row add up to 1. With ``unimodal`` too, a step costs n³ for n rows.
         non_negative_spectra: Turn this off for derivative or difference spectra.
         init: A fit, or a pair ``(concentrations, spectra)``.
         starts: Return the best of this many runs: from the usual start, and from random ones.

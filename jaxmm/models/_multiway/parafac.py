@@ -77,8 +77,8 @@ def parafac(
 ) -> ParafacFit:
     """Minimize ``Σ weights * (x[i, j, k, ...] - Σ_r a[i, r] b[j, r] c[k, r] ...)²``, one mode at a time.
 
-    The loss need not have a minimum: components can grow without limit while they cancel. A run on that road ends
-    as ``NO_MINIMUM``, with a warning that names them.
+    The loss need not have a minimum: components can grow without limit while they cancel. The status is then
+    ``NO_MINIMUM``, and a warning names those components.
 
     Args:
         x: An array with three or more axes. NaN or a mask marks a missing cell.
@@ -94,7 +94,7 @@ def parafac(
         **options: Keywords of ``jaxmm.solve``.
 
     Returns:
-        A ``ParafacFit``.
+        A ``ParafacFit``, with the ``factors`` and the ``fitted`` array.
 
     References:
         Harshman (1970); Carroll and Chang (1970).

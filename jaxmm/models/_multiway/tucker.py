@@ -77,21 +77,22 @@ def tucker(
 ) -> TuckerFit:
     """Minimize ``Σ weights * (x[i, j, k, ...] - Σ core[p, q, r, ...] a[i, p] b[j, q] c[k, r] ...)²``.
 
-    This is ``majorizers.weighted_cells`` around a sweep of higher-order orthogonal iteration.
+    Each step majorizes the weighted loss by an unweighted one, as ``majorizers.weighted_cells`` does, and lowers that
+    by higher-order orthogonal iteration.
 
     Args:
         x: An array with two or more axes. NaN or a mask marks a missing cell.
         weights: Non-negative weights, shaped like ``x`` or with axes of length 1; 0 marks a missing cell.
         ranks: The number of components in each mode.
         bound: The method of ``bounds.rank_one`` that bounds the weights.
-        inner_steps: The sweeps towards each target of the majorization.
+        inner_steps: The number of sweeps over the modes in each step.
         init: A fit, a pair ``(core, factors)``, or the factors. By default the leading singular vectors of each mode.
         starts: Return the best of this many runs: from the usual start, and from random ones.
         key: The random key for ``starts``.
         **options: Keywords of ``jaxmm.solve``.
 
     Returns:
-        A ``TuckerFit``.
+        A ``TuckerFit``, with the ``core``, the ``factors`` and the ``fitted`` array.
 
     References:
         Tucker (1966); Kroonenberg and De Leeuw (1980).

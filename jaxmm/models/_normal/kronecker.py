@@ -73,7 +73,7 @@ def array_normal(
         **options: Keywords of ``jaxmm.solve``.
 
     Returns:
-        An ``ArrayNormalFit``.
+        An ``ArrayNormalFit``, with the ``mean`` and the ``covariances`` of the modes.
 
     References:
         Dutilleul (1999); Hoff (2011).

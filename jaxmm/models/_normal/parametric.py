@@ -76,13 +76,14 @@ def multinormal(
     """Minimize ``Σ weights * (log det 2πΣ(θ) + (x - μ(ξ))'Σ(θ)⁻¹(x - μ(ξ))) / 2`` over independent rows.
 
     The blocks ξ and θ each get one safeguarded Newton step in turn, which for a linear mean is exact. A
-    ``DataWarning`` names the parameters that are not identified, by their positions in the flattened ξ or θ.
+    ``DataWarning`` names the parameters that are not identified, by their positions among all numbers in ξ or θ.
+    Write ``mean`` and ``covariance`` with ``jax.numpy`` in place of NumPy, so that they can be differentiated.
 
     Args:
         x: A row for each observation. A row with a NaN is left out.
         mean: ``mean(ξ)`` gives one mean for all rows, or a table of them.
         covariance: ``covariance(θ)`` gives a symmetric matrix. It must be positive definite at the start.
-        init: A pair ``(ξ, θ)`` of pytrees, or a fit.
+        init: A fit, or starting values ``(ξ, θ)``. Each is a number, an array, or a tuple or dict of arrays.
         weights: One for each row.
         starts: Return the best of this many runs: from ``init``, and from random multiples of its entries.
         key: The random key for ``starts``.
