@@ -110,7 +110,7 @@ CASES |= {
 }
 
 DELTA = pdist(RNG.standard_normal((7, 3)) * [3, 2, 1])
-NEARLY_FLAT = cdist(*np.split(np.random.default_rng(1).standard_normal((13, 3)) * [3, 2, 1], [8]))
+NEARLY_FLAT = cdist(*np.split(np.random.default_rng(2).standard_normal((13, 3)) * [3, 2, 1], [8]))
 CASES |= {
     "smacof": case(models.smacof, dissimilarities=DELTA),
     "smacof-ordinal": case(models.smacof, dissimilarities=DELTA, level="ordinal", ndim=1, weights=RNG.random(21) + 1),
