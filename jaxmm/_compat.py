@@ -31,6 +31,7 @@ models._mixtures                _Sample              models._mixtures.parts     
 models._mixtures                _em                  models._mixtures.run            _em
 models._mixtures                gaussian_mixture     models._mixtures.gaussian       gaussian_mixture
 models._mixtures                poisson_mixture      models._mixtures.poisson        poisson_mixture
+models._regression.model        _algorithm           models._regression.posing       _algorithm
 models._regression.terms        Problem              models._regression.terms        Terms
 models._scaling.correlational   _value               models._scaling.tangents        value
 models._variance                VarianceFit          models._variance.components     VarianceFit
