@@ -162,8 +162,10 @@ def _fit(
     init: Annotated[Any, Start("_", fields="eigenvalues")],
 ) -> Prepared[EigenFit]:
     order = len(vector)
-    if len(eigenvalues) != order or (init is not None and len(init) != order):
-        raise ValueError(f"vector has {order} entries, so eigenvalues, eigenvectors and any init must have all {order}")
+    if len(eigenvalues) != order:
+        raise ValueError(f"eigenvalues has {len(eigenvalues)} entries; all {order} eigenpairs of B are needed")
+    if init is not None and len(init) != order:
+        raise ValueError(f"init has {len(init)} eigenvalues; it needs all {order}")
     for name, given in {"eigenvalues": eigenvalues, "eigenvectors": eigenvectors, "vector": vector}.items():
         checks.finite(given, name)
     checks.finite(gamma, "gamma")
