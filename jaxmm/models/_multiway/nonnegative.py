@@ -15,6 +15,7 @@ from jaxmm._data.inputs import as_count, one_of
 from jaxmm._data.padding import Padding
 from jaxmm._data.sparse.stored import Stored, reject_negative
 from jaxmm._linalg.dense import safe_divide
+from jaxmm.core.acceleration.momentum import Momentum
 from jaxmm.core.options import SolveOptions
 from jaxmm.core.solution import Solution
 from jaxmm.models._fit import Fit, estimate, result
@@ -242,7 +243,10 @@ def _fit(
         runaway = runaway_rows(table)
     else:
         runaway = runaway_gaps(table, lambda factors: factors[0] @ factors[1].T)
-    return Prepared(NMFFit, algorithm, start, args, finish, draw, runaway=runaway)
+    # Such a step costs no more than Anderson's own work on the factors, and momentum needs about as many.
+    has_cheap_steps = isinstance(table, SparseCells) and table.weights is None and loss == "squared"
+    accelerator = Momentum() if has_cheap_steps else None
+    return Prepared(NMFFit, algorithm, start, args, finish, draw, runaway=runaway, accelerator=accelerator)
 
 
 @model(padding=Padding(fill=0))
