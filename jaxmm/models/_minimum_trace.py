@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxmm import spaces
 from jaxmm._data.checks import Checks
 from jaxmm._data.declarations import Square, Start
 from jaxmm._data.intake import Reader
@@ -14,7 +15,7 @@ from jaxmm._linalg.dense import safe_sqrt
 from jaxmm._linalg.spectral import descending_eigh, positive_signs
 from jaxmm._runtime import tree
 from jaxmm.bounds._min_trace import dual_rank, dual_start, dual_sweep, long_enough
-from jaxmm.core.algorithm import Algorithm
+from jaxmm.core.algorithm import Algorithm, unconstrained
 from jaxmm.core.options import SolveOptions
 from jaxmm.core.recipes import recipe
 from jaxmm.core.solution import Solution
@@ -83,10 +84,14 @@ def _dual(non_negative: bool) -> Algorithm:
     def sweep(u: Array, r: Array) -> Array:
         return dual_sweep(u, _links(r), jnp.diagonal(r) if non_negative else None)
 
-    def project(u: Array, r: Array) -> Array:
-        return long_enough(u, u * jnp.nan, 1 if non_negative else None)
-
-    return Algorithm(lambda u, r: jnp.sum(u * (r @ u)), sweep, symmetries=lambda u, _: rotations(u), project=project)
+    return Algorithm(
+        lambda u, r: jnp.sum(u * (r @ u)),
+        sweep,
+        symmetries=lambda u, _: rotations(u),
+        # A row that is too long is feasible but dear, so an extrapolation is judged after a sweep has shortened it.
+        project=None if non_negative else unconstrained,
+        space=spaces.real() if non_negative else spaces.sphere(),
+    )
 
 
 def _as_dual(reader: Reader, init: Any, name: str) -> Array | None:
