@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxmm import spaces
 from jaxmm._data.checks import Checks
 from jaxmm._data.declarations import Matrix, RowWeights, Start, Vector
 from jaxmm._data.frames import Labels
@@ -139,7 +140,7 @@ def _sweep(rows: Array, data: _Data) -> Array:
 
 @recipe("ace")
 def _algorithm() -> Algorithm:
-    return Algorithm(None, _sweep)
+    return Algorithm(None, _sweep, space=spaces.real())
 
 
 def _as_start(reader: Reader, init: Any, name: str) -> Array | None:

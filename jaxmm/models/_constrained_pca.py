@@ -11,6 +11,7 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
+from jaxmm import spaces
 from jaxmm._data.checks import Checks
 from jaxmm._data.declarations import CellWeights, Matrix, Settings, Start
 from jaxmm._data.inputs import as_count, as_design, one_of
@@ -248,7 +249,8 @@ def _orthonormalized(scores: Array, problem: _Problem, order: Sequence[int]) -> 
 @recipe("constrained_pca")
 def _algorithm(bound: str, steps: int) -> Algorithm:
     update = functools.partial(_update, bound=bound, steps=steps)
-    return Algorithm(_loss, update, surrogate=functools.partial(_surrogate, bound=bound), symmetries=_symmetries)
+    surrogate = functools.partial(_surrogate, bound=bound)
+    return Algorithm(_loss, update, surrogate=surrogate, symmetries=_symmetries, space=spaces.real())
 
 
 @model()

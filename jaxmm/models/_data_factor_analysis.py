@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxmm import spaces
 from jaxmm._data.checks import Checks
 from jaxmm._data.declarations import Matrix, RowWeights, Start
 from jaxmm._data.inputs import as_count
@@ -125,6 +126,7 @@ def _scores_and_pattern() -> Algorithm:
         minimizes=True,
         symmetries=lambda x, y: rotating_first(x),
         project=unconstrained,
+        space=spaces.real(),
     )
     return with_statistics(algorithm, Statistics(estimates=("loadings", "uniquenesses")))
 

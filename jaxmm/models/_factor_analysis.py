@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxmm import spaces
 from jaxmm._data.checks import Checks
 from jaxmm._data.declarations import SQUARE, Matrix, RowWeights, Square, Start, Weights
 from jaxmm._data.inputs import as_array, as_count
@@ -254,6 +255,7 @@ def _filling_in(factors: int) -> Algorithm:
         _thomson_loss,
         functools.partial(_step_in_any_units, factors=factors),
         surrogate=augment(_augmented, lambda common, *_: common).surrogate,
+        space=spaces.symmetric(),
     )
     return with_statistics(algorithm, Statistics(_thomson_tally, estimates=("loadings", "uniquenesses")))
 

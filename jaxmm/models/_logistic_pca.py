@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxmm import spaces
 from jaxmm.core.algorithm import Algorithm, unconstrained
 from jaxmm.core.options import SolveOptions
 from jaxmm.core.recipes import recipe
@@ -110,4 +111,6 @@ def _algorithm() -> Algorithm:
     objective, update, surrogate, symmetries = map(
         adapted, (general.objective, general.update, general.surrogate, general.symmetries)
     )
-    return Algorithm(objective, update, surrogate=surrogate, symmetries=symmetries, project=unconstrained)
+    return Algorithm(
+        objective, update, surrogate=surrogate, symmetries=symmetries, project=unconstrained, space=spaces.real()
+    )

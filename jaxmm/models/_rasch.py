@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxmm import spaces
 from jaxmm._data.checks import Checks
 from jaxmm._data.declarations import CellWeights, Matrix, Start
 from jaxmm._data.inputs import one_of
@@ -147,7 +148,7 @@ def _likelihood(checks: Checks, fit: RaschFit, sandwich: bool, y: Array, used: A
 def _algorithm(newton: bool) -> Algorithm:
     update = functools.partial(_update, newton=newton)
     surrogate = None if newton else _surrogate
-    algorithm = Algorithm(_loss, update, surrogate=surrogate, project=unconstrained)
+    algorithm = Algorithm(_loss, update, surrogate=surrogate, project=unconstrained, space=spaces.real())
     return with_statistics(algorithm, Statistics(_tally, _likelihood, estimates=("difficulties", "abilities")))
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmm import spaces
 from jaxmm._data import frames
 from jaxmm._data.alignment import align
 from jaxmm._data.checks import Checks, checked
@@ -73,7 +74,7 @@ def _algorithm(name: str) -> Algorithm:
     def step(own: Array, right: Array, data: GeneralizedData) -> Array:
         return sweep.regressed(FAMILIES[name], of_rows(_as_factors(own, right), data.layout), data)
 
-    return Algorithm(loss, step, project=unconstrained)
+    return Algorithm(loss, step, project=unconstrained, space=spaces.real())
 
 
 @checked

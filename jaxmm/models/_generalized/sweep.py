@@ -5,6 +5,7 @@ import functools
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmm import spaces
 from jaxmm._linalg.dense import from_upper, improve_rows, upper_products
 from jaxmm._runtime import tree
 from jaxmm.core.algorithm import Algorithm, unconstrained
@@ -97,4 +98,5 @@ def algorithm(name: str) -> Algorithm:
         surrogate=functools.partial(_surrogate, family) if family.steepening is None else None,
         symmetries=lambda factors, data: symmetries(factors, data.layout),
         project=unconstrained,
+        space=spaces.real(),
     )

@@ -5,6 +5,7 @@ import functools
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmm import spaces
 from jaxmm._linalg.dense import (
     adjoint,
     from_upper,
@@ -132,7 +133,9 @@ def inner_sweeps(factors: Factors, problem: LowRankData, *, sweeps: int) -> Fact
 
 @recipe("lowrank_als")
 def als() -> Algorithm:
-    return with_inference(Algorithm(loss_from_regressions, _sweep, symmetries=symmetries, project=unconstrained))
+    return with_inference(
+        Algorithm(loss_from_regressions, _sweep, symmetries=symmetries, project=unconstrained, space=spaces.real())
+    )
 
 
 @recipe("lowrank_subspace")
@@ -141,4 +144,6 @@ def subspace(sweeps: int) -> Algorithm:
         return loss(factors, problem) + slack(product(factors, problem), product(old, problem), problem)
 
     update = functools.partial(inner_sweeps, sweeps=sweeps)
-    return with_inference(Algorithm(loss, update, surrogate=surrogate, symmetries=symmetries, project=unconstrained))
+    return with_inference(
+        Algorithm(loss, update, surrogate=surrogate, symmetries=symmetries, project=unconstrained, space=spaces.real())
+    )

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmm import spaces
 from jaxmm._linalg import conjugate, lapack
 from jaxmm._linalg.dense import inverse_root, safe_divide, without_zeros
 from jaxmm._linalg.sparse import Sparse, regression_pulls, regression_squares, rescaled
@@ -136,4 +137,4 @@ def algorithm(steps: int) -> Algorithm:
     def sweep(factors: Factors, problem: LowRankData) -> Factors:
         return balanced(regressions.in_turn(functools.partial(_improved, steps), factors, problem), problem)
 
-    return with_inference(Algorithm(_loss, sweep, symmetries=symmetries, project=unconstrained))
+    return with_inference(Algorithm(_loss, sweep, symmetries=symmetries, project=unconstrained, space=spaces.real()))

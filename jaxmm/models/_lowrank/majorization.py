@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmm import spaces
 from jaxmm._linalg import lapack
 from jaxmm._linalg.dense import safe_sqrt
 from jaxmm._linalg.spectral import descending_eigh, svd, truncate, truncate_psd
@@ -88,5 +89,7 @@ def algorithm(rank: int, symmetric: bool) -> Algorithm:
         return loss(z, problem, **settings) + slack(_parts(z)[1], _parts(old)[1], problem)
 
     update_of_rank = functools.partial(update, **settings)
-    bounded = Algorithm(functools.partial(loss, **settings), update_of_rank, surrogate=surrogate, minimizes=True)
+    objective = functools.partial(loss, **settings)
+    space = spaces.symmetric() if symmetric else spaces.real()
+    bounded = Algorithm(objective, update_of_rank, surrogate=surrogate, minimizes=True, space=space)
     return with_statistics(bounded, inference.statistics(functools.partial(as_factors, **settings)))

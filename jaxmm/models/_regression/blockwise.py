@@ -12,6 +12,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
+from jaxmm import spaces
 from jaxmm._data.checks import Checks
 from jaxmm._data.declarations import Coefficients, Matrix, RowWeights, Start, Vector, as_any_parameters
 from jaxmm._data.inputs import as_array, as_design
@@ -176,7 +177,7 @@ def _variable_projection(design: Design) -> Algorithm:
         "coef": lambda x, *args: _with_best_coef(design, x["parameters"], *args)["coef"],
     }
     sweep = blocks(lambda x, *args: jnp.sum(residuals(x, *args) ** 2), rules)
-    algorithm = dataclasses.replace(sweep, symmetries=symmetries, project=unconstrained)
+    algorithm = dataclasses.replace(sweep, symmetries=symmetries, project=unconstrained, space=spaces.real())
     return with_statistics(algorithm, Statistics(tally, likelihood, _predict_separable, ("parameters", "coef")))
 
 
@@ -298,6 +299,7 @@ def _filling_in() -> Algorithm:
         minimizes=True,
         symmetries=_yates_symmetries,
         project=unconstrained,
+        space=spaces.real(),
     )
     return with_statistics(algorithm, Statistics(_yates_tally, _yates_likelihood, linear.predict_linear))
 

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmm import spaces
 from jaxmm._linalg.dense import safe_divide, safe_sqrt
 from jaxmm._linalg.designs import Scaled, as_scaled
 from jaxmm._runtime import control, tree
@@ -136,7 +137,8 @@ def _surrogate(x: Array, y: Array, problem: Terms) -> Array:
 def algorithm(newton: bool = False) -> Algorithm:
     """The model is the loss's sharp majorizer or, with ``newton``, its Taylor series under a line search."""
     update = functools.partial(_step_or_rest, newton)
-    return with_statistics(Algorithm(_objective, update, surrogate=None if newton else _surrogate), STATISTICS)
+    surrogate = None if newton else _surrogate
+    return with_statistics(Algorithm(_objective, update, surrogate=surrogate, space=spaces.real()), STATISTICS)
 
 
 def problem(data: Term, strengths: Array) -> Terms:

@@ -1,11 +1,13 @@
 """A smooth loss under one of ``jaxmm.penalties``, by proximal gradient steps."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmm import spaces
 from jaxmm._linalg import lapack
 from jaxmm._linalg.dense import column_lengths, safe_sqrt, without_zeros
 from jaxmm._runtime.pickling import pickled_as
@@ -45,4 +47,4 @@ def algorithm() -> Algorithm:
         penalty=lambda x, problem: problem.penalty(x),
         prox=prox,
     )
-    return with_statistics(steps, Statistics(predict=STATISTICS.predict))
+    return with_statistics(dataclasses.replace(steps, space=spaces.real()), Statistics(predict=STATISTICS.predict))

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmm import spaces
 from jaxmm._data.checks import Checks
 from jaxmm._runtime import tree
 from jaxmm._solvers.selection import middle_points
@@ -42,7 +43,7 @@ def _rescaled_step(x: Array, data: Terms) -> Array:
     return SMOOTH.update(x, with_scale(data, from_residuals(x, data.terms[0])))
 
 
-_WITH_SCALE = Algorithm(None, _rescaled_step)
+_WITH_SCALE = Algorithm(None, _rescaled_step, space=spaces.real())
 
 
 def settle(checks: Checks, start: Array, data: Terms) -> Solution:

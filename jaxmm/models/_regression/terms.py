@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmm import spaces
 from jaxmm._linalg import lapack
 from jaxmm._linalg.dense import safe_sqrt, solve_regular
 from jaxmm._linalg.designs import flat_directions
@@ -152,7 +153,7 @@ def _symmetries(x: Array, data: Terms) -> Array:
     return flat_directions(jnp.vstack([safe_sqrt(term.weights)[:, None] * term.rows for term in data.terms]))
 
 
-KINKED = Algorithm(_objective, _update, surrogate=_surrogate, symmetries=_symmetries)
+KINKED = Algorithm(_objective, _update, surrogate=_surrogate, symmetries=_symmetries, space=spaces.real())
 UNMIXED = dataclasses.replace(KINKED, update=functools.partial(_update, unmixed=True))
 # An extrapolated point would be feasible with kinks too, but only a step's output has exact zeros.
 SMOOTH = dataclasses.replace(KINKED, project=unconstrained)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmm import aspects
+from jaxmm import aspects, spaces
 from jaxmm._data.checks import Checks
 from jaxmm._data.inputs import as_count, as_partial
 from jaxmm._linalg.dense import inverse_root, safe_divide, safe_sqrt, solve_regular
@@ -44,13 +44,13 @@ def _sweep(numbers: Array, data: Variables, fn: Aspect, *, stages: tuple[int, ..
 
 @recipe("aspect")
 def _concave() -> Algorithm:
-    return Algorithm(value, functools.partial(_sweep, stages=()), surrogate=tangent)
+    return Algorithm(value, functools.partial(_sweep, stages=()), surrogate=tangent, space=spaces.real())
 
 
 @recipe("aspect_by_sets")
 def _set_by_set(stages: tuple[int, ...]) -> Algorithm:
     """Block relaxation over the sets. No one tangent bounds the function in all of them."""
-    return Algorithm(value, functools.partial(_sweep, stages=stages))
+    return Algorithm(value, functools.partial(_sweep, stages=stages), space=spaces.real())
 
 
 def _prepared(

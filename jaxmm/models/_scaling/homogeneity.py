@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxmm import spaces
 from jaxmm._data.checks import Checks
 from jaxmm._data.inputs import as_count
 from jaxmm._linalg.dense import safe_divide, safe_sqrt
@@ -200,7 +201,7 @@ def _update(state: State, data: Variables) -> State:
 def _algorithm(all_nominal: bool) -> Algorithm:
     project = unconstrained if all_nominal else None
     surrogate = augment(_with_scores, _best_scores).surrogate
-    return Algorithm(_loss, _update, surrogate=surrogate, symmetries=_symmetries, project=project)
+    return Algorithm(_loss, _update, surrogate=surrogate, symmetries=_symmetries, project=project, space=spaces.real())
 
 
 @model()

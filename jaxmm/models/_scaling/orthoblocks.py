@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmm import spaces
 from jaxmm._data.checks import Checks
 from jaxmm._linalg.dense import safe_divide, safe_sqrt
 from jaxmm._linalg.spectral import descending_eigh, polar
@@ -79,7 +80,8 @@ def _symmetries(numbers: Array, data: Variables, fn: Aspect, *, blocks: Blocks) 
 @recipe("orthoblock_aspect")
 def _algorithm(blocks: Blocks) -> Algorithm:
     symmetries = functools.partial(_symmetries, blocks=blocks) if blocks else None
-    return Algorithm(value, functools.partial(_sweep, blocks=blocks), surrogate=tangent, symmetries=symmetries)
+    sweep = functools.partial(_sweep, blocks=blocks)
+    return Algorithm(value, sweep, surrogate=tangent, symmetries=symmetries, space=spaces.real())
 
 
 def _check(checks: Checks, data: Variables, blocks: Blocks) -> None:

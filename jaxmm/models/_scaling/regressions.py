@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxmm import spaces
 from jaxmm._data.checks import Checks
 from jaxmm._runtime import control
 from jaxmm.core.algorithm import Algorithm
@@ -160,7 +161,8 @@ def _algorithm(linear: bool) -> Algorithm:
         return jnp.sum(data.shares * (means - (targets[..., None] * numbers if linear else targets)) ** 2)
 
     project = (lambda numbers, data: data.admissible(numbers)) if linear else None  # lines need standardized numbers
-    return Algorithm(loss, update, surrogate=augment(augmented, best_targets).surrogate, project=project)
+    surrogate = augment(augmented, best_targets).surrogate
+    return Algorithm(loss, update, surrogate=surrogate, project=project, space=spaces.real())
 
 
 @model()
