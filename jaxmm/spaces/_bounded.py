@@ -43,7 +43,9 @@ class _Box(Space):
 
     def confine(self, proposal: Array, point: Array, image: Array) -> Array:
         lower, upper = self.bounds(proposal)
-        return self.project(short_of(upper, -1, short_of(lower, 1, proposal, point, image), point, image))
+        above = short_of(lower, 1, proposal, point, image)
+        is_open = not is_traced(self.upper) and np.all(np.isposinf(self.upper))
+        return self.project(above if is_open else short_of(upper, -1, above, point, image))
 
     def face(self, x: Array, v: Array) -> Array:
         lower, upper = self.bounds(x)
