@@ -39,7 +39,8 @@ def infinite_cells(x: Any, weights: Any = 1) -> Any:
 
 def screen(rule: Rule, message: str, is_padded: bool, *arrays: np.ndarray) -> None:
     """Raise the error for the first offender. In a padded call, the first array marks the user's rows."""
-    real_rows, x, *others = arrays if is_padded else (None, *arrays)
+    real_rows = arrays[0] if is_padded else None
+    x, *others = arrays[1:] if is_padded else arrays
     if (mask := rule(x, *others)).any() and (mask := among_real_rows(mask, real_rows)).any():
         values = np.broadcast_to(x, mask.shape)
         raise ValueError(Finding(mask, None, {"value": values}, mask.shape, message, ValueError).describe())
