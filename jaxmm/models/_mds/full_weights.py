@@ -259,7 +259,8 @@ def mean_and_precision(checks: Checks, stack: Array, shrinkage: Array, groups: A
     """Return the condensed mean table of each group of positions, and the inverse covariance of that mean."""
     message = "shrinkage is {value}; it must be from 0 to 1"
     checks.reject(~((shrinkage >= 0) & (shrinkage <= 1)), message, value=shrinkage)
-    checks.non_negative(stack, "replications", ignore=stack.ndim == 3 and jnp.eye(stack.shape[-1], dtype=bool))
+    diagonal = jnp.eye(stack.shape[-1], dtype=bool) if stack.ndim == 3 else None
+    checks.non_negative(stack, "replications", ignore=diagonal)
     if stack.ndim == 3:
         hollow = jnp.where(jnp.eye(stack.shape[1], dtype=bool), 0, stack)
         stack = checks.symmetric(hollow, "replications")[:, *upper(stack.shape[1])]
