@@ -128,7 +128,10 @@ def _derive(
     # The first round has no direction yet, and so finds the curvature at the point. Each round aims the next.
     def aim(k: Array, carry: tuple[Array, _Region]) -> tuple[Array, _Region]:
         metric, region = carry
-        renewed = functools.partial(_metric, expansion, region.curvatures, point, gradient, full, space is None)
+
+        def renewed() -> Array:
+            return _metric(expansion, region.curvatures, point, gradient, full, inverted=space is None)
+
         metric = control.switch(jnp.minimum(k, 1), [lambda: metric, renewed])
         direction, slope = _direction(metric, point, jnp.where(k > 0, gradient, 0), space)
         return metric, _region(expansion, *jax.lax.stop_gradient((direction, slope)))
