@@ -10,10 +10,8 @@ from scipy import fft
 
 import jaxmm
 from experiments.benchmarks.contests import Contest, size
+from experiments.benchmarks.restoration import DEBLURRING, EDGE, STRENGTH, restore
 from jaxmm import majorizers, penalties
-
-EDGE = 0.02  # the difference between pixels at which Huber's loss turns linear
-STRENGTH = 0.1
 
 
 def proximal(shape, loss):
@@ -51,21 +49,6 @@ def blurred_portrait():
     image = plt.imread(path)[:512].mean(axis=2) / 255
     transfer = np.exp(-8 * np.pi**2 * (fft.fftfreq(512)[:, None] ** 2 + fft.rfftfreq(512) ** 2))
     return fft.irfft2(fft.rfft2(image) * transfer) + 0.02 * np.random.default_rng(0).normal(size=image.shape), transfer
-
-
-def _residuals(x, strength, seen, transfer):
-    return jnp.fft.irfft2(jnp.fft.rfft2(x) * transfer) - seen, jnp.diff(x, axis=0), jnp.diff(x, axis=1)
-
-
-DEBLURRING = majorizers.half_quadratic(
-    (majorizers.losses.squared(), *[majorizers.losses.huber(EDGE)] * 2),
-    _residuals,
-    weights=lambda strength, *_: (1, strength, strength),
-)
-
-
-def restore(strength, seen, transfer, **options):
-    return jaxmm.solve(DEBLURRING, seen, strength, seen, transfer, accelerate="auto", **options)
 
 
 def deblurring():

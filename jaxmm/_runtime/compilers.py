@@ -8,6 +8,7 @@ import jax
 from jax.experimental import serialize_executable
 
 from jaxmm._runtime import xla
+from jaxmm._runtime.memory import make_room
 from jaxmm._runtime.plans import Flat
 from jaxmm._runtime.tree import PyTree
 
@@ -63,4 +64,5 @@ class Compiler:
         if sizes := compiled.memory_analysis():
             self._results += sizes.output_size_in_bytes - sizes.alias_size_in_bytes
             self._work = max(self._work, sizes.temp_size_in_bytes)
+            make_room(self.need)
         return Binary(compiled)

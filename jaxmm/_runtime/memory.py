@@ -1,10 +1,13 @@
-"""Refusing work that cannot fit in the host's memory, before the system kills the process for it."""
+"""The host's memory: making room for large work, and refusing what cannot fit before the system kills the process."""
 
 import contextlib
+import ctypes
 import re
+import sys
 from pathlib import Path
 
 _WORTH_ASKING = 2**27  # bytes
+_WORTH_ROOM = 2**22  # bytes; making room takes some milliseconds
 _CGROUP = Path("/sys/fs/cgroup")
 
 
@@ -34,3 +37,9 @@ def available() -> float:
 def require_memory(need: float, remedy: str) -> None:
     if need > _WORTH_ASKING and need > (left := available()):
         raise MemoryError(f"this needs {need / 1e9:.3g} GB of memory, and {left / 1e9:.3g} GB are free; {remedy}")
+
+
+def make_room(need: int) -> None:
+    """Return to the system what the compiler has freed. glibc would keep those 200 MB or so, beside the arrays."""
+    if need > _WORTH_ROOM and sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
