@@ -19,7 +19,7 @@ from jaxmm._runtime.tree import PyTree
 from jaxmm.core import loop
 from jaxmm.core.algorithm import Algorithm
 from jaxmm.core.batching import batch
-from jaxmm.core.driver import bind, check_start
+from jaxmm.core.driver import admit_start, bind
 from jaxmm.core.iteration import Iteration
 from jaxmm.core.minimization import Args
 from jaxmm.core.options import Options
@@ -109,7 +109,7 @@ def _run_one(
     checks.finite(x0, "starts")
     iteration = _TowardsGoal(bind(algorithm, options, x0, aux, args), goal)
     problem = iteration.problem
-    check_start(checks, problem)
+    admit_start(checks, problem)
     start = iteration.start(problem.start, problem.side, checks.valid)
     state = loop.run(iteration, start, until=lambda state: problem.signed(state.value) <= goal.target)
 

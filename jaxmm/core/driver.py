@@ -22,6 +22,7 @@ from jaxmm.core.iteration import Iteration
 from jaxmm.core.layout import Layout
 from jaxmm.core.minimization import Minimization
 from jaxmm.core.options import MAX_STEPS, Options, SolveOptions, as_options
+from jaxmm.core.recipes import is_built_in
 from jaxmm.core.reports import has_failed, overrule, report
 from jaxmm.core.schedule import Schedule, arguments_at
 from jaxmm.core.solution import Solution
@@ -122,10 +123,15 @@ def check_options(checks: Checks, options: Options) -> None:
         checks.screen(screens.below_zero, f"{name} is {{value}}; it must be non-negative", value)
 
 
-def check_start(checks: Checks, problem: Minimization) -> None:
-    if (space := problem.space) is not None:
-        for name, own, outside in zip(space.names, space.spaces, space.excludes(problem.start), strict=True):
-            checks.reject(outside, literally(f"x0{name} lies outside {own}; start inside the algorithm's space"))
+def admit_start(checks: Checks, problem: Minimization) -> None:
+    """Reject a start outside the space. For a built-in algorithm, whose space the user never chose, project it first."""
+    if (space := problem.space) is None:
+        return
+    if is_built_in(problem.algorithm):
+        moves = zip(space.excludes(problem.start), space.project(problem.start), problem.start, strict=True)
+        problem.start = [jnp.where(outside, nearest, own) for outside, nearest, own in moves]
+    for name, own, outside in zip(space.names, space.spaces, space.excludes(problem.start), strict=True):
+        checks.reject(outside, literally(f"x0{name} lies outside {own}; start inside the algorithm's space"))
 
 
 def _unless_outside(checks: Checks, space: Product, state: State) -> State:
@@ -170,7 +176,7 @@ def run(
     iteration = bind(algorithm, options, x0, aux, args, first_step, runaway=runaway)
     problem = iteration.problem
     if is_users:
-        check_start(checks, problem)
+        admit_start(checks, problem)
     state = loop.run(iteration, iteration.start(problem.start, problem.side, checks.valid))
     state = _after_second_try(checks, iteration, state)
     if warn:

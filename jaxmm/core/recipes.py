@@ -35,3 +35,7 @@ def recipe(key: str) -> Callable[[Callable[P, Algorithm]], Callable[P, Algorithm
         return build
 
     return decorate
+
+
+def is_built_in(algorithm: Algorithm) -> bool:
+    return "_recipe" in vars(algorithm)

@@ -12,7 +12,7 @@ from jaxmm._runtime.programs import compiled
 from jaxmm._runtime.tree import PyTree
 from jaxmm.core import loop
 from jaxmm.core.algorithm import Algorithm, require_algorithm
-from jaxmm.core.driver import bind, check_options, check_start
+from jaxmm.core.driver import admit_start, bind, check_options
 from jaxmm.core.options import Options, SolveOptions, as_options
 from jaxmm.core.schedule import Schedule
 from jaxmm.core.state import State
@@ -61,7 +61,7 @@ def _init(
     checks.finite(x0, "x0")
     check_options(checks, options)
     iteration = bind(algorithm, options, x0, aux, args)
-    check_start(checks, iteration.problem)
+    admit_start(checks, iteration.problem)
     start = iteration.start(iteration.problem.start, iteration.problem.side, checks.valid)
     return loop.run(iteration, start, until=lambda state: state.steps >= 0)
 

@@ -46,6 +46,15 @@ def test_projections_and_extrapolations_land_inside(name, seed):
     assert repr(pickle.loads(pickle.dumps(SPACES[name]))) == f"spaces.{name}()"
 
 
+def test_the_algorithm_of_a_model_takes_a_start_outside_its_space():
+    fit = jaxmm.models.rayleigh_quotient(np.diag([1.0, 2, 4]))
+    again = solve(fit.algorithm, np.ones(3), *fit.args)
+    assert again.converged
+    assert_allclose(again.value, fit.solution.value)
+    with pytest.raises(ValueError, match="lies outside spaces.sphere"):
+        solve(fit.algorithm, np.zeros(3), *fit.args)
+
+
 def test_bad_spaces_and_starts():
     shares = Algorithm(None, lambda x: x, space={"p": spaces.simplex()})
     with pytest.raises(ValueError, match=r"x0\['p'\] lies outside spaces.simplex"):
