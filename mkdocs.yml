@@ -73,6 +73,7 @@ nav:
       - reference/models.md
       - reference/interfaces.md
       - reference/special-cases.md
+      - sources.md
       - glossary.md
       - upgrading.md
   - architecture.md

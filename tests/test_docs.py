@@ -35,6 +35,19 @@ def test_links_lead_somewhere():
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
 
 
+def test_every_name_on_the_page_of_sources_exists():
+    names = re.findall(r"`(?:python -m )?(\w+(?:\.\w+)+)`", (DOCS / "sources.md").read_text(encoding="utf-8"))
+    assert len(names) > 100
+    public = dict(public_objects())
+    for name in names:
+        if name.startswith(("experiments.", "tests.")):  # read and not imported, which would take seconds
+            module, _, function = name.rpartition(".") if name.startswith("tests.") else (name, "", "")
+            source = DOCS.parent.joinpath(*module.split(".")).with_suffix(".py").read_text(encoding="utf-8")
+            assert not function or f"def {function}(" in source, name
+        else:
+            assert "jaxmm." + name.removeprefix("jaxmm.") in public, name
+
+
 @pytest.mark.thorough
 @pytest.mark.parametrize("page", list(filter(shown, PAGES)), ids=lambda page: page.name)
 def test_the_outputs_shown_are_those_that_the_code_gives(page, tmp_path):
