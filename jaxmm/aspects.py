@@ -123,7 +123,7 @@ def linear_system(
         latent: The last this many rows are variables without data. ``models.aspect`` finds their scores too, and
             appends them to ``transformed``.
         orthoblocks: Lists of rows whose variables are held uncorrelated. A block is of latent variables, or of copies
-            of one nominal or spline variable, which so gets several quantifications.
+            of one nominal or spline variable, which then gets several quantifications.
         constraints: Linear inequalities on B. Each is a matrix C shaped like ``pattern``, and demands that
             ``(C * B).sum()`` be at most its limit. A predictor's entry in B is minus its regression coefficient, so
             a single 1 in C keeps that coefficient non-negative.

@@ -124,7 +124,7 @@ def check_options(checks: Checks, options: Options) -> None:
 
 
 def admit_start(checks: Checks, problem: Minimization) -> None:
-    """Reject a start outside the space. For a built-in algorithm, whose space the user never chose, project it first."""
+    """Reject a start outside the space. For a built-in algorithm, whose space the user never chose, project it."""
     if (space := problem.space) is None:
         return
     if is_built_in(problem.algorithm):

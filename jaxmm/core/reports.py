@@ -16,8 +16,10 @@ _WITHOUT_DERIVATIVE = (Status.ASCENT, Status.NONFINITE, Status.INVALID_INPUT, St
 _STEPS_TO_TELL = 1000  # a run that was cut shorter than this has not failed
 
 _FAILURES = {
-    Status.MAX_STEPS: "no convergence in {steps} steps; raise max_steps, accelerate a plain run by accelerate='auto', "
-    "or call jaxmm.diagnose",
+    Status.MAX_STEPS: (
+        "no convergence in {steps} steps; raise max_steps, pass accelerate='auto' if the run had no "
+        "acceleration, or call jaxmm.diagnose"
+    ),
     Status.NONFINITE: "the objective or the update gave NaN or infinity after {steps} steps: the run diverged, left "
     "the domain, or an inner solver failed; the last good iterate is returned, at an objective of {value}",
     Status.STALLED: "the run stalled after {steps} steps, and x may not be a minimum: it cycles, its steps are lost in "

@@ -36,8 +36,10 @@ class Status(enum.IntEnum):
 
 _MEANINGS = {
     Status.CONVERGED: "A stopping rule was met.",
-    Status.MAX_STEPS: "The steps ran out before the run converged. Raise max_steps, or accelerate a plain run by "
-    "accelerate='auto'.",
+    Status.MAX_STEPS: (
+        "The steps ran out before the run converged. Raise max_steps, or pass accelerate='auto' if the run had "
+        "no acceleration."
+    ),
     Status.ASCENT: "The objective went the wrong way, and the last good iterate was kept. In an algorithm of your own, "
     "jaxmm.check finds the fault.",
     Status.NONFINITE: "The objective or the update gave NaN or infinity, and the last good iterate was kept.",

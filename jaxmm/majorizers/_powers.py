@@ -58,7 +58,7 @@ def young(squares: Callable[..., Array], power: float, minimize: Minimizer = Non
 
 
 def am_gm(squares: Callable[..., Array], minimize: Minimizer = None) -> Algorithm:
-    """Majorize ``Σ d_i(x)`` by the inequality of the means, ``d <= (d² + e²) / 2e`` with ``e = d_i(y)``.
+    """Majorize ``Σ d_i(x)`` by the AM-GM inequality, ``d <= (d² + e²) / 2e`` with ``e = d_i(y)``.
 
     This is ``young`` with power 1.
 

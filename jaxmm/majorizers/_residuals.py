@@ -85,8 +85,9 @@ def half_quadratic(
             products with the residuals' Jacobian and no matrix; ``rate`` is then still that of the exact step.
             If no loss has a kink, a derivative of the solution then comes from the Hessian of the objective. It is
             NaN if the run was stopped before that Hessian had settled.
-        additive: Use one curvature for all residuals, so that their targets move and the weights stay. That takes
-            more steps, but ``minimize`` can then keep one factorization. The loss must have no kink.
+        additive: Use one curvature for all residuals, so that each step changes the targets of the least squares
+            problem and not its weights. That takes more steps, but ``minimize`` can then keep one factorization. The
+            loss must have no kink.
         weights: Non-negative numbers or arrays, in the form of the residuals; or a function of ``args`` that gives
             them.
         inner_steps: The steps of conjugate gradients in each step of a large problem.

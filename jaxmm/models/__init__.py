@@ -1,6 +1,9 @@
-"""Models: data in, fit out. Each takes the keywords of ``jaxmm.solve``, by default with ``accelerate="auto"``.
+"""Statistical models. Each takes data and returns a ``Fit``.
 
-``procrustes`` has a closed form, and takes none of them.
+They also take the keywords of ``jaxmm.solve``, by default with ``accelerate="auto"``. To choose the start, pass an
+earlier fit or starting values as ``init``.
+
+``procrustes`` has a closed form, and takes none of these keywords.
 """
 
 from jaxmm.models._ace import ACEFit, ace

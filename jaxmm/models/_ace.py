@@ -36,7 +36,7 @@ class ACEFit(Fit):
     Attributes:
         transformed: A centred column for each predictor, and last the response's, which has variance 1.
         fitted: The sum of the predictors' columns.
-        r_squared: One less the mean square of the response's column minus ``fitted``.
+        r_squared: 1 minus the mean squared difference between the transformed response and ``fitted``.
     """
 
     transformed: Array
@@ -52,7 +52,7 @@ class ACEFit(Fit):
 
     @property
     def loss(self) -> Array:
-        """One less ``r_squared``. The steps need not lower it."""
+        """1 minus ``r_squared``. The steps need not lower it."""
         return 1 - self.r_squared
 
     def __repr__(self) -> str:
@@ -73,19 +73,19 @@ def ace(
     init: Any = None,
     **options: Unpack[SolveOptions],
 ) -> ACEFit:
-    """Seek transformations with a small ``Σ weights * (θ(y) - Σ_j φ_j(x_j))²``, each by smoothing what the rest leave.
+    """Seek transformations with a small ``Σ weights * (θ(y) - Σ_j φ_j(x_j))²``, by smoothing partial residuals.
 
     Most smoothers minimize no loss, so this is a fixed-point map, with no promise of descent or convergence. It is not
     accelerated by default, as extrapolation could find a weaker pair of transformations. For smoothers that are
-    projections, ``additive_regression`` has those promises.
+    projections, ``additive_regression`` does guarantee both.
 
     Args:
         x: The predictors. A row with a NaN, here or in ``y``, gets weight 0.
         y: The response.
         smoother: ``smoother(positions, values, weights)`` gives the smoothed values at the same positions, and must
             ignore entries of weight 0. One for all predictors, or a list.
-        y_smoother: That of the response; by default the one ``smoother``.
-        weights: One for each row.
+        y_smoother: The smoother for the response; by default ``smoother``, if that is a single function.
+        weights: A weight for each row.
         init: A fit, or its ``transformed``.
         **options: Keywords of ``jaxmm.solve``; of the tolerances only ``xtol``.
 

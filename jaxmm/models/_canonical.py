@@ -35,9 +35,9 @@ class CanonicalFit(Fit):
     """The result of ``canonical_correlation``. ``loss`` is the sum of one minus the squared correlations.
 
     Attributes:
-        correlations: The canonical correlations, falling.
-        x_coef: What turns the centred ``x`` into its canonical variables, which have variance 1.
-        y_coef: Likewise for ``y``.
+        correlations: The canonical correlations, largest first.
+        x_coef: The coefficients that turn the centred ``x`` into its canonical variables, which have variance 1.
+        y_coef: The same coefficients for ``y``.
     """
 
     correlations: Array = estimate()
@@ -65,11 +65,11 @@ def canonical_correlation(
 
     Args:
         x: A table. Collinear columns share their weight, and a row with a NaN is missing.
-        y: Another, with the same rows.
+        y: A second table, with the same rows.
         ndim: The number of pairs of canonical variables.
-        weights: One for each row.
+        weights: A weight for each row.
         init: A fit, or its ``y_coef``.
-        **options: Keywords of ``jaxmm.solve``.
+        **options: Keywords of ``jaxmm.solve``, such as ``max_steps``.
 
     Returns:
         A ``CanonicalFit``.

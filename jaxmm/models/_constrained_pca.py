@@ -89,12 +89,12 @@ def constrained_pca(
             ``"non_negative"``; a matrix whose columns span a subspace; a ``PartialOrder``; or a function that
             returns the Euclidean projection of a column.
         bound: The method of ``bounds.diagonal`` that bounds B'B.
-        init: A fit or the first scores, which are projected; by default the principal components that fit best.
+        init: An earlier fit or starting scores, which are projected; by default the principal components that fit best.
         inner_steps: The majorization steps on X between two regressions for B.
-        weights: Of the squared residuals, by cell, row or column. The largest of them enters the bound.
-        starts: Return the best of this many runs: from the usual start, and from random ones.
-        key: The random key for ``starts``.
-        **options: Keywords of ``jaxmm.solve``.
+        weights: Weights of the squared residuals, by cell, row or column. The majorizer uses the largest of them.
+        starts: The number of starts to try: the usual one, and random others. The best run is returned.
+        key: The seed of the random ``starts``, such as ``jax.random.key(0)``.
+        **options: Keywords of ``jaxmm.solve``, such as ``max_steps``.
 
     Returns:
         A ``ConstrainedPCAFit``.

@@ -77,9 +77,9 @@ def data_factor_analysis(
         factors: The number of common factors.
         weights: One for each row, in all sums over them. A row of weight 0 has scores of 0.
         init: A fit, or ``(loadings, uniquenesses)``.
-        starts: Return the best of this many runs: from the usual start, and from random ones.
-        key: The random key for ``starts``.
-        **options: Keywords of ``jaxmm.solve``.
+        starts: The number of starts to try: the usual one, and random others. The best run is returned.
+        key: The seed of the random ``starts``, such as ``jax.random.key(0)``.
+        **options: Keywords of ``jaxmm.solve``, such as ``max_steps``.
 
     Returns:
         A ``FactorScoresFit``.

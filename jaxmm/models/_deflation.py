@@ -62,7 +62,7 @@ def eigenpairs(
         count: The number of eigenvalues.
         largest: Which end of the spectrum to find.
         init: A fit, or a matrix with a first guess at each eigenvector in its columns.
-        **options: Keywords of ``jaxmm.solve``.
+        **options: Keywords of ``jaxmm.solve``, such as ``max_steps``.
 
     Returns:
         An ``EigenFit``.

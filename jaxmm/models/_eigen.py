@@ -72,7 +72,7 @@ def rayleigh_quotient(
         largest: Which end of the spectrum to find.
         method: ``"power"``, or ``"coordinates"`` for exact coordinate descent.
         init: A fit, or the first vector.
-        **options: Keywords of ``jaxmm.solve``.
+        **options: Keywords of ``jaxmm.solve``, such as ``max_steps``.
 
     Returns:
         A ``VectorFit``.
@@ -239,9 +239,9 @@ def quadratic_on_sphere(
         cone: The projection on a convex cone that ``x`` must lie in, such as ``jaxmm.projections.non_negative`` or
             ``isotonic``. It is called as ``cone(y, weights)``. D must then be a vector, and the minimum may be local.
         init: A fit or a start; the default one leads to the global minimum if there is no cone.
-        starts: Return the best of this many runs: from the usual start, and from random ones.
-        key: The random key for ``starts``.
-        **options: Keywords of ``jaxmm.solve``.
+        starts: The number of starts to try: the usual one, and random others. The best run is returned.
+        key: The seed of the random ``starts``, such as ``jax.random.key(0)``.
+        **options: Keywords of ``jaxmm.solve``, such as ``max_steps``.
 
     Returns:
         A ``VectorFit``.

@@ -43,8 +43,8 @@ class FactorFit(_Rotatable, Fit):
     """The result of ``factor_analysis``.
 
     Attributes:
-        loadings: Orthogonal columns of falling length, each with its largest entry positive.
-        uniquenesses: The variances that the factors leave, never negative.
+        loadings: Orthogonal columns of decreasing length, each with its largest entry positive.
+        uniquenesses: The part of each variance that the factors do not explain. It is never negative.
         heywood: Which uniquenesses are 0. A ``DataWarning`` names them.
     """
 
@@ -70,9 +70,9 @@ class FactorTableFit(FactorFit):
 
     Attributes:
         scores: For each row, the regression of the factors on its observed cells; 0 if it has none, or weight 0.
-            Like any regression they vary less than what they predict.
-        correlations: Those that were fitted; NaN for a pair that has none.
-        mean: That of each column's observed cells.
+            Like all regression predictions, they vary less than the factors themselves.
+        correlations: The correlations that were fitted; NaN for a pair of variables that has none.
+        mean: The mean of each column's observed cells.
         scale: Their standard deviation, with their number as the divisor.
     """
 
@@ -126,11 +126,12 @@ def factor_analysis(
     Args:
         correlations: Correlations or covariances, or a table of observations; NaN marks a missing cell.
         factors: The number of common factors. A ``DataWarning`` says if they are too many to be identified.
-        weights: A symmetric table, with one for each cell; for observations, the frequency of each row.
+        weights: For correlations, a symmetric table with a weight for each cell. For observations, the frequency of
+            each row.
         init: A fit, or its loadings.
-        starts: Return the best of this many runs: from the usual start, and from random ones.
-        key: The random key for ``starts``.
-        **options: Keywords of ``jaxmm.solve``.
+        starts: The number of starts to try: the usual one, and random others. The best run is returned.
+        key: The seed of the random ``starts``, such as ``jax.random.key(0)``.
+        **options: Keywords of ``jaxmm.solve``, such as ``max_steps``.
 
     Returns:
         A ``FactorFit``; for observations a ``FactorTableFit``, which has scores.

@@ -61,7 +61,7 @@ def weighted_median(
         y: The values; NaN marks a missing one.
         weights: One for each value.
         init: A fit or a start. Without one, the result is the midpoint where a whole interval is optimal.
-        **options: Keywords of ``jaxmm.solve``.
+        **options: Keywords of ``jaxmm.solve``, such as ``max_steps``.
 
     Returns:
         A ``LocationFit``.
@@ -92,12 +92,12 @@ def spatial_median(
     therefore land on a data point, and stays there only if that is the optimum.
 
     Args:
-        points: A row for each; one with a NaN is missing.
+        points: A row of coordinates for each point. A row with a NaN is missing.
         weights: One for each point.
         constraints: A matrix with a row for each linear inequality: ``constraints @ location <= limits``.
         limits: The right-hand side of each inequality, or one for all; by default 0.
         init: A fit, or the first location.
-        **options: Keywords of ``jaxmm.solve``.
+        **options: Keywords of ``jaxmm.solve``, such as ``max_steps``.
 
     Returns:
         A ``LocationFit``.
@@ -263,7 +263,7 @@ def facility_location(
         weights: ``weights[k, i]`` multiplies the distance from facility k to point i.
         links: A symmetric matrix. ``links[k, l]`` multiplies the distance from facility k to l; each pair counts once.
         init: A fit, or the first locations.
-        **options: Keywords of ``jaxmm.solve``. Here the default is ``accelerate=None``.
+        **options: Keywords of ``jaxmm.solve``, such as ``max_steps``. Here the default is ``accelerate=None``.
 
     Returns:
         A ``LocationFit``.

@@ -26,7 +26,7 @@ class LogisticPCAFit(Fit):
     """The result of ``logistic_pca``.
 
     Attributes:
-        scores: Centred, orthogonal columns of falling length.
+        scores: Centred, orthogonal columns of decreasing length.
         loadings: Orthonormal columns, each with its largest entry positive.
         mean: The log odds of each column at the mean score.
         fitted: The probabilities, whose log odds are ``scores @ loadings.T + mean``; missing cells included.
@@ -64,9 +64,9 @@ def logistic_pca(
         ridge: The default amounts to standard normal priors. Without a ridge the components nearly always separate
             some row's zeros from its ones, and the run ends as ``NO_MINIMUM``.
         init: A fit, or a pair ``(scores, loadings)``.
-        starts: Return the best of this many runs: from the usual start, and from random ones.
-        key: The random key for ``starts``.
-        **options: Keywords of ``jaxmm.solve``.
+        starts: The number of starts to try: the usual one, and random others. The best run is returned.
+        key: The seed of the random ``starts``, such as ``jax.random.key(0)``.
+        **options: Keywords of ``jaxmm.solve``, such as ``max_steps``.
 
     Returns:
         A ``LogisticPCAFit``.

@@ -35,7 +35,7 @@ class MinimumTraceFit(FactorFit):
     ``loadings`` is square. Its last columns are 0, and the others reproduce the table exactly.
 
     Attributes:
-        reliability: One less the uniquenesses' share of the variance of the variables' sum. With ``non_negative``
+        reliability: 1 minus the uniquenesses' share of the variance of the variables' sum. With ``non_negative``
             this is the greatest lower bound to the reliability of that sum.
         dual: The factor U of the dual solution.
     """
@@ -58,7 +58,7 @@ def minimum_trace_factor_analysis(
         correlations: A complete matrix of correlations or covariances.
         non_negative: Keep the uniquenesses from being negative.
         init: A fit, or its ``dual``.
-        **options: Keywords of ``jaxmm.solve``.
+        **options: Keywords of ``jaxmm.solve``, such as ``max_steps``.
 
     Returns:
         A ``MinimumTraceFit``.

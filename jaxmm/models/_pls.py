@@ -43,9 +43,9 @@ class PLSFit(RegressionFit):
         intercept: What is added to ``design @ coef``.
         scores: Centred, orthogonal columns.
         loadings: The regressions of the predictors on the scores.
-        y_loadings: Those of the responses.
-        directions: The unit vectors that give each score from what the earlier ones leave of the design; the weights of
-            the PLS literature. Each has its largest entry positive.
+        y_loadings: The regressions of the responses on the scores.
+        directions: The unit vectors that give each score from the residuals of the design on the earlier scores. The
+            PLS literature calls them weights. Each has its largest entry positive.
     """
 
     intercept: Array
@@ -85,7 +85,7 @@ def pls(
         design: The predictors. They are centred but not scaled, so give them comparable units.
         y: One response, or a table of several. A row with a NaN here is left out, but gets a fitted value.
         components: The number of scores.
-        weights: One for each row.
+        weights: A weight for each row.
         init: A fit, or its ``directions``.
         **options: Keywords of ``jaxmm.solve``, for the run of each component.
 

@@ -67,7 +67,7 @@ def rasch(
             the same with the uniform curvature 1/4.
         weights: By cell, person or item.
         init: A fit, or ``(abilities, difficulties)``.
-        **options: Keywords of ``jaxmm.solve``.
+        **options: Keywords of ``jaxmm.solve``, such as ``max_steps``.
 
     Returns:
         A ``RaschFit``.

@@ -43,12 +43,12 @@ def modified_eigenproblem(
     Eigenvalues may be tied, and c may be orthogonal to eigenvectors.
 
     Args:
-        eigenvalues: Those of B, in any order.
+        eigenvalues: The eigenvalues of B, in any order.
         eigenvectors: A square orthonormal matrix with a column for each eigenvalue, as from ``numpy.linalg.eigh``.
         vector: c.
         gamma: A number of either sign.
         init: A fit, or a first guess at the new eigenvalues.
-        **options: Keywords of ``jaxmm.solve``.
+        **options: Keywords of ``jaxmm.solve``, such as ``max_steps``.
 
     Returns:
         An ``EigenFit``, with the largest eigenvalue first.

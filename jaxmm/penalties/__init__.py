@@ -1,10 +1,10 @@
 """Penalties with their proximal maps, for ``majorizers.proximal_gradient``, ``quadratic`` and ``proximal_distance``,
 and for ``models.regression``.
 
-A penalty applies to each array in ``x``. Its ``strength`` is a non-negative number; or a pytree with the structure of
-``x`` down to some depth, in which 0 exempts a part; or a function of the algorithm's ``args`` that returns either,
-which lets the strength vary and be differentiated with no new compilation. For the penalties that are sums over
-entries, a strength may also be an array.
+A penalty applies to each array in ``x``. Its ``strength`` is usually a non-negative number. If ``x`` is a dict or
+tuple, it can be a dict or tuple with a strength for each part, where 0 exempts a part. It can also be a function of the
+algorithm's ``args`` that returns either form. The strength can then vary, and be differentiated, without a new
+compilation. For the penalties that are sums over entries, a strength may also be an array.
 """
 
 from jaxmm.penalties._base import Penalty

@@ -25,7 +25,7 @@ class Penalty:
     """A function ``penalty(x, *args)`` with its proximal map. The functions of ``jaxmm.penalties`` return one.
 
     Attributes:
-        strength: As it was given.
+        strength: The strength, as it was given.
         is_separable: Whether it is a sum over the entries of ``x``.
     """
 

@@ -31,7 +31,7 @@ def isotonic(
     Args:
         y: The values. A missing one gets the fit of the observed entry before it, or else of the one after.
         weights: Their non-negative weights.
-        increasing: The direction.
+        increasing: Whether the result increases; otherwise it decreases.
         positions: What to order by: numbers, times or ordered categories; by default the index.
         ties: For equal positions, ``"primary"`` leaves their order free, ``"secondary"`` makes their fits equal,
             and ``"tertiary"`` constrains only their mean.

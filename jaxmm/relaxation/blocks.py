@@ -58,7 +58,8 @@ def blocks(
             step; or an ``Algorithm`` in the block, whose arguments are ``(x, *args)``, to take one step of.
         indices: For an ``x`` that is one vector, the positions of each block, under the keys of ``updates``.
         order: ``"cyclic"``; ``"back_and_forth"``; ``"greedy"``, which tries every block before each move; or
-            ``"random"``. The last two have no one Jacobian, so ``rate`` describes a single sweep of theirs.
+            ``"random"``. With the last two the order changes from sweep to sweep, so ``rate`` describes only a single
+            sweep.
         key: The random key of ``order="random"``.
         space: As for ``Algorithm``. With either numerical rule, a block that it bounds is minimized within it.
 

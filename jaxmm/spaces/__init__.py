@@ -1,7 +1,7 @@
 """Where the variables of an algorithm live: ``Algorithm(f, update, space=...)``.
 
-The argument is one space for every array in ``x``, or a pytree with the structure of ``x`` down to some depth, whose
-leaves are spaces. The last two axes of an array are those of a matrix, and any before them make a stack.
+Give one space for all the arrays in ``x``, or, if ``x`` is a dict or tuple, a dict or tuple with a space for each part.
+For the spaces of matrices, the last two axes of an array are the matrix, and any earlier axes make a stack of them.
 """
 
 from jaxmm.spaces._bounded import box, positive, real, simplex

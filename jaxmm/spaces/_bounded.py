@@ -103,7 +103,7 @@ class _Simplex(AlongAxis):
 
 
 def real() -> Space:
-    """Any arrays, real or complex. No bound is then guessed for them, as it is in an algorithm without a space."""
+    """Any arrays, real or complex. With this space, jaxmm does not guess that non-negative arrays are bounded by 0."""
     return Space()
 
 

@@ -88,7 +88,7 @@ def test_a_parameter_that_runs_off_is_named():
     def decays(rates):
         return jnp.exp(-jnp.outer(times, jnp.append(0, rates)))
 
-    with pytest.warns(ConvergenceWarning, match="parameters 1 have run off"):
+    with pytest.warns(ConvergenceWarning, match="parameters 1 have grown until they no longer affect the fit"):
         assert models.separable_least_squares(decays, y, init=np.array([0.01, 0.1])).status == Status.NO_MINIMUM
 
 

@@ -82,7 +82,7 @@ def test_the_deviance_falls_for_counts_of_any_size_and_spread(seed, digits, spre
 def test_zeros_that_a_component_can_fit_leave_no_minimum():
     counts = np.full(MIDTOWN.shape, 50.0)
     counts[2, 1] = 0
-    with pytest.warns(ConvergenceWarning, match=r"log means in rows .*2.* run off.*pass a ridge"):
+    with pytest.warns(ConvergenceWarning, match=r"log means in rows .*2.* diverge.*pass a ridge"):
         assert association(counts).status == Status.NO_MINIMUM
 
 
@@ -322,7 +322,7 @@ def test_lines_with_few_cells_and_offsets_of_missing_cells():
 def test_separation_has_a_status_and_a_ridge_is_its_remedy(loss, dtype):
     x = dtype(np.kron(np.eye(2), np.ones((10, 4))))
     model = {"rank": 1, "loss": loss, "center": True, **GIVEN.get(loss, {})}
-    with pytest.warns(ConvergenceWarning, match="run off.*pass a ridge"):
+    with pytest.warns(ConvergenceWarning, match="diverge.*pass a ridge"):
         assert generalized_lowrank(x, ridge=dtype(0), **model).status == Status.NO_MINIMUM
     with warnings.catch_warnings(action="error"):
         assert generalized_lowrank(x, ridge=dtype(1), **model).converged

@@ -149,7 +149,7 @@ def automatic(f: Objective, *, form: str = "auto", space: PyTree = None) -> Algo
     that guarantees the largest decrease, so ``f`` is never evaluated at a trial point. Outside it the surrogate is
     infinite.
 
-    ``f`` may use what ``bounds.enclose`` knows, but for maxima over an axis and sorts. No region reaches across a
+    ``f`` may use what ``bounds.enclose`` can bound, except maxima over an axis and sorts. No region reaches across a
     convex kink or a switch of ``jnp.where``, so a run that meets one ends as ``STALLED``; see ``half_quadratic``.
 
     Args:

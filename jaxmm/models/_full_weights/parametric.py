@@ -55,7 +55,7 @@ class CovarianceFit(Fit):
         coef: The parameters.
         fitted: ``sigma(coef)``.
         chi_square: ``(samples - 1) / 2`` times the loss; NaN without ``samples``.
-        degrees_of_freedom: The distinct covariances less the parameters that are identified at the fit.
+        degrees_of_freedom: The number of distinct covariances minus the number of parameters identified at the fit.
     """
 
     coef: PyTree = estimate()
@@ -85,9 +85,9 @@ def generalized_least_squares(
         weights: W, as for ``weighted_least_squares``.
         bound: The diagonal bound on W, as for ``weighted_least_squares``.
         init: A fit, or the starting parameters. A function F needs it.
-        starts: Return the best of this many runs: from the usual start, and from random ones.
-        key: The random key for ``starts``.
-        **options: Keywords of ``jaxmm.solve``.
+        starts: The number of starts to try: the usual one, and random others. The best run is returned.
+        key: The seed of the random ``starts``, such as ``jax.random.key(0)``.
+        **options: Keywords of ``jaxmm.solve``, such as ``max_steps``.
 
     Returns:
         A ``RegressionFit``.
@@ -284,9 +284,9 @@ def covariance_structure(
         init: A fit, or the starting parameters.
         samples: The number of observations behind S, for the chi-square.
         bound: A method of ``bounds.diagonal``. It is applied on the scale of correlations.
-        starts: Return the best of this many runs: from the usual start, and from random ones.
-        key: The random key for ``starts``.
-        **options: Keywords of ``jaxmm.solve``.
+        starts: The number of starts to try: the usual one, and random others. The best run is returned.
+        key: The seed of the random ``starts``, such as ``jax.random.key(0)``.
+        **options: Keywords of ``jaxmm.solve``, such as ``max_steps``.
 
     Returns:
         A ``CovarianceFit``, with the parameters as ``coef``, and the ``chi_square`` test of the model.
@@ -323,7 +323,9 @@ def _structure(sigma: Function) -> Algorithm:
     def likelihood(checks: Checks, fit: CovarianceFit, sandwich: bool, problem: Metric) -> Likelihood:
         """Under normality the chi-square is, to second order, minus twice the log-likelihood (Browne 1974)."""
         if sandwich or fit._kept["samples"] is None:
-            cause = "the sandwich needs the raw data" if sandwich else "they need the number of samples"
+            cause = (
+                "the sandwich needs the raw data" if sandwich else "they need the number of samples, so pass samples="
+            )
             raise ValueError(f"{NOT_APPLICABLE}: {cause}")
         s = problem.y
         basis = inverse_root(s)

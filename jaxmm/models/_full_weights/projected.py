@@ -48,7 +48,7 @@ class ProjectionFit(Fit):
     fitted: Array = estimate()
 
     def predict(self, positions: Any) -> Array:
-        """Return an isotonic fit at new ``positions``: linear between the known ones, and level beyond them."""
+        """Return an isotonic fit at new ``positions``: interpolated linearly, and constant beyond the known ones."""
         if not self._kept:
             raise ValueError(
                 "only isotonic_regression can predict; if this fit is from an earlier release, fit it again"
@@ -106,9 +106,9 @@ def weighted_least_squares(
             or the quicker ``"gershgorin"`` if ``y`` has over 64 entries and the run is accelerated.
         init: A fit or a start, which is projected first; by default ``y``, or for an indefinite W the best point
             that the search has found.
-        starts: Return the best of this many runs: from the usual start, and from random ones.
-        key: The random key for ``starts``.
-        **options: Keywords of ``jaxmm.solve``.
+        starts: The number of starts to try: the usual one, and random others. The best run is returned.
+        key: The seed of the random ``starts``, such as ``jax.random.key(0)``.
+        **options: Keywords of ``jaxmm.solve``, such as ``max_steps``.
 
     Returns:
         A ``ProjectionFit``.
@@ -148,7 +148,7 @@ def isotonic_regression(
         init: A fit or a start, which is projected first.
         positions: A predictor to order by; by default the index.
         ties: The rule for equal positions; see ``projections.isotonic``.
-        **options: Keywords of ``jaxmm.solve``.
+        **options: Keywords of ``jaxmm.solve``, such as ``max_steps``.
 
     Returns:
         A ``ProjectionFit``.

@@ -28,14 +28,14 @@ class GeneralizedLowRankFit(_Rotatable, Fit):
     Attributes:
         fitted: The expected counts, probabilities or values, missing cells included. For sparse input it is a vector:
             the fit of each stored cell, in the order of the input's ``data``.
-        scores: Orthogonal columns, whose lengths are the falling ``singular_values``.
+        scores: Orthogonal columns, whose lengths are the ``singular_values``, largest first.
         loadings: Orthonormal columns, each with its largest entry positive.
         mean: The column effects, on the scale of the predictor; 0 without centring.
-        row_effects: Those of the rows, or ``None``. With centring they add up to 0.
+        row_effects: The constant of each row, or ``None``. With centring they add up to 0.
         deviance: The loss without its penalty; for ``"logistic"`` and ``"huber"`` twice that.
-        degrees_of_freedom: Observed cells less free parameters.
-        dispersion: That of ``"negative_binomial"``, as given or estimated; else ``None``.
-        threshold: Likewise that of ``"huber"``.
+        degrees_of_freedom: The number of observed cells minus the number of free parameters.
+        dispersion: The dispersion of the ``"negative_binomial"`` loss, as given or estimated; otherwise ``None``.
+        threshold: The threshold of the ``"huber"`` loss, as given or estimated; otherwise ``None``.
         loss_name: The ``loss`` that was asked for.
     """
 
@@ -65,11 +65,11 @@ class GeneralizedLowRankFit(_Rotatable, Fit):
     def transform(self, x: Any, weights: Any = None, *, offset: Any = None, absent_weight: Any = None) -> Array:
         """Return the scores of new rows, which may be incomplete or sparse, under the fit's loss and ridge.
 
-        If the fit had an offset by row or by cell, the new rows need theirs. Otherwise they get the fit's, as sparse
-        rows get the ``absent_weight`` of a sparse fit.
+        If the fit had an offset by row or by cell, pass the ``offset`` of the new rows. Otherwise the fit's offset is
+        used. Sparse rows get the ``absent_weight`` of a sparse fit by default.
         """
         if self.status.ndim:
-            raise ValueError("this is a batch of fits; call transform inside the batched function")
+            raise ValueError("this is a batch of fits; call transform inside the function that you pass to jaxmm.batch")
         if offset is None:
             offset = self._kept["offset"]
             if len(offset) > 1:

@@ -55,6 +55,6 @@ def finite_offset(checks: Checks, offset: Array, problem: LowRankData) -> Array:
     counts = counts & (by_column[None] if offset.shape[1] > 1 else True)
     if offset.shape == problem.weights.shape and not problem.is_sparse:
         counts = problem.weights > 0
-    message = "offset{at} is {value}; it must be finite where x is observed, so make a cell of no exposure missing"
+    message = "offset{at} is {value}; it must be finite where x is observed, so set x to NaN in a cell with no exposure"
     checks.reject(counts & ~jnp.isfinite(offset), message, value=offset)
     return jnp.where(jnp.isfinite(offset), offset, 0)

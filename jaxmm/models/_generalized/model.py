@@ -54,13 +54,13 @@ def generalized_lowrank(
 ) -> GeneralizedLowRankFit:
     """Minimize ``Σ weights * loss(x, θ) + ridge * (|A|² + |B|²)`` for ``θ = A B' + offset``, plus any effects.
 
-    Each step majorizes the loss by weighted least squares and takes a sweep of criss-cross regression, so the loss
+    Each step majorizes the loss by weighted least squares and regresses the rows and then the columns, so the loss
     never rises. Without a ridge, a table with many zeros or gaps often has no minimum, and the run ends as
-    ``NO_MINIMUM``. A row or column of zeros would have an infinite effect, and is an error if it is to have one.
+    ``NO_MINIMUM``. A row or column of zeros would have an infinite effect, so it is an error if the model gives it one.
 
     Args:
         x: The table. NaN or a mask marks a missing cell. It may be sparse: SciPy's, a BCOO or BCSR, or the result of
-            ``jaxmm.sparse_table``. It is then never held whole, though a step takes time for every cell.
+            ``jaxmm.sparse_table``. It is then never made dense as a whole, though a step takes time for every cell.
         weights: Non-negative weights of the terms, by cell, row or column; 0 marks a missing cell.
         rank: The number of components.
         loss: ``"poisson"`` and ``"negative_binomial"`` are the deviances of counts with the means ``exp θ``.
@@ -69,17 +69,17 @@ def generalized_lowrank(
         offset: A known part of θ, such as the logarithm of an exposure: a number, or one by row, column or cell.
         center: Also fit a constant to each column.
         row_effects: Also fit a constant to each row.
-        ridge: The weight of the penalty, which spares the effects.
+        ridge: The weight of the penalty. Row and column effects are not penalized.
         dispersion: For ``"negative_binomial"``: the a in the variance ``μ + a μ²``, as a number or by column. By
             default one number is estimated from the residuals of a pilot fit.
         threshold: For ``"huber"``: in the units of ``x``, as a number or by column. By default it is 1.345 times a
             robust standard deviation of the residuals of a pilot fit.
         absent_weight: For sparse input, the weight of the cells that are not stored, whose value is 0; with 0 they
-            are missing. It is 1 by default, but ``"huber"`` requires it.
+            are missing. The default is 1, but with ``"huber"`` you must give it.
         init: A fit, a pair ``(scores, loadings)``, or a matrix to truncate, on the scale of θ less the offset.
-        starts: Return the best of this many runs: from the usual start, and from random ones.
-        key: The random key for ``starts``.
-        **options: Keywords of ``jaxmm.solve``.
+        starts: The number of starts to try: the usual one, and random others. The best run is returned.
+        key: The seed of the random ``starts``, such as ``jax.random.key(0)``.
+        **options: Keywords of ``jaxmm.solve``, such as ``max_steps``.
 
     Returns:
         A ``GeneralizedLowRankFit``.

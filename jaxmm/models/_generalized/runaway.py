@@ -22,13 +22,13 @@ _SUSPECT = 15  # a change of the log mean or the log odds that explains why a ru
 _WILD = 100  # times the largest count: no fit of a missing cell that the data support
 
 _VANISHING = (
-    "the log means in rows {rows} run off, as the fit of zeros falls to 0 or that of missing cells has no bound"
+    "the log means in rows {rows} diverge, as the fit of zeros falls to 0 or that of missing cells has no bound"
 )
 _CAUSES = {
     "poisson": _VANISHING,
     "negative_binomial": _VANISHING,
-    "logistic": "the log odds in rows {rows} run off, since the components separate zeros from ones",
-    "huber": "the fit of missing cells or of outliers runs off in rows {rows}",
+    "logistic": "the log odds in rows {rows} diverge, since the components separate zeros from ones",
+    "huber": "the fit of missing cells or of outliers diverges in rows {rows}",
 }
 _REMEDY = "; pass a ridge or lower the rank, and if that does not help, drop those rows"
 
@@ -94,7 +94,7 @@ def reviewed(checks: Checks, name: str, solution: Solution, data: GeneralizedDat
     is_perfect = is_free & (value < eps**0.5 * data.weights.max())  # which no finite θ is for a zero
     checks.caution(
         is_free & ~is_perfect & (furthest > -math.log(eps)),
-        f"the fit in rows {{rows}} is {'0' if name in COUNTS else '0 or 1'} but for rounding, so the loss may have no "
+        f"the fit in rows {{rows}} is {'0' if name in COUNTS else '0 or 1'} up to rounding, so the loss may have no "
         "minimum; pass a ridge or lower the rank",
     )
     if name in COUNTS:

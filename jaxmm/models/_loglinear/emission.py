@@ -48,10 +48,10 @@ def tomography(
     Args:
         design: A non-negative matrix with a row for each count and a column for each intensity, such as a pixel. It
             may be a sparse matrix, whose absent cells are zeros.
-        counts: NaN marks a missing one.
-        weights: One for each count, on its term of the deviance.
+        counts: The observed counts. NaN marks a missing one.
+        weights: A weight for each count, which multiplies its term of the deviance.
         init: A fit, or the first intensities.
-        **options: Keywords of ``jaxmm.solve``.
+        **options: Keywords of ``jaxmm.solve``, such as ``max_steps``.
 
     Returns:
         A ``RegressionFit``.

@@ -53,14 +53,14 @@ def loglinear(
 
     Args:
         design: The model matrix, with a row for each count. Include a column of ones for an intercept.
-        counts: NaN marks a structural zero, whose fit is 0.
+        counts: The count of each cell. NaN marks a structural zero, whose fit is 0.
         offset: A known part of the logarithm of the mean, such as that of an exposure.
-        weights: One for each cell, on its term of the deviance.
+        weights: A weight for each cell, which multiplies its term of the deviance.
         method: ``"newton"`` takes Newton steps, halved until the deviance falls. ``"coordinates"`` gives each
             coefficient in turn its best value, which for a design of 0 and 1 is iterative proportional fitting. It
             takes many more steps if the columns are correlated.
-        init: A fit, or the first coefficients.
-        **options: Keywords of ``jaxmm.solve``.
+        init: An earlier fit, or starting values of the coefficients.
+        **options: Keywords of ``jaxmm.solve``, such as ``max_steps``.
 
     Returns:
         A ``RegressionFit``.

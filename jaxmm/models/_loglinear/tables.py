@@ -59,9 +59,10 @@ def proportional_fitting(
             the log-linear model that keeps these margins of ``table``, and ``loss`` is the deviance. A dict such as
             ``{0: row_totals, 1: column_totals}`` rakes ``table`` to the given totals, and ``loss`` ends at -2 times
             the Kullback-Leibler divergence of the result from ``table``.
-        weights: One for each cell, on its term of the loss. The margins are then those of the weighted table.
+        weights: A weight for each cell, which multiplies its term of the loss. The margins are then those of the
+            weighted table.
         init: A fit, or a fitted table.
-        **options: Keywords of ``jaxmm.solve``.
+        **options: Keywords of ``jaxmm.solve``, such as ``max_steps``.
 
     Returns:
         A ``TableFit``.

@@ -49,7 +49,10 @@ def as_lines(
             raise ValueError(f"{name}{at} is out of range; positions run from 0 to {length - 1}{hint}")
         return lines.astype(np.int32), False
     if labels is None or is_traced(lines):
-        raise ValueError(f"{name} must be integer positions: the fit has no labels, or the {name} are traced")
+        raise ValueError(
+            f"{name} must be integer positions: the fit has no labels, or the {name} are traced by jax.jit or "
+            "jaxmm.batch"
+        )
     positions = categories.encode(lines.ravel(), labels)
     if (positions < 0).any() and unknown != "effects":
         stranger = lines.ravel()[np.argmax(positions < 0)]

@@ -22,8 +22,8 @@ class CrossValidation:
         ranks: The ranks that were tried.
         ridges: The ridges, in the order given.
         errors: The weighted mean squared error of the held-out cells, by rank, ridge and fold.
-        status: That of each fit.
-        steps: The steps of each.
+        status: The status of each fit.
+        steps: The number of steps of each fit.
     """
 
     ridges: Array
@@ -61,7 +61,7 @@ class CrossValidation:
 
     @property
     def ridge(self) -> float:
-        """The ridge that goes with it."""
+        """The ridge with the least mean error."""
         return float(self.ridges[self._best()[1]])
 
     def simplest(self) -> tuple[int, float]:

@@ -39,14 +39,15 @@ class LowRankFit(_Rotatable, Fit):
         fitted: ``(scores @ loadings.T + row_effects[:, None]) * scale + mean``, without the terms that are ``None``,
             missing cells included. For sparse input it is a vector: the fit of each stored cell, in the order of the
             input's ``data``.
-        scores: Orthogonal columns, whose lengths are the falling ``singular_values``.
+        scores: Orthogonal columns, whose lengths are the ``singular_values``, largest first.
         loadings: Orthonormal columns, each with its largest entry positive.
         mean: The column effects; 0 without centring.
-        scale: What each column was divided by, or ``None`` without ``scale=True``. It is the root of the weighted mean
-            square of the column's n observed cells about their weighted mean, times n / (n - 1); 1 if they are equal.
-        row_effects: Those of the rows, or ``None``. With centring and no ``effects_ridge`` they add up to 0.
-        degrees_of_freedom: Observed cells less free parameters. With inverse variances as weights and no
-            ridge, ``loss`` is a chi-square with this many. A complex number counts as one.
+        scale: What each column was divided by, or ``None`` without ``scale=True``. It is the weighted standard
+            deviation of the column's n observed cells, with the variance multiplied by n / (n - 1). It is 1 for a
+            constant column.
+        row_effects: The constant of each row, or ``None``. With centring and no ``effects_ridge`` they add up to 0.
+        degrees_of_freedom: The number of observed cells minus the number of free parameters. With inverse variances as
+            weights and no ridge, ``loss`` is a chi-square with these degrees of freedom. A complex number counts once.
         method: The method that ran.
     """
 
@@ -82,7 +83,7 @@ class LowRankFit(_Rotatable, Fit):
 
     @property
     def explained_variance(self) -> Array:
-        """The weighted sum of squares of each component, over the number of observed rows less 1.
+        """The weighted sum of squares of each component, divided by the number of observed rows minus 1.
 
         Without weights these are the squared singular values over n - 1, and with centring the variances of the scores.
         If the weights are those of the rows times those of the columns, the model is a PCA of ``√weights * x``, and
@@ -141,7 +142,7 @@ class LowRankFit(_Rotatable, Fit):
         return self._for_new_rows().transform(x, weights, self._absent_weight(x, absent_weight))
 
     def complete(self, new_rows: Any, weights: Any = None, *, absent_weight: Any = None) -> Any:
-        """Return rows with their gaps filled, from scores and any row effects of their own.
+        """Return rows with their gaps filled, after estimating their scores and any row effects.
 
         Observed cells stay as they are. A frame, a series or an xarray is matched to the fit's columns by label, and
         comes back as one, in its own order. Sparse rows come back as a dense array with the fit's columns. The other
@@ -168,16 +169,16 @@ class LowRankFit(_Rotatable, Fit):
     ) -> tuple[Array, Array]:
         """Return ``(low, high)``, a prediction interval for each cell's value, in the shape of ``fitted``.
 
-        The widths are calibrated, column by column, on the errors with which the observed cells would have been
-        predicted if each were left out. So they allow for the noise, for the error of the fit, and for what the rank
-        misses, provided that cells are missing at random. For an observed cell the interval is that of a further
-        measurement. A column with too few cells to be determined gets infinite intervals.
+        The widths are calibrated, column by column, on the leave-one-out prediction errors of the observed cells. So
+        they allow for the noise, for the error of the fit, and for what the rank misses, provided that cells are
+        missing at random. For an observed cell the interval is that of a further measurement. A column with too few
+        cells to be determined gets infinite intervals.
 
         Args:
             level: The share of the values that the intervals are to hold.
             rows: With ``columns``, the cells that are wanted, as for ``predict``. A sparse table's absent cells must
                 be asked for in this way.
-            columns: Likewise.
+            columns: The columns of those cells.
             by: As for ``predict``.
         """
         if (rows is None) != (columns is None):
@@ -217,11 +218,12 @@ class LowRankFit(_Rotatable, Fit):
 
         Args:
             rows: Positions from 0, or labels.
-            columns: Likewise.
+            columns: Positions from 0, or labels.
             by: ``"position"`` or ``"label"``. By default integers are positions, with a warning if the fit's labels
                 are numbers too, and anything else is a label.
-            unknown: What a label gets that the fit has not seen: an ``"error"``, or the ``"effects"`` alone. An unknown
-                row then has the column effects, and an unknown column their average plus the row's effect.
+            unknown: What to do with a label that the fit has not seen: raise an ``"error"``, or predict from the
+                ``"effects"`` alone. An unknown row then has the column effects, and an unknown column their average
+                plus the row's effect.
         """
         if self.status.ndim:
             return self._for_members(lambda member: member.predict(rows, columns, by=by, unknown=unknown))
@@ -252,13 +254,15 @@ class LowRankFit(_Rotatable, Fit):
 
         Args:
             rows: One row or several, as for ``predict``. Rows by label get columns by label.
-            k: How many.
-            unseen: Pass over the row's observed cells; in a sparse table, over those that are stored. If fewer than
+            k: The number of columns to return.
+            unseen: Skip the row's observed cells, or in a sparse table its stored cells. If fewer than
                 ``k`` columns are left, the rest have the fit NaN and the position -1 or a masked label.
             by: As for ``predict``.
         """
         if self.status.ndim:
-            raise ValueError("this is a batch of fits; call top_columns inside the batched function")
+            raise ValueError(
+                "this is a batch of fits; call top_columns inside the function that you pass to jaxmm.batch"
+            )
         if jnp.iscomplexobj(self.scores):
             raise ValueError("the fit is complex, so its cells have no order")
         k = as_count(k, "k", 1, len(self.loadings), ", the number of columns")

@@ -158,7 +158,7 @@ def minimum_norm_symmetric(factor: Array, problem: LowRankData, pattern: Pattern
 
 
 def principal_axes(left: Array, right: Array | None) -> tuple[Array, Array]:
-    """Return orthogonal scores of falling length and orthonormal loadings with the same product."""
+    """Return orthogonal scores of decreasing length and orthonormal loadings with the same product."""
     basis, s, turn = svd(left if right is None else right)
     if right is None:
         scores = basis * s**2

@@ -89,20 +89,25 @@ def weighted_lowrank(
 ) -> LowRankFit:
     """Minimize ``Σ weights * (x - A B')²`` over factors A and B with ``rank`` columns.
 
-    Lines with too few observed cells, and disconnected blocks of cells, get the answer of minimum norm and a
-    ``DataWarning``. With gaps and no ridge the loss may have no minimum. A run whose fit of missing cells passes 100
-    times the largest datum ends as ``NO_MINIMUM``, unless a second try, along a ridge that falls to 0, converges.
-    A converged fit that fills a gap far outside the range of its own column gets a ``DataWarning``.
+    With ``center=True`` this is principal component analysis, with cell weights and missing cells.
+
+    If a row or column has too few observed cells, or the observed cells fall into disconnected blocks, the solution is
+    not unique. You then get the one of minimum norm, and a ``DataWarning``. You also get a warning if an imputed value
+    lies far outside the range of its column.
+
+    With gaps and no ridge, the loss may have no minimum. If an imputed value exceeds 100 times the largest observed
+    one, the model tries again with a ridge that it lowers to 0. If that fails too, the status is ``NO_MINIMUM``.
 
     Args:
-        x: The matrix, real or complex; for complex data the squares are of moduli, and no ``'`` conjugates.
-            NaN or a mask marks a missing cell. A real one may be sparse: SciPy's, a BCOO or BCSR, or the result of
-            ``jaxmm.sparse_table``. No array of its full size is formed then.
+        x: The matrix, real or complex; for complex data the loss has squared moduli, and ``B'`` is the transpose
+            without conjugation. NaN or a mask marks a missing cell. A real one may be sparse: SciPy's, a BCOO or BCSR,
+            or the result of ``jaxmm.sparse_table``. No array of its full size is formed then.
         weights: Non-negative weights of the squared residuals, by cell, row or column; 0 marks a missing cell.
-            Those of a sparse table's cells are a sparse array that stores the same ones, or a vector like its ``data``.
+            For cell weights of a sparse table, pass a sparse array with the same stored cells, or a vector in the order
+            of its ``data``.
         rank: The number of components.
-        method: ``"majorization"`` is the paper's algorithm, with an SVD in each step. ``"subspace"`` replaces
-            the SVD by ``inner_steps`` alternating sweeps. ``"als"`` is criss-cross regression. ``"cg"``
+        method: ``"majorization"`` is De Leeuw's algorithm, with an SVD in each step. ``"subspace"`` replaces
+            the SVD by ``inner_steps`` alternating sweeps. ``"als"`` is alternating least squares. ``"cg"``
             does its regressions by ``inner_steps`` steps of conjugate gradients, in time and memory that are linear in
             the rank; its ``rate`` is that of ``"als"``. ``"auto"`` is ``"als"`` up to rank 20 and ``"cg"`` above; for
             complex data it is ``"als"`` up to rank 64 and ``"subspace"`` above. Sparse input, row effects and a ridge
@@ -118,15 +123,15 @@ def weighted_lowrank(
             the one given.
         row_effects: Also fit a constant to each row.
         effects_ridge: Add this times the squares of the row effects, and of the column effects less the grand mean.
-            Lines with few cells need it.
+            Use it if some rows or columns have few observed cells.
         absent_weight: Required with sparse input: the weight of the cells that are not stored, whose value is 0.
-            With 0 they are missing, with 1 plain zeros, and between they are the weak evidence of implicit feedback
-            (Hu, Koren and Volinsky 2008). Weights by row or column multiply it.
+            With 0 they are missing, and with 1 they are ordinary zeros. A weight in between makes them less certain
+            zeros, as for implicit feedback (Hu, Koren and Volinsky 2008). Weights by row or column multiply it.
         symmetric: Fit ``A A'``, which is positive semi-definite, to a symmetric matrix, by ``"majorization"``.
         inner_steps: The sweeps in each step of ``"subspace"``, or the steps in each regression of ``"cg"``.
-        starts: Return the best of this many runs: from the usual start, and from random ones.
-        key: The random key for ``starts``.
-        **options: Keywords of ``jaxmm.solve``.
+        starts: The number of starts to try: the usual one, and random others. The best run is returned.
+        key: The seed of the random ``starts``, such as ``jax.random.key(0)``.
+        **options: Keywords of ``jaxmm.solve``, such as ``max_steps``.
 
     Returns:
         A ``LowRankFit``.

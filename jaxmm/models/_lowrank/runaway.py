@@ -28,7 +28,7 @@ _RIDGES = 80  # the last is then below a millionth of the data
 _SCALING_SWEEPS = 8
 
 _MESSAGE = (
-    "the fit of missing cells runs off in rows {rows}, most of all in column {labelled_column}: the loss appears to "
+    "the fit of missing cells diverges in rows {rows}, most of all in column {labelled_column}: the loss appears to "
     "have no minimum, or none that the data determine; pass a ridge, scale the columns alike, or lower the rank"
 )
 

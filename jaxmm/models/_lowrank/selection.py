@@ -61,26 +61,29 @@ def cross_validate_lowrank(
 ) -> CrossValidation:
     """Find the rank and the ridge with which ``weighted_lowrank`` best predicts cells that it has not seen.
 
-    Rows and columns are dealt at random into ``folds`` classes, and a cell's fold is the sum of its two, modulo
-    ``folds`` (after Wold 1978). Absent cells that have a weight are held out and scored like any others. In each
-    fold the ridge falls, and a fit starts from the one before. Each rank is compiled once.
+    Each row and each column gets a random number from 0 to ``folds - 1``. A cell's fold is the sum of its row's and its
+    column's number, modulo ``folds`` (after Wold 1978). Absent cells that have a weight are held out and scored like
+    any others. In each fold the ridges are tried from large to small, and each fit starts from the one before. Each
+    rank is compiled once.
 
     Args:
         x: A dense or sparse table, as for ``weighted_lowrank``.
-        weights: Likewise. They also weight the errors.
-        ranks: Those to try.
-        ridges: Those to try. By default 13, from about the least that leaves no component to a thousandth of it.
-        folds: At least 3.
+        weights: As for ``weighted_lowrank``. They also weight the errors.
+        ranks: The ranks to try.
+        ridges: The ridges to try. By default there are 13, from about the smallest that shrinks every component to 0,
+            down to a thousandth of that.
+        folds: The number of folds, at least 3.
         key: The random key for the folds; by default a fixed one.
         center: As for ``weighted_lowrank``.
-        scale: Likewise. The errors are then in units of the columns' variances.
-        row_effects: Likewise.
-        effects_ridge: Likewise.
-        absent_weight: Likewise.
-        **options: Keywords of ``jaxmm.solve``. Without a stopping rule among them, ``rtol`` is 1e-6.
+        scale: As for ``weighted_lowrank``. The errors are then in units of the columns' variances.
+        row_effects: As for ``weighted_lowrank``.
+        effects_ridge: As for ``weighted_lowrank``.
+        absent_weight: As for ``weighted_lowrank``.
+        **options: Keywords of ``jaxmm.solve``, such as ``max_steps``. Without a stopping rule among them, ``rtol`` is
+            1e-6.
 
     Returns:
-        A ``CrossValidation``. A fit that fails or runs off has the error NaN, and is never the best. If the
+        A ``CrossValidation``. A fit that fails or diverges has the error NaN, and is never the best. If the
         error is still falling at an edge of the grid, a ``DataWarning`` says so.
 
     References:

@@ -69,7 +69,7 @@ def classical_scaling(
         dissimilarities: Square, or condensed as by ``scipy.spatial.distance.pdist``. No pair may be missing.
         ndim: The number of dimensions.
         init: A starting configuration, or an earlier fit.
-        **options: Keywords of ``jaxmm.solve``.
+        **options: Keywords of ``jaxmm.solve``, such as ``max_steps``.
 
     Returns:
         A ``ClassicalFit``, with the ``embedding`` and its ``eigenvalues``.

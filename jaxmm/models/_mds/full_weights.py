@@ -92,9 +92,9 @@ def full_weight_mds(
         bound: The diagonal bound on W, as for ``weighted_least_squares``.
         init: A configuration or a fit; by default the classical solution.
         inner_steps: The SMACOF steps towards each adjusted target.
-        starts: Return the best of this many runs: from the usual start, and from random ones.
-        key: The random key for ``starts``.
-        **options: Keywords of ``jaxmm.solve``.
+        starts: The number of starts to try: the usual one, and random others. The best run is returned.
+        key: The seed of the random ``starts``, such as ``jax.random.key(0)``.
+        **options: Keywords of ``jaxmm.solve``, such as ``max_steps``.
 
     Returns:
         A ``FullWeightMDSFit``, with the ``embedding`` and the ``degrees_of_freedom`` of its loss.
@@ -135,9 +135,9 @@ def replicated_mds(
         bound: The diagonal bound on W, as for ``weighted_least_squares``.
         init: A configuration or a fit; by default the classical solution.
         inner_steps: The SMACOF steps towards each adjusted target.
-        starts: Return the best of this many runs: from the usual start, and from random ones.
-        key: The random key for ``starts``.
-        **options: Keywords of ``jaxmm.solve``.
+        starts: The number of starts to try: the usual one, and random others. The best run is returned.
+        key: The seed of the random ``starts``, such as ``jax.random.key(0)``.
+        **options: Keywords of ``jaxmm.solve``, such as ``max_steps``.
 
     Returns:
         A ``FullWeightMDSFit``, with the ``embedding`` and the ``degrees_of_freedom`` of its loss.

@@ -76,8 +76,8 @@ def group_mds(
         bound: As for ``full_weight_mds``.
         init: A configuration or a fit. Each group's own fit starts from the joint one.
         starts: Take the best of this many joint runs: from the usual start, and from random ones.
-        key: The random key for ``starts``.
-        **options: Keywords of ``jaxmm.solve``.
+        key: The seed of the random ``starts``, such as ``jax.random.key(0)``.
+        **options: Keywords of ``jaxmm.solve``, such as ``max_steps``.
 
     Returns:
         A ``GroupFit``, with the common ``embedding``, those of the groups, and the ``p_value``.

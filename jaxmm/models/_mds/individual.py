@@ -42,7 +42,7 @@ class IndividualFit(Fit):
     """The result of ``indscal``. The points of table k are ``embedding @ transforms[k]``.
 
     Attributes:
-        embedding: The common space, with dimensions of falling spread.
+        embedding: The common space, with dimensions of decreasing spread.
         transforms: A symmetric matrix for each table; the mean of their squares is the identity.
         saliences: The diagonals of those squares: how much each table counts each squared coordinate difference.
         stress1: ``sqrt(Σ w (δ - d)² / Σ w δ²)``.
@@ -83,14 +83,14 @@ def indscal(
 
     Args:
         dissimilarities: A list or stack of tables, all square or all condensed. NaN marks a missing pair.
-        weights: Shaped like them.
+        weights: A weight for each pair in each table, in the shape of ``dissimilarities``.
         ndim: The dimension of the space.
         transforms: ``"diagonal"`` is INDSCAL: each table stretches the common axes, which are then unique.
             ``"general"`` is IDIOSCAL: each has axes of its own.
         init: A fit, or a pair ``(embedding, transforms)``. By default the classical solution of the mean table.
-        starts: Return the best of this many runs: from the usual start, and from random ones.
-        key: The random key for ``starts``.
-        **options: Keywords of ``jaxmm.solve``.
+        starts: The number of starts to try: the usual one, and random others. The best run is returned.
+        key: The seed of the random ``starts``, such as ``jax.random.key(0)``.
+        **options: Keywords of ``jaxmm.solve``, such as ``max_steps``.
 
     Returns:
         An ``IndividualFit``, with the common ``embedding`` and each table's ``transforms`` and ``saliences``.

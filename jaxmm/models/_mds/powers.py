@@ -79,14 +79,15 @@ def rstress(
     quadratic majorizes the loss there; see ``majorizers.local_quadratic``. A step factors a matrix over the objects.
 
     Args:
-        dissimilarities: Square or condensed. NaN marks a missing pair.
-        weights: One for each pair, square or condensed.
+        dissimilarities: A square table, or a condensed one as from ``scipy.spatial.distance.pdist``. NaN marks a
+            missing pair.
+        weights: A weight for each pair, square or condensed.
         power: 1 gives stress and 2 s-stress. Lower powers favour the small dissimilarities.
         ndim: The dimension of the embedding.
         init: A configuration or a fit; by default one close to the classical solution.
-        starts: Return the best of this many runs: from the usual start, and from random ones.
-        key: The random key for ``starts``.
-        **options: Keywords of ``jaxmm.solve``.
+        starts: The number of starts to try: the usual one, and random others. The best run is returned.
+        key: The seed of the random ``starts``, such as ``jax.random.key(0)``.
+        **options: Keywords of ``jaxmm.solve``, such as ``max_steps``.
 
     Returns:
         An ``RStressFit``, whose ``embedding`` has the points.

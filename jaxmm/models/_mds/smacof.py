@@ -92,7 +92,7 @@ class MDSFit(Fit):
         """Place new objects, each where its own stress is least, and leave the embedding as it is.
 
         ``dissimilarities`` has a row for each new object and a column for each fitted one; NaN marks a missing pair.
-        They get the fit's transformation, by interpolation. A minimum is the best of a few local ones.
+        They get the fit's transformation, by interpolation. Each position is the best of a few local minima.
         """
         if self.status.ndim:
             return jax.vmap(lambda member: member.predict(dissimilarities, weights))(self)
@@ -126,7 +126,7 @@ def smacof(
     Args:
         dissimilarities: Square, or condensed as by ``scipy.spatial.distance.pdist``. The diagonal is ignored.
             NaN marks a missing pair; 0 is data.
-        weights: One for each pair, square or condensed.
+        weights: A weight for each pair, square or condensed.
         ndim: The dimension of the embedding.
         level: The disparities are the dissimilarities (``"ratio"``), or a non-negative transformation of them
             that is linear (``"interval"``), monotone (``"ordinal"``) or a monotone ``"spline"``.
@@ -137,8 +137,8 @@ def smacof(
         degree: The degree of that spline.
         anchors: Shaped like the embedding, with the coordinates of the points that stay fixed and NaN elsewhere.
         starts: Return the best of this many random starts, run as one batch.
-        key: The random key for ``starts``.
-        **options: Keywords of ``jaxmm.solve``.
+        key: The seed of the random ``starts``, such as ``jax.random.key(0)``.
+        **options: Keywords of ``jaxmm.solve``, such as ``max_steps``.
 
     Returns:
         An ``MDSFit``, with the points as ``embedding``, and ``stress1`` to judge them by.
@@ -172,7 +172,8 @@ def _anchors(checks: Checks, anchors: Array | None) -> tuple[Array | None, Array
     anchors, present = checks.observed(anchors, None, "anchors")
     anchored = present.all(axis=1)
     checks.reject(
-        present.any(axis=1) & ~anchored, "anchors has rows {rows} partly NaN; fix a point whole or not at all"
+        present.any(axis=1) & ~anchored,
+        "anchors has rows {rows} partly NaN; give all the coordinates of a fixed point, or none",
     )
     return anchored, anchors
 

@@ -93,22 +93,22 @@ def sstress(
 
     Args:
         dissimilarities: Square, or condensed as by ``scipy.spatial.distance.pdist``. NaN marks a missing pair.
-        weights: One for each pair, square or condensed.
+        weights: A weight for each pair, square or condensed.
         ndim: The number of dimensions.
         method: ``"coordinates"`` moves one coordinate at a time to its global minimum, and ``"points"`` one point, the
             blocks of ALSCAL. ``"elegant"`` is De Leeuw's augmentation, with an eigendecomposition in each step.
         init: A configuration or a fit; by default the classical solution.
         bound: For ``"elegant"``, the curvature of its majorizer for n objects: ``"sharp"`` is 2n, the least that is
-            valid for any weights, and ``"book"`` is De Leeuw's n², whose steps are n / 2 times as short.
+            valid for any weights, and ``"book"`` is De Leeuw's n², whose steps are shorter by a factor of n / 2.
         level: What the squared distances are fitted to. With ``"ratio"`` it is the squared dissimilarities. Otherwise
             it is a non-negative, increasing function of the dissimilarities: a quadratic (``"interval"``), a
             ``"spline"``, or any such function (``"ordinal"``).
         ties: The rule for tied dissimilarities at the ordinal level; see ``projections.isotonic``.
         knots: For the spline level, the number of interior knots or their positions.
         degree: The degree of that spline.
-        starts: Return the best of this many runs: from the usual start, and from random ones.
-        key: The random key for ``starts``.
-        **options: Keywords of ``jaxmm.solve``.
+        starts: The number of starts to try: the usual one, and random others. The best run is returned.
+        key: The seed of the random ``starts``, such as ``jax.random.key(0)``.
+        **options: Keywords of ``jaxmm.solve``, such as ``max_steps``.
 
     Returns:
         An ``SStressFit``, with the points as ``embedding`` and the transformed dissimilarities as ``disparities``.

@@ -104,9 +104,9 @@ def unfolding(
             ``"points"``, or ``"four_blocks"``: the lengths of the row points, those of the column points, and then
             the directions of each.
         init: A fit, or a pair ``(rows, columns)`` of starting coordinates.
-        starts: Return the best of this many runs: from the usual start, and from random ones.
-        key: The random key for ``starts``.
-        **options: Keywords of ``jaxmm.solve``.
+        starts: The number of starts to try: the usual one, and random others. The best run is returned.
+        key: The seed of the random ``starts``, such as ``jax.random.key(0)``.
+        **options: Keywords of ``jaxmm.solve``, such as ``max_steps``.
 
     Returns:
         An ``UnfoldingFit``, with the points as ``rows`` and ``columns``.

@@ -47,21 +47,23 @@ def gaussian_mixture(
 ) -> MixtureFit:
     """Minimize ``-Σ weights * log Σ_k proportions[k] N(x; means[k], covariances[k])`` by EM.
 
-    A row with gaps counts by the density of the cells that it has. That is right if they are missing at random.
+    A row with gaps contributes the marginal density of its observed cells. That is valid if the others are missing at
+    random.
 
     Args:
         x: A row for each observation. NaN marks a missing cell.
         weights: The frequency of each row.
-        components: How many there are.
+        components: The number of components.
         covariance: ``"full"``: a matrix for each component. ``"tied"``: one for all. ``"diagonal"``: no
             correlations within a component. ``"spherical"``: one variance for each, in the units of ``x``.
         init: A fit or ``(proportions, means, covariances)``; by default those of a deterministic k-means partition.
         min_variance: The least variance in any direction, with the columns of ``x`` scaled to variance 1 (if
-            spherical, on average). Without such a floor the likelihood is unbounded. Where the groups of the start
-            lie far apart, and it is not above its default, the unit is 10 standard deviations within them.
-        starts: Return the best of this many runs: from the usual start, and from random ones.
-        key: The random key for ``starts``.
-        **options: Keywords of ``jaxmm.solve``.
+            spherical, on average). Without such a floor the likelihood is unbounded. If the initial groups lie far
+            apart, and this value is not above its default, the columns are instead scaled by 10 times their standard
+            deviation within the groups.
+        starts: The number of starts to try: the usual one, and random others. The best run is returned.
+        key: The seed of the random ``starts``, such as ``jax.random.key(0)``.
+        **options: Keywords of ``jaxmm.solve``, such as ``max_steps``.
 
     Returns:
         A ``MixtureFit``.

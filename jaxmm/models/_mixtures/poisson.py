@@ -33,11 +33,11 @@ def poisson_mixture(
     Args:
         counts: The observations; NaN marks a missing one.
         weights: Their frequencies.
-        components: How many there are.
+        components: The number of components.
         init: A fit, or ``(proportions, means)``.
-        starts: Return the best of this many runs: from the usual start, and from random ones.
-        key: The random key for ``starts``.
-        **options: Keywords of ``jaxmm.solve``.
+        starts: The number of starts to try: the usual one, and random others. The best run is returned.
+        key: The seed of the random ``starts``, such as ``jax.random.key(0)``.
+        **options: Keywords of ``jaxmm.solve``, such as ``max_steps``.
 
     Returns:
         A ``MixtureFit``.

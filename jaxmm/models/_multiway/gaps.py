@@ -12,11 +12,11 @@ from jaxmm.majorizers._cells import Cells
 from jaxmm.models._multiway.tables import SparseCells
 
 _MESSAGE = (
-    "the fit of the missing cell x{at} runs off: the loss appears to have no minimum, or none that the data "
+    "the fit of the missing cell x{at} diverges: the loss appears to have no minimum, or none that the data "
     "determine; lower the rank, or drop the slices with the most gaps"
 )
 _OF_ROWS = (
-    "the fit of missing cells in rows {rows} runs off: the loss appears to have no minimum, or none that the data "
+    "the fit of missing cells in rows {rows} diverges: the loss appears to have no minimum, or none that the data "
     "determine; add a penalty, or lower the rank"
 )
 

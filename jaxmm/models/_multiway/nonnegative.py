@@ -92,13 +92,14 @@ def nmf(
             that are damped so as to descend.
         l1: Add this times the sum of the factors' entries to the loss. A pair has a strength for the scores and one
             for the loadings. If one factor has a penalty the other needs one too, or there would be no minimum.
-        l2: Likewise for the sum of their squares, as the ``ridge`` of ``weighted_lowrank``.
+        l2: Add this times the sum of the factors' squared entries to the loss, like the ``ridge`` of
+            ``weighted_lowrank``.
         absent_weight: Required with sparse input: the weight of the cells that are not stored, whose value is 0.
             With 0 they are missing, and with 1 plain zeros. Weights by row or column multiply it.
         init: A fit, or a pair ``(scores, loadings)``. By default it is made from the leading singular vectors.
-        starts: Return the best of this many runs: from the usual start, and from random ones.
-        key: The random key for ``starts``.
-        **options: Keywords of ``jaxmm.solve``.
+        starts: The number of starts to try: the usual one, and random others. The best run is returned.
+        key: The seed of the random ``starts``, such as ``jax.random.key(0)``.
+        **options: Keywords of ``jaxmm.solve``, such as ``max_steps``.
 
     Returns:
         An ``NMFFit``, with ``scores`` and ``loadings``. Those are unique only if enough of their entries are 0.
@@ -142,9 +143,9 @@ def curve_resolution(
         closure: The concentrations in each row add up to 1. With ``unimodal`` too, a step costs n³ for n rows.
         non_negative_spectra: Turn this off for derivative or difference spectra.
         init: A fit, or a pair ``(concentrations, spectra)``.
-        starts: Return the best of this many runs: from the usual start, and from random ones.
-        key: The random key for ``starts``.
-        **options: Keywords of ``jaxmm.solve``.
+        starts: The number of starts to try: the usual one, and random others. The best run is returned.
+        key: The seed of the random ``starts``, such as ``jax.random.key(0)``.
+        **options: Keywords of ``jaxmm.solve``, such as ``max_steps``.
 
     Returns:
         An ``NMFFit``, with the concentrations as ``scores`` and the spectra as ``loadings``.

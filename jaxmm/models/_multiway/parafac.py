@@ -34,7 +34,7 @@ _RUNAWAY = 30
 _SUSPECT = 1
 _CANCELLING = -0.85  # the congruence from which two components are usually called degenerate
 
-_REMEDY = "try more starts, lower the rank, or constrain a mode, as to be non-negative or orthonormal"
+_REMEDY = "try more starts, lower the rank, or constrain a mode to be non-negative or orthonormal"
 _DIVERGING = f"components {{which}} diverge: they grow without limit, so the loss appears to have no minimum; {_REMEDY}"
 _OPPOSED = f"components {{which}} are larger than the data and mostly cancel, so they mean little alone; {_REMEDY}"
 
@@ -89,9 +89,9 @@ def parafac(
             ``"increasing"``, ``"decreasing"``, ``"unimodal"`` (and non-negative), ``"orthonormal"``, ``"closure"``
             (non-negative rows that add up to 1) or ``"unimodal_closure"``.
         init: A fit, or a matrix for each mode. By default the leading singular vectors of each mode.
-        starts: Return the best of this many runs: from the usual start, and from random ones.
-        key: The random key for ``starts``.
-        **options: Keywords of ``jaxmm.solve``.
+        starts: The number of starts to try: the usual one, and random others. The best run is returned.
+        key: The seed of the random ``starts``, such as ``jax.random.key(0)``.
+        **options: Keywords of ``jaxmm.solve``, such as ``max_steps``.
 
     Returns:
         A ``ParafacFit``, with the ``factors`` and the ``fitted`` array.

@@ -47,7 +47,7 @@ class TuckerFit(Fit):
     """The result of ``tucker``.
 
     Attributes:
-        core: An array of shape ``ranks``. Along each axis its slices are orthogonal, and of falling size.
+        core: An array of shape ``ranks``. Along each axis its slices are orthogonal, and of decreasing size.
         factors: A matrix with orthonormal columns for each mode, each column with its largest entry positive.
         fitted: The core multiplied by the factors, missing cells included.
     """
@@ -87,9 +87,9 @@ def tucker(
         bound: The method of ``bounds.rank_one`` that bounds the weights.
         inner_steps: The number of sweeps over the modes in each step.
         init: A fit, a pair ``(core, factors)``, or the factors. By default the leading singular vectors of each mode.
-        starts: Return the best of this many runs: from the usual start, and from random ones.
-        key: The random key for ``starts``.
-        **options: Keywords of ``jaxmm.solve``.
+        starts: The number of starts to try: the usual one, and random others. The best run is returned.
+        key: The seed of the random ``starts``, such as ``jax.random.key(0)``.
+        **options: Keywords of ``jaxmm.solve``, such as ``max_steps``.
 
     Returns:
         A ``TuckerFit``, with the ``core``, the ``factors`` and the ``fitted`` array.

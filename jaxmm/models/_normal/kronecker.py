@@ -68,9 +68,9 @@ def array_normal(
     Args:
         x: Independent observations along the first axis, each a matrix or an array. One with a NaN is left out.
         center: Estimate a mean for each cell; otherwise the mean is 0.
-        weights: One for each observation.
+        weights: A weight for each observation.
         init: A fit, or a covariance for each mode.
-        **options: Keywords of ``jaxmm.solve``.
+        **options: Keywords of ``jaxmm.solve``, such as ``max_steps``.
 
     Returns:
         An ``ArrayNormalFit``, with the ``mean`` and the ``covariances`` of the modes.

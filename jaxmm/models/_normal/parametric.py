@@ -49,7 +49,7 @@ class MultinormalFit(Fit):
 
     Attributes:
         mean_parameters: The argument of ``mean``.
-        covariance_parameters: That of ``covariance``.
+        covariance_parameters: The argument of ``covariance``.
         fitted: The mean of each row.
         covariance: The covariance of each row.
     """
@@ -84,10 +84,10 @@ def multinormal(
         mean: ``mean(ξ)`` gives one mean for all rows, or a table of them.
         covariance: ``covariance(θ)`` gives a symmetric matrix. It must be positive definite at the start.
         init: A fit, or starting values ``(ξ, θ)``. Each is a number, an array, or a tuple or dict of arrays.
-        weights: One for each row.
+        weights: A weight for each row.
         starts: Return the best of this many runs: from ``init``, and from random multiples of its entries.
-        key: The random key for ``starts``.
-        **options: Keywords of ``jaxmm.solve``.
+        key: The seed of the random ``starts``, such as ``jax.random.key(0)``.
+        **options: Keywords of ``jaxmm.solve``, such as ``max_steps``.
 
     Returns:
         A ``MultinormalFit``, with standard errors.

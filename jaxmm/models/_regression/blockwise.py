@@ -72,17 +72,18 @@ def separable_least_squares(
     """Minimize ``Σ weights * (y - design(parameters) @ coef)²``.
 
     A Gauss-Newton step on the parameters alternates with a regression for the coefficients. The step is on the
-    residuals of that regression, as in variable projection. A run in which columns of the design merge, while their
-    coefficients run off, ends as ``NO_MINIMUM``. So does one in which a parameter runs off until it no longer matters.
+    residuals of that regression, as in variable projection. A run in which columns of the design become equal, while
+    their coefficients diverge, ends as ``NO_MINIMUM``. So does one in which a parameter grows until it no longer
+    affects the fit.
 
     Args:
         design: A function from a pytree of parameters to a matrix with a row for each observation.
         y: The response; NaN marks a missing one.
-        weights: One for each observation.
-        init: A fit, or the first parameters.
-        starts: Return the best of this many runs: from the usual start, and from random ones.
-        key: The random key for ``starts``.
-        **options: Keywords of ``jaxmm.solve``.
+        weights: A weight for each observation.
+        init: An earlier fit, or starting values of the parameters.
+        starts: The number of starts to try: the usual one, and random others. The best run is returned.
+        key: The seed of the random ``starts``, such as ``jax.random.key(0)``.
+        **options: Keywords of ``jaxmm.solve``, such as ``max_steps``.
 
     Returns:
         A ``SeparableFit``.
@@ -206,9 +207,9 @@ def _separable(
 
     def finish(solution: Solution) -> Fields:
         merged = has_merged(solution.x) & checks.valid
-        message = "columns of design merge, and their coefficients run off; try other starts, or fewer terms"
+        message = "columns of design merge, and their coefficients diverge; try other starts, or fewer terms"
         solution = overrule(checks, solution, merged, Status.NO_MINIMUM, message)
-        message = "parameters {which} have run off to where they no longer matter; try other starts"
+        message = "parameters {which} have grown until they no longer affect the fit; try other starts"
         solution = overrule(checks, solution, have_run_off(solution.x) & ~merged, Status.NO_MINIMUM, message)
         rows = jax.lax.stop_gradient(_weighted(design, solution.x["parameters"], *still))
         caution_collinear(checks, rows, left_free(regression_matrix(rows, jnp.ones_like(y)), rows) * ~merged)
@@ -235,8 +236,8 @@ def yates(
         design: A row for every cell of the complete layout.
         y: The cell means; NaN marks an empty cell.
         weights: The cell counts.
-        init: A fit, or the first coefficients.
-        **options: Keywords of ``jaxmm.solve``.
+        init: An earlier fit, or starting values of the coefficients.
+        **options: Keywords of ``jaxmm.solve``, such as ``max_steps``.
 
     Returns:
         A ``RegressionFit``.

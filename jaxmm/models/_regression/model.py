@@ -87,18 +87,18 @@ def regression(
 ) -> RegressionFit:
     """Minimize ``Σ weights * loss(y, design @ coef) + Σ strength * penalty(coef)``. No intercept is added.
 
-    Smooth terms are majorized by quadratics. Kinks are kept exact, so their optimum is reached and the lasso has
-    exact zeros. Collinear columns share their effect, with a ``DataWarning`` unless they are all indicators.
-    For the binary losses ``fitted`` is the linear predictor.
+    Smooth terms are majorized by quadratics. Terms with a kink are not smoothed, so the exact optimum is reached and
+    the lasso has exact zeros. Collinear columns share their effect, with a ``DataWarning`` unless they are all
+    indicators. For the binary losses ``fitted`` is the linear predictor.
 
     Separable binary data give a ``ConvergenceWarning`` and the status ``NO_MINIMUM``.
 
     Args:
-        design: A row for each observation.
+        design: The matrix of predictors, with a row for each observation.
         y: The response; NaN marks a missing one. It is 0 or 1 for ``"probit"`` and ``"hinge"``. For
             ``"logistic"`` it may also be a proportion, whose number of trials is its weight.
         loss: A name from ``majorizers.losses``; or ``"gini"``, ``Σ w_i w_j |r_i - r_j|`` over the pairs, which
-            takes memory for all of them and is blind to an intercept.
+            takes memory for all of them and cannot estimate an intercept.
         penalty: ``"ridge"`` (``coef²``), ``"lasso"`` (``|coef|``), ``"bridge"`` (``|coef| ** penalty_power``) or
             ``"edge"`` (Huber's loss of ``differences @ coef``). Or one of ``jaxmm.penalties``, with its own strength.
             Of those, ``l1`` is the lasso; the others need a smooth loss with a fixed scale, and start from 0.
@@ -106,20 +106,22 @@ def regression(
         quantile: For ``"quantile"``; by default 0.5.
         power: For ``"power"``, in (0, 2]; by default 1.5. Below 1 the minimum is a local one.
         scale: For ``"huber"``, ``"cauchy"`` and ``"tukey"``, in the units of ``y``. The defaults suit errors of
-            unit variance, and the last two start from Huber's fit. ``"mad"`` multiplies the default by the standard
-            deviation that the median absolute residual estimates, anew in each step from least squares on, as
-            statsmodels' ``RLM`` does. A number that clips no residual, or nearly all, gets a ``DataWarning``.
+            unit variance, and the last two start from Huber's fit. ``"mad"`` multiplies the default by a robust
+            standard deviation, estimated from the median absolute residual. The run then starts from least squares and
+            updates that estimate in each step, as statsmodels' ``RLM`` does. A number that clips no residual, or nearly
+            all, gets a ``DataWarning``.
         strength: A number, by default 1, or one for each penalized value; 0 exempts an intercept.
         penalty_power: For ``"bridge"``, in (0, 2]; by default 0.5.
         penalty_scale: For ``"edge"``, the difference at which the penalty turns linear; by default 0.01.
         differences: For ``"edge"``; by default the first differences of the coefficients.
-        curvature: ``"uniform"`` factors one matrix for the whole run, and ``"sharp"`` takes fewer, dearer steps.
-            ``"auto"`` is uniform for the squared, logistic and probit losses. A lasso of over 64 columns is fitted
-            on a working set of them: by Newton steps for the logistic and probit losses, and else with sharp curvature.
-        init: A fit, or the first coefficients.
-        starts: Return the best of this many runs: from the usual start, and from random ones.
-        key: The random key for ``starts``.
-        **options: Keywords of ``jaxmm.solve``.
+        curvature: ``"uniform"`` factors one matrix for the whole run, and ``"sharp"`` takes fewer but more expensive
+            steps. ``"auto"`` is uniform for the squared, logistic and probit losses. A lasso of over 64 columns is
+            fitted on a working set of them: by Newton steps for the logistic and probit losses, and else with sharp
+            curvature.
+        init: An earlier fit, or starting values of the coefficients.
+        starts: The number of starts to try: the usual one, and random others. The best run is returned.
+        key: The seed of the random ``starts``, such as ``jax.random.key(0)``.
+        **options: Keywords of ``jaxmm.solve``, such as ``max_steps``.
 
     Returns:
         A ``RegressionFit``.
@@ -162,7 +164,9 @@ def regression(
 
     estimated = isinstance(scale, str) and bool(one_of(scale, "scale", ("mad",)))
     if estimated and starts is not None:
-        raise ValueError("runs with scales of their own cannot be compared; with starts, pass a number as scale")
+        raise ValueError(
+            "runs that each estimate their own scale cannot be compared; with starts, pass a number as scale"
+        )
     uniform = curvature == "uniform" or (curvature == "auto" and suits)
     settings = Settings(loss, penalty, *powers, uniform, estimated, weights is not None)
     numbers = (quantile, None if estimated else scale, strength, penalty_scale, differences)
@@ -172,7 +176,9 @@ def regression(
 def _as_rule(penalty: Penalty, loss: str, scale: Any, strength: Any) -> Penalty | None:
     """Return ``None`` for the lasso, which has solvers of its own."""
     if strength is not None or callable(penalty.strength):
-        raise ValueError("a penalty from jaxmm.penalties brings its strength; give it a number or an array there")
+        raise ValueError(
+            "a penalty from jaxmm.penalties brings its strength; give it a number or an array there, as in l1(0.5)"
+        )
     if is_l1(penalty):
         return None
     if loss not in ("squared", *_SCALED, *SEPARABLE) or isinstance(scale, str):
@@ -182,7 +188,9 @@ def _as_rule(penalty: Penalty, loss: str, scale: Any, strength: Any) -> Penalty 
 
 def _exponent(value: float | None, name: str, default: float, used: bool) -> float | None:
     if is_traced(value):
-        raise ValueError(f"{name} is traced; it chooses the method, so it must be a Python number")
+        raise ValueError(
+            f"{name} is traced by jax.jit or jaxmm.batch; it chooses the method, so it must be a Python number"
+        )
     require_positive(default if value is None else value, name, most=2)
     return float(default if value is None else value) if used else None
 

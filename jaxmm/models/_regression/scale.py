@@ -60,7 +60,7 @@ def caution_scale(checks: Checks, x: Array, term: Term) -> None:
     remedy = "scale is in the units of y, and scale='mad' estimates it"
     checks.caution(
         (largest <= scale * TUNING["huber"] / TUNING[term.name]) & (largest > _rounding(term)),
-        "a scale of {scale} clips no residual (the largest is {largest}), so this is all but least squares; " + remedy,
+        "a scale of {scale} clips no residual (the largest is {largest}), so this is nearly least squares; " + remedy,
         scale=scale,
         largest=largest,
     )

@@ -55,7 +55,7 @@ class _Rotatable:
             starts: The criteria have local minima, so the best of this many runs is taken: from the unrotated
                 loadings, and from random rotations of them.
             key: The random key for ``starts``; by default a fixed one.
-            **options: Keywords of ``jaxmm.solve``.
+            **options: Keywords of ``jaxmm.solve``, such as ``max_steps``.
         """
         one_of(method, "method", METHODS)
         if not isinstance(normalize, bool | np.bool_):
@@ -112,20 +112,22 @@ def _turned(parts: Components, turn: Array, rotation: Array) -> dict[str, Any]:
 
 @result
 class RotatedFit(Fit):
-    """The result of ``rotate``. Factors come in order of falling variance, each with its largest loading positive.
+    """The result of ``rotate``. Factors come in order of decreasing variance, each with its largest loading positive.
 
-    What a rotation leaves as it is, such as ``loss``, ``fitted``, ``mean``, ``uniquenesses`` and ``predict``, is that
-    of the ``unrotated`` fit. ``solution``, ``algorithm``, ``steps`` and ``start_losses`` are those of the rotation.
+    Whatever a rotation does not change, such as ``loss``, ``fitted``, ``mean``, ``uniquenesses`` and ``predict``, comes
+    from the ``unrotated`` fit. ``solution``, ``algorithm``, ``steps`` and ``start_losses`` are those of the rotation.
 
     Attributes:
-        loadings: The regressions of the variables on the factors, also called the pattern. They carry the size.
-        scores: With variance 1, and the same ``scores @ loadings.T`` as before; ``None`` for a correlation matrix.
+        loadings: The regressions of the variables on the factors, also called the pattern. They are scaled for factors
+            of variance 1.
+        scores: The factor scores, with variance 1 and the same ``scores @ loadings.T`` as before; ``None`` for a
+            correlation matrix.
         factor_correlations: The identity after varimax and quartimax.
         structure: ``loadings @ factor_correlations``: the covariances of the fitted variables with the factors.
         communalities: The variance of each variable that the factors explain together.
         explained_variance: Each factor's part of the sum of those: the column sums of ``loadings * structure``.
         explained_variance_ratio: The share of the variance that the fit explains, split in those proportions.
-        rotation: The matrix by which the unrotated loadings, with their size, were multiplied.
+        rotation: The matrix by which the unrotated loadings, scaled for factors of variance 1, were multiplied.
         unrotated: The fit that was rotated.
         method: The rotation's name.
     """

@@ -102,11 +102,11 @@ def aspect(
             variables, a list, or a dict by name. Strings are in alphabetical order, categoricals in their own.
         knots: The number of interior knots of a spline, which are put at quantiles.
         degree: The degree of a spline.
-        weights: One for each row. They do not move the knots.
+        weights: A weight for each row. They do not move the knots.
         init: A fit, or its ``quantifications``.
-        starts: Return the best of this many runs: from the usual start, and from random ones.
-        key: The random key for ``starts``.
-        **options: Keywords of ``jaxmm.solve``.
+        starts: The number of starts to try: the usual one, and random others. The best run is returned.
+        key: The seed of the random ``starts``, such as ``jax.random.key(0)``.
+        **options: Keywords of ``jaxmm.solve``, such as ``max_steps``.
 
     Returns:
         A ``ScalingFit``.
@@ -194,11 +194,11 @@ def nonlinear_pca(
         levels: The level of the variables, as for ``aspect``.
         knots: The number of interior knots of a spline.
         degree: The degree of a spline.
-        weights: One for each row.
+        weights: A weight for each row.
         init: A fit, or its ``quantifications``.
-        starts: Return the best of this many runs: from the usual start, and from random ones.
-        key: The random key for ``starts``.
-        **options: Keywords of ``jaxmm.solve``.
+        starts: The number of starts to try: the usual one, and random others. The best run is returned.
+        key: The seed of the random ``starts``, such as ``jax.random.key(0)``.
+        **options: Keywords of ``jaxmm.solve``, such as ``max_steps``.
 
     Returns:
         A ``NonlinearPCAFit``.
@@ -268,14 +268,14 @@ def additive_regression(
         x: The predictors: a data frame, a dict of columns or a table.
         y: The response. A row without one is left out, but gets a fitted value.
         levels: The level of the predictors, as for ``aspect``.
-        y_levels: That of the response.
+        y_levels: The level of the response.
         knots: The number of interior knots of a spline.
         degree: The degree of a spline.
-        weights: One for each row.
+        weights: A weight for each row.
         init: A fit, or its ``quantifications``.
-        starts: Return the best of this many runs: from the usual start, and from random ones.
-        key: The random key for ``starts``.
-        **options: Keywords of ``jaxmm.solve``.
+        starts: The number of starts to try: the usual one, and random others. The best run is returned.
+        key: The seed of the random ``starts``, such as ``jax.random.key(0)``.
+        **options: Keywords of ``jaxmm.solve``, such as ``max_steps``.
 
     Returns:
         An ``AdditiveFit``.
@@ -305,9 +305,9 @@ class NonlinearCanonicalFit(ScalingFit):
     """The result of ``nonlinear_canonical``. ``loss`` is the sum of one minus the squared canonical correlations.
 
     Attributes:
-        canonical_correlations: Those correlations, falling.
-        x_coef: What turns the quantified ``x`` into its canonical variables.
-        y_coef: Likewise for ``y``.
+        canonical_correlations: The canonical correlations, largest first.
+        x_coef: The coefficients that turn the quantified ``x`` into its canonical variables.
+        y_coef: The same coefficients for ``y``.
     """
 
     canonical_correlations: Array
@@ -365,17 +365,17 @@ def nonlinear_canonical(
 
     Args:
         x: One set: a data frame, a dict of columns or a table.
-        y: The other.
+        y: The other set.
         ndim: The number of canonical correlations.
         levels: The level of ``x``, as for ``aspect``.
-        y_levels: That of ``y``.
+        y_levels: The level of ``y``.
         knots: The number of interior knots of a spline.
         degree: The degree of a spline.
-        weights: One for each row.
+        weights: A weight for each row.
         init: A fit, or its ``quantifications``.
-        starts: Return the best of this many runs: from the usual start, and from random ones.
-        key: The random key for ``starts``.
-        **options: Keywords of ``jaxmm.solve``.
+        starts: The number of starts to try: the usual one, and random others. The best run is returned.
+        key: The seed of the random ``starts``, such as ``jax.random.key(0)``.
+        **options: Keywords of ``jaxmm.solve``, such as ``max_steps``.
 
     Returns:
         A ``NonlinearCanonicalFit``.

@@ -23,8 +23,9 @@ class QuantifiedFit(Fit):
     """The base of the optimal scaling results.
 
     A missing value is quantified as 0, the mean. So is a label in new rows that the fit has not seen, but a new
-    number of a variable that is not nominal is interpolated. Unused categories are dropped. For traced data the
-    number of categories is unknown, and they are padded to the number of rows, with infinity.
+    number of a variable that is not nominal is interpolated. Unused categories are dropped. Inside ``jax.jit`` or
+    ``jaxmm.batch`` the number of categories is unknown, so ``categories`` is padded with infinity to the number of
+    rows.
     """
 
     _numbers: Array

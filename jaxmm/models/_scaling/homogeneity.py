@@ -38,7 +38,7 @@ class HomogeneityFit(QuantifiedFit):
 
     Attributes:
         scores: A point for each row; the columns are uncorrelated, with mean 0 and variance 1.
-        eigenvalues: The mean variance of the category points in each dimension. ``loss`` is ndim less their sum.
+        eigenvalues: The mean variance of the category points in each dimension. ``loss`` is ``ndim`` minus their sum.
     """
 
     scores: Array
@@ -85,11 +85,11 @@ def homogeneity(
             along some direction; see ``single_quantifications``.
         knots: The number of interior knots of a spline.
         degree: The degree of a spline.
-        weights: One for each row.
+        weights: A weight for each row.
         init: A fit, or its ``quantifications``.
-        starts: Return the best of this many runs: from the usual start, and from random ones.
-        key: The random key for ``starts``.
-        **options: Keywords of ``jaxmm.solve``.
+        starts: The number of starts to try: the usual one, and random others. The best run is returned.
+        key: The seed of the random ``starts``, such as ``jax.random.key(0)``.
+        **options: Keywords of ``jaxmm.solve``, such as ``max_steps``.
 
     Returns:
         A ``HomogeneityFit``.

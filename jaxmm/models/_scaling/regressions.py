@@ -33,7 +33,7 @@ def lineals(
     key: Array | None = None,
     **options: Unpack[SolveOptions],
 ) -> ScalingFit:
-    """Minimize ``Σ (η² - r²)``, each ordered pair's correlation ratio less its squared correlation.
+    """Minimize ``Σ (η² - r²)``, each ordered pair's correlation ratio minus its squared correlation.
 
     That makes the bivariate regressions as linear as possible.
 
@@ -42,11 +42,11 @@ def lineals(
         levels: The level of the variables, as for ``aspect``.
         knots: The number of interior knots of a spline.
         degree: The degree of a spline.
-        weights: One for each row.
+        weights: A weight for each row.
         init: A fit, or its ``quantifications``.
-        starts: Return the best of this many runs: from the usual start, and from random ones.
-        key: The random key for ``starts``.
-        **options: Keywords of ``jaxmm.solve``.
+        starts: The number of starts to try: the usual one, and random others. The best run is returned.
+        key: The seed of the random ``starts``, such as ``jax.random.key(0)``.
+        **options: Keywords of ``jaxmm.solve``, such as ``max_steps``.
 
     Returns:
         A ``ScalingFit``.
@@ -81,20 +81,21 @@ def ordinals(
     key: Array | None = None,
     **options: Unpack[SolveOptions],
 ) -> ScalingFit:
-    """Give the regression on each variable the shape of that variable's level, rising or falling.
+    """Quantify the variables so that each bivariate regression has the shape that its predictor's level allows.
 
-    The loss is the sum, over ordered pairs, of the squared distance from the category means to that shape.
+    The loss is the sum, over ordered pairs, of the squared distance from the category means to that shape. A monotone
+    shape may increase or decrease.
 
     Args:
         data: A data frame, a dict of columns or a table, of numbers or labels.
         levels: The level of the variables, as for ``aspect``.
         knots: The number of interior knots of a spline.
         degree: The degree of a spline.
-        weights: One for each row.
+        weights: A weight for each row.
         init: A fit, or its ``quantifications``.
-        starts: Return the best of this many runs: from the usual start, and from random ones.
-        key: The random key for ``starts``.
-        **options: Keywords of ``jaxmm.solve``.
+        starts: The number of starts to try: the usual one, and random others. The best run is returned.
+        key: The seed of the random ``starts``, such as ``jax.random.key(0)``.
+        **options: Keywords of ``jaxmm.solve``, such as ``max_steps``.
 
     Returns:
         A ``ScalingFit``.

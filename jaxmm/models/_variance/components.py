@@ -40,7 +40,7 @@ class VarianceFit(RegressionFit):
     """The result of ``variance_components``. ``loss`` is minus the log-likelihood, and ``fitted`` the mean.
 
     Attributes:
-        variances: One for each matrix, and last that of the errors.
+        variances: The variance component of each matrix, followed by the error variance.
     """
 
     variances: Array
@@ -64,15 +64,15 @@ def variance_components(
     at 0.
 
     Args:
-        design: A row for each observation.
+        design: The matrix of predictors, with a row for each observation.
         y: The response; NaN marks a missing one.
         covariances: A stack of known positive semi-definite matrices of order ``len(y)``.
         reml: Maximize the restricted likelihood. Its AIC and BIC compare only fits with the same ``design``.
-        weights: One for each row: its error has the error variance divided by that.
+        weights: A weight for each row. The variance of a row's error is the error variance divided by its weight.
         init: A fit, or its ``variances``.
-        starts: Return the best of this many runs: from the usual start, and from random ones.
-        key: The random key for ``starts``.
-        **options: Keywords of ``jaxmm.solve``.
+        starts: The number of starts to try: the usual one, and random others. The best run is returned.
+        key: The seed of the random ``starts``, such as ``jax.random.key(0)``.
+        **options: Keywords of ``jaxmm.solve``, such as ``max_steps``.
 
     Returns:
         A ``VarianceFit``.

@@ -52,8 +52,8 @@ class MixedFit(RegressionFit):
     """The result of ``mixed_model``. ``loss`` is minus the log-likelihood; ``fitted`` includes the random effects.
 
     Attributes:
-        covariance: That of a group's random effects.
-        error_variance: That of the errors.
+        covariance: The covariance matrix of a group's random effects.
+        error_variance: The variance of the errors.
         effects: The predicted random effects, a row for each group in sorted order.
     """
 
@@ -83,16 +83,17 @@ def mixed_model(
     linear in the rows.
 
     Args:
-        design: A row for each observation.
+        design: The matrix of predictors, with a row for each observation.
         y: The response; NaN marks a missing one.
-        groups: A label for each row that has a response. It is not traced.
-        random_design: By default a column of ones.
+        groups: A label for each row that has a response. It must be fixed, and not an argument of a function under
+            ``jax.jit`` or ``jaxmm.batch``.
+        random_design: The predictors whose effects vary by group; by default a column of ones, for random intercepts.
         reml: Maximize the restricted likelihood. Its AIC and BIC compare only fits with the same ``design``.
-        weights: One for each row: its error has the error variance divided by that.
+        weights: A weight for each row. The variance of a row's error is the error variance divided by its weight.
         init: A fit, or ``(covariance, error_variance)``.
-        starts: Return the best of this many runs: from the usual start, and from random ones.
-        key: The random key for ``starts``.
-        **options: Keywords of ``jaxmm.solve``.
+        starts: The number of starts to try: the usual one, and random others. The best run is returned.
+        key: The seed of the random ``starts``, such as ``jax.random.key(0)``.
+        **options: Keywords of ``jaxmm.solve``, such as ``max_steps``.
 
     Returns:
         A ``MixedFit``.
@@ -113,7 +114,10 @@ def mixed_model(
 
 def _require_concrete(groups: Any) -> None:
     if is_traced(groups):
-        raise ValueError("groups is traced; its labels fix the shapes, so close over it or make it static")
+        raise ValueError(
+            "groups is traced by jax.jit or jaxmm.batch, but its labels fix the shapes; use it in your function "
+            "without passing it as an argument"
+        )
 
 
 def _predict(fit: MixedFit, new: Any, groups: Any = None, random_design: Any = None) -> Array:
