@@ -45,7 +45,7 @@ def modified_eigenproblem(
     Args:
         eigenvalues: The eigenvalues of B, in any order.
         eigenvectors: A square orthonormal matrix with a column for each eigenvalue, as from ``numpy.linalg.eigh``.
-        vector: c.
+        vector: The vector c.
         gamma: A number of either sign.
         init: A fit, or a first guess at the new eigenvalues.
         **options: Keywords of ``jaxmm.solve``, such as ``max_steps``.

@@ -26,7 +26,7 @@ def polyhedron(
 
     Args:
         y: A vector without missing entries.
-        weights: A positive one for each entry, or a positive definite matrix W.
+        weights: A positive weight for each entry, or a positive definite matrix W.
         constraints: A row for each inequality, in any units. Rows may be redundant, and two opposite ones make an
             equality. Rows that contradict each other are named in a ``ValueError``.
         limits: The right-hand side of each row, or one for all. An infinite one turns its row off.
