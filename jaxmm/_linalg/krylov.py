@@ -35,7 +35,7 @@ class Arnoldi(NamedTuple):
 
     def extended(self, image: Array) -> tuple["Arnoldi", Array, Array]:
         """Take in the ``image`` of the next direction. Return too its coordinates, and the length of what is new."""
-        basis = jax.lax.dynamic_update_index_in_dim(self.basis, self.next, self.filled, 0)
+        basis = jax.lax.dynamic_update_index_in_dim(self.basis, self.next, self.filled, 0, allow_negative_indices=False)
         column = basis @ image
         new = image - column @ basis
         again = basis @ new  # a second pass keeps the rows orthogonal to rounding

@@ -69,12 +69,17 @@ def _unit(vector: Array) -> Array:
     return safe_divide(vector, tree.norm(vector))
 
 
+def _product(left: Array, right: Array) -> Array:
+    """Multiply two small matrices. XLA fuses this with its neighbours, where ``@`` takes a kernel of its own."""
+    return jnp.sum(left[:, :, None] * right[None], axis=1)
+
+
 def _dominant(matrix: Array) -> tuple[Array, Array]:
     """Return the logarithm of a small matrix's spectral radius, and a vector of its dominant subspace."""
 
     def square(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         power, growth = carry
-        product = jnp.sum(power[:, :, None] * power, axis=1)
+        product = _product(power, power)
         size = jnp.abs(product).max()
         return safe_divide(product, size), growth + jnp.log(size) / jnp.asarray(2 << k, size.dtype)
 
@@ -98,7 +103,8 @@ def _extend(space: _Krylov, response: Array) -> tuple[_Krylov, Array]:
     index = jnp.arange(len(column), dtype=k.dtype)
     hessenberg = jnp.where(index[None] == k, jnp.where(index == k + 1, height, column)[:, None], space.hessenberg)
     latest = jnp.sum(jnp.where(index[None] == k, space.polynomials, 0), axis=1)
-    following = (latest * jnp.array([1, -1], latest.dtype) - space.polynomials @ column) / height
+    earlier = jnp.sum(space.polynomials * column[None], axis=1)
+    following = (latest * jnp.array([1, -1], latest.dtype) - earlier) / height
     polynomials = jnp.where(index[None] == k + 1, following[:, None], space.polynomials)
     return _Krylov(arnoldi, hessenberg, polynomials), height
 
@@ -108,7 +114,8 @@ def _gap(space: _Krylov, residual: Array, resolution: float) -> Array:
     identity = jnp.eye(len(space.hessenberg), dtype=residual.dtype)
     matrix = identity - space.hessenberg
     inside = space.arnoldi.basis @ _unit(residual)
-    return (inside @ solve_positive(matrix @ matrix.T + resolution**2 * identity, inside)) ** -0.5
+    gram = _product(matrix, matrix.T) + resolution**2 * identity
+    return tree.dot(inside, solve_positive(gram, inside)) ** -0.5
 
 
 def idle(like: Evaluation) -> Search:
