@@ -10,6 +10,8 @@ import jaxmm
 from experiments.book_rates import BOXED_FOLIUM, QUARTIC_SADDLE, SYMMETRIC_QUARTIC, examples, runs
 from jaxmm import ConvergenceWarning, Status, diagnose, majorizers, solve
 
+pytestmark = pytest.mark.thorough
+
 EXAMPLES = dict(examples())
 
 

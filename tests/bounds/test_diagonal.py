@@ -11,6 +11,8 @@ import jaxmm
 from jaxmm.bounds import diagonal, min_trace
 from tests.problems import recorded, slope
 
+pytestmark = pytest.mark.thorough
+
 SMALL = {
     "min_trace": [3, 4],
     "gershgorin": [3, 4],
@@ -63,7 +65,6 @@ def test_the_gap_certifies_cvxpys_optimum(route, monkeypatch):
     assert late.gap < 1e-6 * best < early.gap and late.factor.shape == (37, 10)
 
 
-@pytest.mark.thorough
 def test_derivative_and_bad_input():
     a, b = np.random.default_rng(1).standard_normal((2, 6, 6))
     gradient = jax.jit(jax.grad(lambda w: diagonal(w)[0]))

@@ -11,6 +11,8 @@ from scipy import optimize
 
 from jaxmm import bounds, models, projections
 
+pytestmark = pytest.mark.thorough
+
 RNG = np.random.default_rng(0)
 ROOT = RNG.standard_normal((14, 10))
 W, Y = ROOT.T @ ROOT, RNG.standard_normal(10)
@@ -27,7 +29,6 @@ def test_the_papers_isotonic_example(bound, steps):
     assert_allclose(fit.fitted, [1.582244] + [2.307796] * 6 + [2.523659] * 3, atol=1e-6)
 
 
-@pytest.mark.thorough
 def test_agreement_with_cvxpy():
     x, positions = cp.Variable(10), RNG.permutation(10)
     for seed in range(3):
@@ -46,7 +47,6 @@ def test_linear_gls_and_equation_1():
     assert_allclose(fit.rate(), 1 - np.linalg.eigvals(np.linalg.solve(a.T @ d @ a, a.T @ W @ a)).min(), rtol=1e-6)
 
 
-@pytest.mark.thorough
 def test_nonlinear_gls_and_equation_2():
     def model(theta):
         return theta[0] * jnp.exp(theta[1] * np.linspace(0, 1, 10))
@@ -116,7 +116,6 @@ def test_the_constrained_pca_examples(constraints, init, losses, steps):
     assert_allclose(np.sum((DRAWS - fit.fitted) ** 2), fit.loss)
 
 
-@pytest.mark.thorough
 def test_every_kind_of_constraint_holds():
     y = np.where(np.random.default_rng(1).random(DRAWS.shape) < 0.05, np.nan, DRAWS)
     constraints = [models.PartialOrder([(0, 1), (0, 2), (2, 3)]), "non_negative", lambda x: x.at[5].set(0)]
@@ -126,7 +125,6 @@ def test_every_kind_of_constraint_holds():
     assert_allclose(np.nansum((y - fit.fitted) ** 2), fit.loss)
 
 
-@pytest.mark.thorough
 def test_a_large_fit_by_default_takes_a_cheap_bound_to_the_same_solution():
     rng = np.random.default_rng(0)
     y, weights = np.linspace(0, 3, 80) + rng.standard_normal(80), np.cov(rng.standard_normal((80, 300)))

@@ -18,6 +18,8 @@ from jaxmm import ConvergenceWarning, DataWarning, Status
 from jaxmm.models import generalized_lowrank, logistic_pca, weighted_lowrank
 from tests.problems import assert_descends
 
+pytestmark = pytest.mark.thorough
+
 exhaustive = pytest.mark.exhaustive
 EFFECTS = {"center": True, "row_effects": True}
 # Parents' status by children's mental health, from the Midtown Manhattan study (Srole and others 1962).

@@ -13,7 +13,8 @@ import jaxmm
 from experiments import coverage
 from jaxmm import DataWarning, models
 
-thorough = pytest.mark.thorough
+pytestmark = pytest.mark.thorough
+
 
 GENERATOR = np.random.default_rng(1)
 N = 80
@@ -43,7 +44,7 @@ PAIRS = {
 }
 
 
-@pytest.mark.parametrize("name", [pytest.param(name, marks=[thorough] * (k > 2)) for k, name in enumerate(PAIRS)])
+@pytest.mark.parametrize("name", PAIRS)
 def test_agreement_with_statsmodels(name):
     ours, model, settings = PAIRS[name]
     fit, peer = ours(), model.fit(**settings)
@@ -60,7 +61,6 @@ def test_agreement_with_statsmodels(name):
     assert_allclose(fit.predict(new.iloc[:, ::-1], **offset), peer.predict(new, **offset), rtol=1e-5)
 
 
-@thorough
 def test_robust_and_penalized_errors():
     peer = sm.RLM(Y, X).fit(conv="coefs", tol=1e-10, maxiter=500)
     assert_allclose(models.regression(X, Y, loss="huber", scale="mad").standard_errors()["coef"], peer.bse, rtol=1e-5)
@@ -71,7 +71,6 @@ def test_robust_and_penalized_errors():
 
 
 @pytest.mark.sample(1)
-@thorough
 @pytest.mark.parametrize("reml", [False, True])
 def test_mixed_models(reml):
     z = X[["one", "dose"]]
@@ -97,7 +96,6 @@ def test_mixed_models(reml):
         assert_allclose(-components.loss, stats.multivariate_normal(components.fitted, covariance).logpdf(GROUPED))
 
 
-@thorough
 def test_nonlinear_least_squares_agrees_with_curve_fit():
     t = np.linspace(0, 4, N)
     y = 3 * np.exp(-t) + 1 + Y / 30
@@ -112,7 +110,6 @@ def test_nonlinear_least_squares_agrees_with_curve_fit():
     assert_allclose(whole.standard_errors()["coef"], np.sqrt(np.diag(spread)), rtol=1e-5)
 
 
-@pytest.mark.thorough
 def test_where_they_do_not_apply():
     with pytest.raises(ValueError, match="has a kink"):
         models.regression(X, Y, loss="absolute").standard_errors()
@@ -124,7 +121,6 @@ def test_where_they_do_not_apply():
     assert_allclose(errors, [np.nan] * 3 + [sm.Poisson(COUNTS, dummies[:, 1:]).fit(**QUIET).bse[-1]], rtol=1e-5)
 
 
-@thorough
 def test_a_boundary_and_a_batch():
     alike = np.repeat(Y[:8], 10)
     fit = models.mixed_model(np.ones((N, 1)), alike, GROUPS)
@@ -143,14 +139,12 @@ def test_a_boundary_and_a_batch():
 
 
 @pytest.mark.sample(1)
-@thorough
 @pytest.mark.parametrize("name", coverage.STUDIES)
 def test_intervals_cover(name):
     for field, share in coverage.covered(name, kinds=("model",)).items():
         assert 0.93 <= share <= 0.97, field
 
 
-@pytest.mark.thorough
 def test_predictions_keep_the_digits_of_dates():
     days = np.c_[np.ones(N), 1.7e9 + np.arange(N)]
     with jax.enable_x64(False):
@@ -161,7 +155,6 @@ def test_predictions_keep_the_digits_of_dates():
 
 
 @pytest.mark.sample(1)
-@thorough
 @pytest.mark.parametrize(("groups", "reml"), [(np.zeros(N), True), (np.arange(N), False)])
 def test_variances_that_are_not_identified_are_pointed_out(groups, reml):
     with pytest.warns(DataWarning, match="the variances are not identified"):

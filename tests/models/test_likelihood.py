@@ -10,6 +10,8 @@ import jaxmm
 from jaxmm import DataWarning, models
 from tests.problems import DAYS, MIXTURE_MINIMUM
 
+pytestmark = pytest.mark.thorough
+
 RNG = np.random.default_rng(0)
 CRASH = jaxmm.datasets.crash()
 
@@ -91,14 +93,12 @@ def test_a_gaussian_mixture_of_iris():
     assert_allclose(fit.covariances[order], expected.covariances_[their_order], atol=1e-5)
 
 
-@pytest.mark.thorough
 def test_a_collapsed_component_gets_a_warning():
     x = datasets.load_iris().data
     with pytest.warns(DataWarning, match="collapsed"):
         assert np.isfinite(models.gaussian_mixture(np.vstack([x[:145], np.full((5, 4), 30.0)]), components=3).loss)
 
 
-@pytest.mark.thorough
 def test_mixed_models_agree_with_statsmodels():
     data = sm.datasets.grunfeld.load().data
     x, y = sm.add_constant(np.log(data[["value", "capital"]].values)), np.log(data.invest.values)
@@ -121,7 +121,6 @@ def test_mixed_models_agree_with_statsmodels():
     )
 
 
-@pytest.mark.thorough
 def test_a_variance_may_end_at_zero():
     groups, y = np.arange(40) % 5, RNG.standard_normal(40)
     y -= 0.8 * (np.bincount(groups, y) / 8)[groups]
@@ -131,7 +130,6 @@ def test_a_variance_may_end_at_zero():
     assert_allclose([mixed.error_variance, components.variances[1]], y.var(), rtol=1e-6)
 
 
-@pytest.mark.thorough
 def test_a_mixture_starts_from_a_fit_and_knows_nothing_of_a_missing_count():
     counts = np.append(CRASH[:, 0], np.nan)
     first = models.poisson_mixture(counts, components=2, init=np.array([[0.5, 0.5], [10, 50]]))
@@ -142,14 +140,12 @@ def test_a_mixture_starts_from_a_fit_and_knows_nothing_of_a_missing_count():
         models.poisson_mixture(counts, components=2, init=3.0)
 
 
-@pytest.mark.thorough
 def test_a_log_linear_fit_on_uncentred_columns():
     counts, years = np.array([12, 14, 33, 50, 67, 74, 123, 141, 165, 204, 253, 246, 240.0]), np.arange(1981.0, 1994)
     peer = sm.GLM(counts, np.vander(years - 1987, 3), sm.families.Poisson()).fit()
     assert_allclose(models.loglinear(np.vander(years, 3), counts).fitted, peer.fittedvalues, rtol=1e-6)
 
 
-@pytest.mark.thorough
 def test_a_large_gaussian_mixture_agrees_with_scikit_learn():
     rng = np.random.default_rng(0)
     x = 100 + rng.standard_normal((6000, 3)) * [1, 2, 3] + 4 * (rng.random((6000, 1)) < 0.3)

@@ -12,6 +12,8 @@ from jaxmm import models
 from jaxmm.models import smacof
 from tests.problems import assert_descends, slope
 
+pytestmark = pytest.mark.thorough
+
 RNG = np.random.default_rng(0)
 POINTS = RNG.standard_normal((9, 3)) * [3, 2, 1]
 DELTA, WEIGHTS = np.round(pdist(POINTS) * RNG.lognormal(sigma=0.1, size=36)) + 0.5, RNG.random(36) + 0.2
@@ -30,7 +32,6 @@ def polished(residuals, start):
     )
 
 
-@pytest.mark.thorough
 def test_ekman_and_wish():
     fit = smacof(1 - shared("ekman.csv"))
     assert_allclose([fit.loss, fit.stress1, fit.rate()], [1.0557056370, 0.131199, 0.766997], atol=1e-6)
@@ -38,7 +39,6 @@ def test_ekman_and_wish():
     assert_allclose(smacof(7 - shared("wish.csv")).stress1, 0.218516, atol=1e-6)
 
 
-@pytest.mark.thorough
 def test_weights_missing_pairs_and_scale():
     delta = np.where(np.arange(36) % 7 == 3, np.nan, DELTA)
     w = np.where(np.isnan(delta), 0, WEIGHTS)
@@ -51,7 +51,6 @@ def test_weights_missing_pairs_and_scale():
 
 
 @pytest.mark.sample(2)
-@pytest.mark.thorough
 @pytest.mark.parametrize(
     "settings",
     [{"level": "interval"}, {"level": "spline"}, {"ties": "primary"}, {"ties": "secondary"}, {"ties": "tertiary"}],
@@ -74,7 +73,6 @@ def test_a_freer_level_never_ends_worse(settings):
         assert_allclose(disparities[order] / disparities.max(), expected / expected.max())
 
 
-@pytest.mark.thorough
 def test_classical_scaling_of_points_on_a_line_converges_though_its_loss_is_all_rounding():
     lines = np.random.default_rng(0).integers(0, 19, (200, 4, 1))
     for points in lines:
@@ -83,7 +81,6 @@ def test_classical_scaling_of_points_on_a_line_converges_though_its_loss_is_all_
         assert_allclose(pdist(fit.embedding), pdist(points), atol=1e-12)
 
 
-@pytest.mark.thorough
 def test_many_objects_in_blocks():
     x = np.random.default_rng(1).standard_normal((1101, 3)) * [3, 2, 0.7]
     table = squareform(pdist(x))
@@ -95,13 +92,11 @@ def test_many_objects_in_blocks():
     assert_allclose([fit.loss, fit.point_stress.sum()], np.sum((pdist(x) - pdist(fit.embedding)) ** 2), rtol=1e-10)
 
 
-@pytest.mark.thorough
 def test_ten_thousand_objects_fit_in_three_tables():
     plan = jax.jit(smacof).lower(jax.ShapeDtypeStruct((10_000, 10_000), float)).compile().memory_analysis()
     assert plan.argument_size_in_bytes + plan.output_size_in_bytes + plan.temp_size_in_bytes <= 3 * 8e8
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("weights", [None, WEIGHTS])
 def test_anchors_stay_and_fix_the_frame(weights):
     truth = POINTS[:, :2] + 10
@@ -111,7 +106,6 @@ def test_anchors_stay_and_fix_the_frame(weights):
     assert_allclose(fit.embedding, truth, atol=0.05)
 
 
-@pytest.mark.thorough
 def test_random_starts_and_procrustes():
     fit = smacof(DELTA, ndim=1, starts=12, key=jax.random.key(0))
     assert fit.start_losses.shape == (12,) and fit.loss == fit.start_losses.min() < fit.start_losses.max() - 1
@@ -120,7 +114,6 @@ def test_random_starts_and_procrustes():
     assert_allclose(models.procrustes(a + 5, b - 2, scale=True), a @ turn * trace / np.sum(a**2) - 2)
 
 
-@pytest.mark.thorough
 def test_duplicates_have_finite_and_correct_gradients():
     def loss(points):
         squares = jnp.sum((points[:, None] - points) ** 2, axis=-1)
@@ -133,7 +126,6 @@ def test_duplicates_have_finite_and_correct_gradients():
     )
 
 
-@pytest.mark.thorough
 def test_degenerate_input_gives_finite_fits():
     for delta in ([1.7, 1.7 + 2e-16, 7e-16], [0, 0, 0], [1, 1, 1], [1, 1, 5]):
         fit = smacof(delta, level="ordinal")
@@ -155,7 +147,6 @@ def test_bad_tables_are_named():
             smacof(delta, w)
 
 
-@pytest.mark.thorough
 def test_full_weights_descend_through_negative_targets():
     rng = np.random.default_rng(3)
     root, delta = rng.standard_normal((40, 36)), rng.random(36) ** 4
@@ -166,7 +157,6 @@ def test_full_weights_descend_through_negative_targets():
     assert_allclose(fit.loss, polished(lambda x: root @ (delta - pdist(x)), fit.embedding), rtol=1e-6)
 
 
-@pytest.mark.thorough
 def test_replications_give_a_chi_square():
     stack = pdist(POINTS[:5, :2]) + 0.05 * RNG.standard_normal((200, 10)) @ RNG.random((10, 10))
     fit = models.replicated_mds(stack, bound="eigenvalue")
@@ -197,7 +187,6 @@ def test_unfolding_agrees_with_scipy(power):
     )
 
 
-@pytest.mark.thorough
 def test_a_start_in_one_place_is_refused():
     for model in (smacof, models.sstress):
         with pytest.raises(ValueError, match="all its points in one place"):

@@ -10,6 +10,8 @@ from scipy.spatial.distance import pdist
 
 from jaxmm import ConvergenceWarning, DataWarning, Status, models
 
+pytestmark = pytest.mark.thorough
+
 CASES_OF_AIDS = np.array([12, 14, 33, 50, 67, 74, 123, 141, 165, 204, 253, 246, 240.0])
 # R's Titanic table (Dawson 1995), by survival, age, sex and class.
 TITANIC = np.array(
@@ -79,7 +81,6 @@ def test_a_tiny_mean_is_no_missing_estimate():
     assert fit.converged and fit.fitted[-1] < 1e-7
 
 
-@pytest.mark.thorough
 def test_lanczos3_and_merged_columns():
     x = np.arange(24) * 0.05
     y = np.round(0.0951 * np.exp(-x) + 0.8607 * np.exp(-3 * x) + 1.5576 * np.exp(-5 * x), 4)
@@ -95,7 +96,6 @@ def test_lanczos3_and_merged_columns():
     assert fit.status == Status.NO_MINIMUM
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize(("loss", "norm"), [("huber", "HuberT"), ("tukey", "TukeyBiweight")])
 def test_an_estimated_scale_agrees_with_statsmodels_in_any_units(loss, norm):
     norm = getattr(sm.robust.norms, norm)()
@@ -107,7 +107,6 @@ def test_an_estimated_scale_agrees_with_statsmodels_in_any_units(loss, norm):
         assert_allclose(fit.scale / unit, peer.scale * getattr(norm, "t", getattr(norm, "c", None)), rtol=1e-5)
 
 
-@pytest.mark.thorough
 def test_a_scale_that_clips_nothing_or_nearly_everything():
     with pytest.warns(DataWarning, match="clips no residual"):
         models.regression(PLANT, LOSS / 60, loss="huber")
@@ -115,7 +114,6 @@ def test_a_scale_that_clips_nothing_or_nearly_everything():
         models.regression(PLANT, LOSS * 1000, loss="huber")
 
 
-@pytest.mark.thorough
 def test_a_degenerate_embedding_and_similarities():
     points = np.random.default_rng(0).standard_normal((15, 4))
     points[0] += 30
@@ -138,7 +136,6 @@ def test_a_row_without_a_response_is_left_out():
     assert_allclose(fit.fitted * LOSS[seen].std() + LOSS[seen].mean(), peer.predict(PLANT))
 
 
-@pytest.mark.thorough
 def test_a_heywood_fit_is_the_constrained_minimum():
     r = np.array([[1, 0.8, 0.7, 0.6], [0.8, 1, 0.4, 0.3], [0.7, 0.4, 1, 0.35], [0.6, 0.3, 0.35, 1]])
     with pytest.warns(DataWarning, match="variables 0 have a uniqueness of 0"):

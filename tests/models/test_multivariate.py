@@ -8,6 +8,8 @@ from statsmodels.multivariate.cancorr import CanCorr
 import jaxmm
 from jaxmm import models
 
+pytestmark = pytest.mark.thorough
+
 WINE = datasets.load_wine().data
 R, OFF = np.corrcoef(WINE.T), 1 - np.eye(13)
 RNG = np.random.default_rng(0)
@@ -29,7 +31,6 @@ def test_factor_loadings_agree_with_a_general_optimizer():
         assert_allclose([fit.loss, *fit.uniquenesses], [2 * best.cost, *(1 - np.diag(common))], atol=1e-5)
 
 
-@pytest.mark.thorough
 def test_a_heywood_case_is_flagged():
     with pytest.warns(jaxmm.DataWarning, match="variables 0 have a uniqueness of 0"):
         fit = models.factor_analysis([[1, 0.8, 0.7], [0.8, 1, 0.4], [0.7, 0.4, 1]], factors=1)
@@ -52,7 +53,6 @@ def test_factors_of_a_data_matrix():
     )
 
 
-@pytest.mark.thorough
 def test_rayleigh_quotients_and_their_rates():
     values = linalg.eigvalsh(A + np.eye(6), B)
     power = models.rayleigh_quotient(A + np.eye(6), B)

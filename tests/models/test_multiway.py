@@ -20,11 +20,12 @@ import jaxmm
 from jaxmm import ConvergenceWarning, DataWarning, Status, models, projections
 from tests.problems import assert_descends
 
+pytestmark = pytest.mark.thorough
+
 RNG = np.random.default_rng(0)
 SEROLOGY = np.asarray(load_covid19_serology().tensor)[::8]
 SEEN = np.random.default_rng(1).random(SEROLOGY.shape) > 0.2
 DIGITS = load_digits().data[:60, 8:40]
-thorough = pytest.mark.thorough
 
 
 def squares(x, fitted, weights=1):
@@ -40,7 +41,6 @@ def test_parafac_reaches_the_minimum_that_tensorly_does():
     assert_allclose(np.linalg.norm(fit.factors[2], axis=0), 1)
 
 
-@thorough
 def test_parafac_with_gaps_is_a_fixed_point_of_tensorlys_imputation():
     fit = models.parafac(np.where(SEEN, SEROLOGY, np.nan), rank=2)
     start = (np.ones(2), [np.array(factor) for factor in fit.factors])
@@ -50,7 +50,6 @@ def test_parafac_with_gaps_is_a_fixed_point_of_tensorlys_imputation():
 
 
 @pytest.mark.exhaustive
-@thorough
 def test_each_constrained_mode_of_a_four_way_array_is_the_best_given_the_others():
     x = np.abs(SEROLOGY[:24]).reshape(4, 6, 6, 11)
     weights = RNG.random(x.shape) * (RNG.random(x.shape) > 0.1)
@@ -67,7 +66,6 @@ def test_each_constrained_mode_of_a_four_way_array_is_the_best_given_the_others(
         assert_allclose(fit.loss, cp.Problem(cp.Minimize(cp.sum_squares(errors)), limit(own)).solve(), rtol=1e-6)
 
 
-@pytest.mark.thorough
 def test_diverging_components_are_named():
     """This array has rank 3, and is a limit of arrays of rank 2 (De Silva and Lim 2008)."""
     x = np.zeros((2, 2, 2))
@@ -77,7 +75,7 @@ def test_diverging_components_are_named():
     assert fit.status == Status.NO_MINIMUM and fit.congruence[0, 1] < -0.95
 
 
-@pytest.mark.parametrize("seen", [None, pytest.param(SEEN, marks=thorough)], ids=["complete", "gaps"])
+@pytest.mark.parametrize("seen", [None, SEEN], ids=["complete", "gaps"])
 def test_tucker_agrees_with_tensorly(seen):
     fit = models.tucker(SEROLOGY, seen, ranks=(3, 2, 3))
     filled = SEROLOGY if seen is None else np.where(seen, SEROLOGY, fit.fitted)  # a minimum fits its own imputation
@@ -90,7 +88,7 @@ def test_tucker_agrees_with_tensorly(seen):
 
 @pytest.mark.parametrize(
     ("loss", "settings"),
-    [("squared", {}), pytest.param("poisson", {"solver": "mu", "beta_loss": "kullback-leibler"}, marks=thorough)],
+    [("squared", {}), ("poisson", {"solver": "mu", "beta_loss": "kullback-leibler"})],
 )
 def test_nmf_is_stationary_and_scikit_learn_cannot_improve_it(loss, settings):
     fit = models.nmf(DIGITS, rank=3, loss=loss)
@@ -108,7 +106,6 @@ def test_nmf_is_stationary_and_scikit_learn_cannot_improve_it(loss, settings):
 
 
 @pytest.mark.exhaustive
-@thorough
 @pytest.mark.parametrize("unimodal", [False, True])
 def test_curve_resolution_of_a_reaction_has_the_best_closed_concentrations(unimodal):
     time = np.linspace(0, 6, 25)
@@ -129,7 +126,6 @@ def test_curve_resolution_of_a_reaction_has_the_best_closed_concentrations(unimo
     assert np.corrcoef(truth.T, fit.scores.T)[:3, 3:].max(axis=1).min() > 0.95
 
 
-@thorough
 def test_logistic_pca_reaches_the_minimum_of_a_general_optimizer():
     x = DIGITS[:, DIGITS.std(axis=0) > 4] > 8
     seen = RNG.random(x.shape) > 0.1
@@ -161,7 +157,6 @@ def test_pls_agrees_with_scikit_learn(load):
     assert_allclose(x @ fit.coef + fit.intercept, fit.fitted)
 
 
-@thorough
 def test_pls_counts_weights_as_repeats_and_warns_of_spent_components():
     x, y = load_linnerud(return_X_y=True)
     repeats = np.arange(20) % 3

@@ -17,6 +17,8 @@ from jaxmm import DataWarning, models
 from jaxmm.estimators import NMF
 from tests.problems import assert_descends
 
+pytestmark = pytest.mark.thorough
+
 RNG = np.random.default_rng(0)
 N, M = 40, 24
 COUNTS = RNG.poisson(RNG.gamma(0.6, 1.5, (N, 2)) @ RNG.gamma(0.6, 1.5, (2, M))).astype(float)
@@ -24,11 +26,10 @@ SHUFFLED = RNG.permutation(np.count_nonzero(COUNTS))
 ROWS, COLUMNS = (lines[SHUFFLED] for lines in np.nonzero(COUNTS))
 TABLE = sparse.coo_array((COUNTS[ROWS, COLUMNS], (ROWS, COLUMNS)), shape=(N, M))
 PEERS = {"squared": {}, "poisson": {"solver": "mu", "beta_loss": "kullback-leibler"}}
-thorough = pytest.mark.thorough
 
 
 def exhaustive(*values):
-    return pytest.param(*values, marks=[thorough, pytest.mark.exhaustive])
+    return pytest.param(*values, marks=pytest.mark.exhaustive)
 
 
 def strengths(l1_ratio, alpha_w=0.02, alpha_h=0.01):
@@ -48,7 +49,7 @@ def objective(scores, loadings, loss, l1, l2):
     ("loss", "is_sparse"),
     [
         ("squared", True),
-        pytest.param("poisson", True, marks=thorough),
+        ("poisson", True),
         exhaustive("squared", False),
         exhaustive("poisson", False),
     ],
@@ -70,7 +71,6 @@ def test_penalized_fits_reach_scikit_learns_objective(loss, is_sparse):
         assert_allclose(fit.fitted, whole[ROWS, COLUMNS] if is_sparse else whole, atol=1e-12)
 
 
-@thorough
 @pytest.mark.exhaustive
 @pytest.mark.filterwarnings("ignore:.*fewer than 2 observed cells")
 @pytest.mark.parametrize("loss", PEERS)
@@ -100,7 +100,7 @@ def test_a_sparse_table_has_the_fit_of_its_dense_form(loss, absent_weight):
         ({"x": TABLE * np.inf}, "is inf; it must be finite"),
         ({"l1": np.array([1.0, -1])}, r"l1\[1\] is -1"),
         ({"l1": np.array([1.0, 0]), "l2": np.array([1.0, 0])}, "only one factor has a penalty"),
-        pytest.param({"x": -TABLE, "loss": "poisson"}, r"x\[\d+, \d+\] is -\d", marks=thorough),
+        ({"x": -TABLE, "loss": "poisson"}, r"x\[\d+, \d+\] is -\d"),
     ],
 )
 def test_bad_input_is_named(changes, message):
@@ -114,7 +114,6 @@ def test_a_penalty_that_leaves_nothing_is_reported_and_the_fit_is_stored():
     assert_allclose(pickle.loads(pickle.dumps(fit)).loss, np.sum(COUNTS**2))
 
 
-@thorough
 @pytest.mark.exhaustive
 def test_the_gradient_in_a_penalty_and_the_cells_is_that_of_finite_differences():
     def size(l2, scale):
@@ -127,7 +126,6 @@ def test_the_gradient_in_a_penalty_and_the_cells_is_that_of_finite_differences()
     assert_allclose(both(1.0, 1.0)[1], differences, rtol=1e-3)
 
 
-@thorough
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("loss", PEERS)
 def test_a_table_too_large_to_be_dense_in_float32(loss):
@@ -139,7 +137,6 @@ def test_a_table_too_large_to_be_dense_in_float32(loss):
     assert_allclose(float(fit.loss), models.nmf(COUNTS, rank=2, loss=loss).loss, rtol=1e-4)
 
 
-@thorough
 def test_transform_is_penalized_non_negative_least_squares():
     l1, l2 = np.array([1.0, 2]), np.array([0.5, 3])
     model = NMF(l1=l1, l2=l2, absent_weight=1)
@@ -154,7 +151,6 @@ def test_transform_is_penalized_non_negative_least_squares():
         model.transform(TABLE.tocsr()[:, 1:])
 
 
-@thorough
 @pytest.mark.exhaustive
 def test_new_rows_are_matched_by_label_and_unseen_words_do_not_count():
     words = np.array([f"word {j:02}" for j in range(M + 1)])

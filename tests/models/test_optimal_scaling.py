@@ -9,6 +9,8 @@ from statsmodels.multivariate.cancorr import CanCorr
 
 from jaxmm import aspects, models
 
+pytestmark = pytest.mark.thorough
+
 SURVEY = sm.datasets.anes96.load().data[["selfLR", "ClinLR", "PID", "educ"]].astype(int)
 TABLE, N = SURVEY.values, len(SURVEY)
 INDICATORS = [1.0 * (column[:, None] == np.unique(column)) for column in TABLE.T]
@@ -56,14 +58,12 @@ def test_numerical_nonlinear_pca_is_pca():
     )
 
 
-@pytest.mark.thorough
 def test_ordinal_components_by_two_routes_and_an_optimizer():
     best = best_over_quantifications(lambda q: np.linalg.eigvalsh(q.T @ q / N)[:2].sum(), monotone=True)
     assert_allclose(models.nonlinear_pca(SURVEY).loss, best, rtol=1e-6)
     assert_allclose(models.homogeneity(SURVEY, levels="ordinal").eigenvalues.sum(), (4 - best) / 4, rtol=1e-6)
 
 
-@pytest.mark.thorough
 def test_levels_are_nested():
     losses = [
         models.nonlinear_pca(SURVEY, ndim=1, levels=level, knots=1).loss for level in ("spline", "monotone_spline")
@@ -72,7 +72,6 @@ def test_levels_are_nested():
     assert 4 - np.linalg.norm(z, 2) ** 2 < losses[0] < losses[1] < 4 - np.linalg.norm(standardized(TABLE), 2) ** 2 / N
 
 
-@pytest.mark.thorough
 def test_additive_regression_and_canonical_analysis():
     predictors = np.hstack([g[:, 1:] for g in INDICATORS[:3]])
     fit = models.additive_regression(TABLE[:, :3], TABLE[:, 3], y_levels="nominal")
@@ -87,7 +86,6 @@ def test_additive_regression_and_canonical_analysis():
     assert_allclose(1 - fit.canonical_correlations**2, fit.loss)
 
 
-@pytest.mark.thorough
 def test_aspects():
     r = np.corrcoef(TABLE.T)
     paths = aspects.linear_system([[1, np.nan], [np.nan, 0], [np.nan, 1], [np.nan, 0]])
@@ -107,7 +105,6 @@ def regressions(q):
     return [(g.mean(0), g.T @ q[:, j] / g.sum(0)) for j in range(4) for k, g in enumerate(INDICATORS) if j != k]
 
 
-@pytest.mark.thorough
 def test_lineals_and_ordinals():
     def nonlinearity(q):
         return sum(w @ means**2 for w, means in regressions(q)) - np.sum((q.T @ q / N) ** 2) + 4
@@ -124,7 +121,6 @@ def test_lineals_and_ordinals():
         assert fit.loss <= best_over_quantifications(loss, monotone) * (1 + 1e-6)  # both minima may be local
 
 
-@pytest.mark.thorough
 def test_ordinals_does_not_drift_towards_a_constant():
     codes = np.round(np.random.default_rng(0).standard_normal((60, 4))).clip(-2, 2)
     fit = models.ordinals(codes)
@@ -133,7 +129,6 @@ def test_ordinals_does_not_drift_towards_a_constant():
     assert fit.rate() < 1
 
 
-@pytest.mark.thorough
 def test_labels_missing_values_and_unused_categories():
     sizes = pd.Categorical.from_codes(
         np.minimum(TABLE[:, 0] // 3, 2), ["small", "medium", "large", "unused"], ordered=True

@@ -17,6 +17,8 @@ import jaxmm
 from jaxmm import models
 from jaxmm.models._rotation import criteria
 
+pytestmark = pytest.mark.thorough
+
 METHODS = ("varimax", "quartimax", "promax", "oblimin")
 NAMES = list("abcdefgh")
 
@@ -59,8 +61,8 @@ def assert_same_factors(found, expected, atol):
     ("method", "normalize"),
     [
         ("varimax", True),
-        pytest.param("oblimin", True, marks=pytest.mark.thorough),
-        pytest.param("promax", True, marks=pytest.mark.thorough),
+        ("oblimin", True),
+        ("promax", True),
         pytest.param("quartimax", True, marks=pytest.mark.exhaustive),
         *(pytest.param(method, False, marks=pytest.mark.exhaustive) for method in METHODS),
     ],
@@ -124,7 +126,6 @@ def test_the_quartic_is_minimized(lower):
     assert quartic(float(_quartic_minimum(*lower))) <= least + 1e-9 * (1 + abs(least))
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("method", ["varimax", "oblimin"])
 def test_units_do_not_matter(method):
     assert_allclose(
@@ -132,7 +133,6 @@ def test_units_do_not_matter(method):
     )
 
 
-@pytest.mark.thorough
 def test_the_starts_escape_a_local_minimum():
     x = np.random.default_rng(133).standard_normal((40, 8))
     rotated = pca(x).rotate("varimax")

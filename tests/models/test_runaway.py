@@ -10,6 +10,8 @@ from experiments.gaps import family, outcomes
 from jaxmm import ConvergenceWarning, Status
 from jaxmm.models import weighted_lowrank
 
+pytestmark = pytest.mark.thorough
+
 
 def test_a_table_without_a_minimum_is_named_and_a_ridge_mends_it():
     x = np.array([[0, 1], [0, 2], [1, np.nan]])
@@ -18,7 +20,6 @@ def test_a_table_without_a_minimum_is_named_and_a_ridge_mends_it():
     assert len(caught) == 1 and fit.status == Status.NO_MINIMUM
 
 
-@pytest.mark.thorough
 def test_a_large_cell_that_the_data_imply_is_no_runaway():
     sizes = np.array([1, 2, 1, 3, 2, 1e3])
     x = np.outer(sizes, sizes)
@@ -29,7 +30,6 @@ def test_a_large_cell_that_the_data_imply_is_no_runaway():
 
 
 @pytest.mark.sample(1)
-@pytest.mark.thorough
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_random_tables_are_never_wrong_in_silence(dtype):
     status, size = outcomes(family(2000).astype(dtype))
