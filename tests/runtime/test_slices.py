@@ -99,12 +99,15 @@ def ctrl_c_after(seconds):
         signal.signal(signal.SIGINT, before)
 
 
-def assert_idle():
-    """No work goes on behind the prompt."""
-    time.sleep(1)
+def is_idle():
     before = time.process_time()
     time.sleep(0.3)
-    assert time.process_time() - before < 0.15
+    return time.process_time() - before < 0.03
+
+
+def assert_idle():
+    """The slice that was under way runs to its end, in a time that depends on the machine. No other follows it."""
+    assert any(is_idle() for _ in range(50))
 
 
 def endless():
