@@ -24,13 +24,14 @@ def is_traced(x: PyTree) -> bool:
 def precise(fn: Callable[P, T]) -> Callable[P, T]:
     """Trace ``fn`` with full-precision products, as the noise of a GPU's TF32 default breaks descent.
 
+    A CPU's default is full precision already, and asking for more only selects slower code in JAX 0.12.2.
     JAX's usual promotion of dtypes and ranks holds inside, whatever the caller has set.
     """
 
     @functools.wraps(fn)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
         with (
-            jax.default_matmul_precision("highest"),
+            jax.default_matmul_precision("default" if context.is_for_cpu() else "highest"),
             jax.numpy_dtype_promotion("standard"),
             jax.numpy_rank_promotion("allow"),
         ):
