@@ -26,6 +26,8 @@ def _by_stack(y: Array, weights: Array) -> tuple[Array, Array]:
     """Pool adjacent violators on a stack, in linear time.
 
     The top block is carried as scalars and the inner loops only read, so XLA updates the stack in place.
+    JAX 0.12.2 runs the outer loop as one kernel, ten times faster, only while its body has few operations. So a
+    block's total and mass share a row of the stack, and the loop ahead takes in the block's first entry too.
     """
     n = len(y)
 
@@ -36,15 +38,17 @@ def _by_stack(y: Array, weights: Array) -> tuple[Array, Array]:
         return jax.lax.dynamic_update_index_in_dim(array, value, i, 0, allow_negative_indices=False)
 
     def add_block(stack: Any) -> Any:
-        i, k, totals, masses, ends = stack
+        i, k, sums, ends = stack
 
         def violated_ahead(top: Any) -> Array:
             i, _, total, mass = top
-            return (i < n) & ((read(y, i) * mass <= total) | (read(weights, i) == 0))
+            is_above = read(y, i) * mass > total  # false for an empty block, even at a NaN, so each block advances
+            return (i < n) & (~is_above | (read(weights, i) == 0))
 
         def violated_behind(top: Any) -> Array:
             _, k, total, mass = top
-            return (k > 0) & (read(totals, k - 1) * mass >= total * read(masses, k - 1))
+            total_behind, mass_behind = read(sums, k - 1)
+            return (k > 0) & (total_behind * mass >= total * mass_behind)
 
         def pool_ahead(top: Any) -> Any:
             i, k, total, mass = top
@@ -52,24 +56,24 @@ def _by_stack(y: Array, weights: Array) -> tuple[Array, Array]:
 
         def pool_behind(top: Any) -> Any:
             i, k, total, mass = top
-            return i, k - 1, total + read(totals, k - 1), mass + read(masses, k - 1)
+            total_behind, mass_behind = read(sums, k - 1)
+            return i, k - 1, total + total_behind, mass + mass_behind
 
-        top = control.while_loop(violated_ahead, pool_ahead, pool_ahead((i, k, zero, zero)))
+        top = control.while_loop(violated_ahead, pool_ahead, (i, k, zero, zero))
         i, k, total, mass = control.while_loop(violated_behind, pool_behind, top)
-        return i, k + 1, write(totals, k, total), write(masses, k, mass), write(ends, k, i)
+        return i, k + 1, write(sums, k, jnp.stack([total, mass])), write(ends, k, i)
 
     zero = jnp.zeros((), y.dtype)
     index = jnp.int32(0)
-    empty = jax.lax.empty((n,), y.dtype)
-    start = (index, index, empty, empty, jax.lax.empty((n,), jnp.int32))
-    *_, totals, masses, ends = control.while_loop(lambda stack: stack[0] < n, add_block, start)
+    start = (index, index, jax.lax.empty((n, 2), y.dtype), jax.lax.empty((n,), jnp.int32))
+    *_, sums, ends = control.while_loop(lambda stack: stack[0] < n, add_block, start)
 
     def label(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         k = carry[0] + (i >= read(ends, carry[0]))
         return k, write(carry[1], i, k)
 
     blocks = control.fori_loop(index, jnp.int32(n), label, (index, jax.lax.empty((n,), jnp.int32)))[1]
-    return safe_divide(*(a.at[blocks].get(mode="promise_in_bounds") for a in (totals, masses))), blocks
+    return safe_divide(*sums.at[blocks].get(mode="promise_in_bounds").T), blocks
 
 
 def _means_by_scan(y: Array, weights: Array, blocks: Array) -> Array:

@@ -11,7 +11,7 @@ from scipy import interpolate, linalg, optimize
 
 import jaxmm
 from jaxmm import projections
-from jaxmm.projections._pooling import _by_splitting
+from jaxmm.projections._pooling import _by_splitting, _by_stack
 from tests.problems import slope
 
 SEEDS = st.integers(0, 10**6)
@@ -150,3 +150,12 @@ def test_derivatives_bad_input_and_cuda_lowering(name):
     assert "callback" not in gradient.trace(data).lower(lowering_platforms=("cuda",)).as_text()
     with pytest.raises(ValueError, match=r"weights\[0\] is -"):
         EVERY[name](y, -w)
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
+@pytest.mark.parametrize("place", range(4))
+def test_pooling_ends_at_a_value_that_is_not_finite_and_shows_it(bad, place):
+    y = np.array([1.0, 3.0, 2.0, 4.0])
+    y[place] = bad
+    fit, _ = jax.jit(_by_stack)(y, np.ones(4))
+    assert not np.isfinite(fit[place])
