@@ -51,6 +51,15 @@ def test_a_kernel_whose_inputs_are_all_constants():
     assert_allclose(found, np.arange(2, 6), rtol=1e-7)
 
 
+@pytest.mark.parametrize("target", context.Target)
+def test_products_ask_for_full_precision_unless_they_are_known_to_be_for_a_cpu(target):
+    with context.target(target), jax.default_matmul_precision("tensorfloat32"):
+        program = jax.jit(lambda x: jaxmm.models.weighted_lowrank(x, rank=2).loss).lower(CRASH).as_text()
+    is_for_cpu = target in (context.Target.CPU, context.Target.IN_TURN)
+    precisions = set(re.findall(r"precision = \[(\w+)", program))
+    assert precisions == {"DEFAULT" if is_for_cpu else "HIGHEST"}
+
+
 def test_no_other_file_knows_a_flag_a_mark_or_a_version():
     package = Path(jaxmm.__file__).parent
     secrets = re.compile(r"xla_(cpu|llvm|backend|metadata)|metadata\.version|__version|(has|get)attr\(jax")
