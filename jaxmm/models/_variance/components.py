@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxmm import spaces
 from jaxmm._data.checks import Checks
 from jaxmm._data.declarations import Data, Matrix, RowWeights, Start, Vector
 from jaxmm._data.intake import Reader
@@ -182,6 +183,7 @@ def _algorithm(reml: bool) -> Algorithm:
         minimizes=True,
         symmetries=lambda deviations, _, stack: safe_divide(_trades(stack), deviations),
         project=unconstrained,
+        space=spaces.real(),
     )
     statistics = Statistics(
         lambda fit, data, _: tally(fit, data, len(fit.variances)),

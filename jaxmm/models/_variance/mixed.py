@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxmm import spaces
 from jaxmm._data.categories import as_vector, categories, encode
 from jaxmm._data.checks import Checks
 from jaxmm._data.declarations import Categories, Data, Matrix, RowWeights, Start, Vector
@@ -185,6 +186,7 @@ def _algorithm(reml: bool) -> Algorithm:
         surrogate=functools.partial(grouped.surrogate, reml=reml),
         symmetries=lambda x, *_: rotating_first(x),
         project=unconstrained,
+        space=spaces.real(),
     )
     statistics = Statistics(
         lambda fit, data, _: tally(fit, data, math.comb(len(fit.covariance) + 1, 2) + 1),
