@@ -50,7 +50,7 @@ def statistics(as_factors: Callable[[Any, LowRankData], Factors]) -> Statistics:
             raise ValueError(f"{NOT_APPLICABLE}: the data are complex")
         if problem.is_sparse and not sandwich:  # a summary asks for these, and must not form the dense table
             raise ValueError(
-                f"{NOT_APPLICABLE}: they need a dense table, so fit a small table in dense form; "
+                f"{NOT_APPLICABLE}: they take a matrix for all parameters, so fit a small table as a dense one; "
                 "standard_errors('sandwich') gives those of the loadings"
             )
         checks.reject(fit.degrees_of_freedom <= 0, f"{NOT_APPLICABLE}: no degrees of freedom are left for the errors")
