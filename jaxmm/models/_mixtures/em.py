@@ -73,13 +73,24 @@ def _moments(posterior: Array, sample: Sample) -> Mixture:
     return Mixture(posterior.sum(axis=0), *gaps.first_moments(posterior, sample.x, sample.observed))
 
 
+def _with_enough_digits(fn: Callable[[Sample], Any], sample: Sample, *read: Mixture) -> Any:
+    """Return ``fn(sample)``. Redo it without the moments if a mixture that it reads or returns is too tight."""
+    found = fn(sample)
+    if sample.moments is None:
+        return found
+    mixtures = [*read, found] if isinstance(found, Mixture) else read
+    is_tight = jnp.stack([would_cancel(mixture.means, mixture.covariances) for mixture in mixtures]).any()
+    return when(is_tight, lambda _: fn(sample.without_moments()), found)
+
+
 def m_step(posterior: Array, sample: Sample, covariance: str) -> Mixture:
     """Return the best mixture for a weighted posterior. For matrices and rows with gaps it is only a start."""
     masses = posterior.sum(axis=0)
     if sample.floor is None:
         return feasible(Mixture(masses, safe_divide(sample.x @ posterior, masses), None), sample)
     if covariance in WITH_MATRICES:
-        return feasible(structured(_moments(posterior, sample), covariance), sample)
+        moments = _with_enough_digits(functools.partial(_moments, posterior), sample)
+        return feasible(structured(moments, covariance), sample)
     spherical = covariance == "spherical"
     best = diagonals.means_and_variances(posterior, sample.x, sample.observed, spherical)
     return feasible(Mixture(masses, *best), sample)
@@ -106,11 +117,7 @@ def _by_the_quickest_route(fn: Callable[[Mixture, Sample], Any]) -> Callable[[Mi
     def routed(mixture: Mixture, sample: Sample) -> Any:
         if mixture.covariances is None or not mixture.has_matrices:
             return fn(mixture, sample)
-        complete = sample._replace(observed=None)
-        found = fn(mixture, complete)
-        if sample.moments is not None:
-            is_tight = would_cancel(mixture.means, mixture.covariances)
-            found = when(is_tight, lambda _: fn(mixture, complete.without_moments()), found)
+        found = _with_enough_digits(functools.partial(fn, mixture), sample._replace(observed=None), mixture)
         if sample.observed is not None:
             found = when(~sample.observed.all(), lambda _: fn(mixture, sample), found)
         return found

@@ -12,7 +12,6 @@ from jax import Array
 from jaxmm._linalg import lapack
 from jaxmm._linalg.dense import from_upper, safe_divide
 from jaxmm._runtime import tree
-from jaxmm._runtime.tracing import when
 
 _MOMENTS_FROM_ROWS = 5000
 _MOMENTS_UP_TO_COLUMNS = 16
@@ -27,9 +26,12 @@ def second_moments(x: Array) -> Array | None:
 
 
 def would_cancel(means: Array, covariances: Array) -> Array:
-    """Tell whether any component is too tight for the table of second moments."""
+    """Tell whether any component is too tight for the table of second moments.
+
+    The terms of a squared distance are as large as (1 + |mean|²) / (the least variance), and each is rounded.
+    """
     means, covariances = jax.lax.stop_gradient((means, covariances))
-    precisions = jnp.sum(1 / jnp.abs(lapack.eigvalsh(covariances)), axis=1)
+    precisions = 1 / jnp.abs(lapack.eigvalsh(covariances)).min(axis=1)
     return ~jnp.all(tree.eps(means) * precisions * (1 + jnp.sum(means**2, axis=1)) < _MOST_CANCELLED)
 
 
@@ -46,18 +48,15 @@ def squared_distances(whiteners: Array, means: Array, x: Array, moments: Array |
 
 
 def means_and_covariances(posterior: Array, x: Array, moments: Array | None) -> tuple[Array, Array]:
+    """Return those of each component's share of the observations. With ``moments``, ask ``would_cancel`` of them."""
     masses = posterior.sum(axis=0)
+    if moments is not None:
+        means, products = jnp.split(safe_divide(moments @ posterior, masses).T, [len(x)], axis=1)
+        return means, from_upper(products.T, len(x)).T - means[:, :, None] * means[:, None]
 
-    def directly(means: Array) -> Array:
-        def squares(share: Array, mean: Array) -> Array:
-            centred = x - mean[:, None]
-            return (centred * share) @ centred.T
+    def squares(share: Array, mean: Array) -> Array:
+        centred = x - mean[:, None]
+        return (centred * share) @ centred.T
 
-        return safe_divide(jax.lax.map(lambda pair: squares(*pair), (posterior.T, means)), masses[:, None, None])
-
-    if moments is None:
-        means = safe_divide(x @ posterior, masses).T
-        return means, directly(means)
-    means, products = jnp.split(safe_divide(moments @ posterior, masses).T, [len(x)], axis=1)
-    quick = from_upper(products.T, len(x)).T - means[:, :, None] * means[:, None]
-    return means, when(would_cancel(means, quick), lambda _: directly(means), quick)
+    means = safe_divide(x @ posterior, masses).T
+    return means, safe_divide(jax.lax.map(lambda pair: squares(*pair), (posterior.T, means)), masses[:, None, None])
