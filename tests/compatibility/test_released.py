@@ -111,9 +111,16 @@ def test_pickled_fits_resume_and_give_their_rate(folder, name):
 @pytest.mark.parametrize(("folder", "name"), [item for item in stored_fits() if "6fd756f" in item.id])
 def test_pickled_fits_give_their_summary(folder, name):
     fit, expected = load(folder, name)
-    summary = str(fit.summary())
+    lines = expected["summary"].splitlines()
+    if lines[-1].endswith("singular, a boundary"):  # a mixed model, whose fixed effects now have standard errors
+        lines.pop()
+        with pytest.warns(jaxmm.DataWarning, match="lie on a boundary"):
+            summary = str(fit.summary())
+        assert "nan" not in summary[: summary.index("covariance")] and "standard error" in summary
+    else:
+        summary = str(fit.summary())
     words, numbers = words_and_numbers(summary)
-    for line in expected["summary"].splitlines():  # each had one estimate, where a matrix is now a table
+    for line in lines:  # each had one estimate, where a matrix is now a table
         if not re.match(r" +estimate|and \d+ more", line):
             old_words, old_numbers = words_and_numbers(re.sub(r"\[.*\]", "", line))
             assert old_words.strip("#") in words
