@@ -43,7 +43,8 @@ def alternate(
     algorithm, call ``dataclasses.replace(algorithm, minimizes=False)``.
 
     The parts must share their feasible set. The result takes ``project`` and ``symmetries`` from the first part that
-    declares them.
+    declares them. It has no surrogate, since each part has its own at another point: ``check`` tests its descent, and
+    ``check(part, ...)`` tests the surrogate of a part.
 
     Args:
         f: The objective ``f(x, *args)``, which every part must lower. A run in which it rises ends as ``ASCENT``.
