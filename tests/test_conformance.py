@@ -230,9 +230,14 @@ def test_a_trace_would_be_seen(traces):
 def test_gradients_rate_and_cuda_lowering(name):
     case = CASES[name]
 
-    def outputs(data):
-        fit = case.fit(data)
+    def outputs(data, **options):
+        fit = case.fit(data, **options)
         return jnp.stack([fit.loss, fitted_quantity(fit)]), fit
+
+    def reference(data):
+        if name == "constrained_pca":  # a difference of two fits needs more than their seven digits here
+            return np.asarray(outputs(data, xtol=1e-11)[0])
+        return np.asarray(run(data, np.ones(2))[0])
 
     def everything(data, cotangent):
         values, pull, fit = jax.vjp(outputs, data, has_aux=True)
@@ -248,7 +253,7 @@ def test_gradients_rate_and_cuda_lowering(name):
     assert_allclose(rate, observed_contraction(fit), atol=0.01 + 0.05 * (1 - rate))
     assert np.isnan(run(case.spoiled, np.ones(2))[1]).any()
     if name not in BINARY:
-        expected = slope(lambda data: np.asarray(run(data, np.ones(2))[0]), case.data, case.direction, h=5e-4)
+        expected = slope(reference, case.data, case.direction, h=5e-4)
         found = [np.vdot(run(case.data, cotangent)[1], case.direction) for cotangent in np.eye(2)]
         assert abs(expected[1]) > 1e-4 * abs(values[1])
         assert_allclose(found, expected, rtol=1e-3, atol=1e-7)

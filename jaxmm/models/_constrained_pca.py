@@ -32,6 +32,7 @@ from jaxmm.projections._partial_order import as_edges, check_edges, partial_orde
 from jaxmm.projections._ties import fit_ranked
 
 _STAYS_POWER = 0.7  # of eps: a projection that moves a point by less has left it where it was
+_UNEVEN = 0.1  # of the longest loadings: a given start with none shorter takes the paper's steps
 _NAMED = ("increasing", "decreasing", "isotonic", "non_negative")
 
 
@@ -231,6 +232,19 @@ def _start(problem: _Problem, order: Sequence[int]) -> Array:
     return jnp.column_stack([columns[s] for s in range(count)])
 
 
+def _balanced(scores: Array, loadings: Array, problem: _Problem, below: float) -> tuple[Array, Array]:
+    """Stretch the loadings ``below`` this share of the longest to its length, if their scores' sets let those shrink.
+
+    A diagonal bound of B'B is set by the longest column of B. The scores of a much shorter one would barely move.
+    """
+    lengths = jnp.linalg.norm(jax.lax.stop_gradient(loadings), axis=0)
+    shares = safe_divide(lengths, lengths.max())
+    columns = zip(problem.projections, jax.lax.stop_gradient(scores * shares).T, strict=True)
+    allowed = jnp.stack([_stays(project, x, tree.norm(x)) for project, x in columns])
+    shares = jnp.where(allowed & (shares > 0) & (shares < below), shares, 1)
+    return scores * shares, loadings / shares
+
+
 def _orthonormalized(scores: Array, problem: _Problem, order: Sequence[int]) -> Array:
     """Gram-Schmidt, leaving out each operation that would take a column out of its set."""
     done: dict[int, Array] = {}
@@ -271,8 +285,9 @@ def _fit(
     order = sorted(range(len(constraints)), key=lambda s: constraints[s] is None)
     start = _start(jax.lax.stop_gradient(problem), order) if init is None else _project(checks.zeroed(init), problem)
 
-    def with_loadings(scores: Array) -> tuple[Array, Array]:
-        return scores, _loadings(scores, jnp.zeros((y.shape[1], len(constraints)), y.dtype), problem)
+    def with_loadings(scores: Array, below: float = 1) -> tuple[Array, Array]:
+        zeros = jnp.zeros((y.shape[1], len(constraints)), y.dtype)
+        return _balanced(scores, _loadings(scores, zeros, problem), problem, below)
 
     def draw(key: Array) -> tuple[Array, Array]:
         """Mixes of the data's columns lie nearer to a solution than noise does."""
@@ -288,4 +303,5 @@ def _fit(
             "fitted": fitted,
         }
 
-    return Prepared(ConstrainedPCAFit, _algorithm(bound, steps), with_loadings(start), (problem,), finish, draw)
+    first = with_loadings(start, 1 if init is None else _UNEVEN)
+    return Prepared(ConstrainedPCAFit, _algorithm(bound, steps), first, (problem,), finish, draw)

@@ -9,7 +9,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import optimize
 
-from jaxmm import bounds, models, projections
+from jaxmm import bounds, datasets, models, projections
 
 pytestmark = pytest.mark.thorough
 
@@ -114,6 +114,20 @@ def test_the_constrained_pca_examples(constraints, init, losses, steps):
     assert fit.steps == steps and fit.rate() < 0.99
     assert_allclose(fit.scores.T @ fit.scores, np.eye(2), atol=1e-9)
     assert_allclose(np.sum((DRAWS - fit.fitted) ** 2), fit.loss)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_component_far_smaller_than_the_first_is_fitted_too(dtype):
+    y = np.asarray(datasets.crash()) + 1e5
+    x = np.linalg.svd(y, full_matrices=False)[0][:, :2]
+    x[:, 0] = np.abs(x[:, 0])
+    for _ in range(1000):  # each column in turn goes to its exact minimum
+        b = np.linalg.lstsq(x, y)[0]
+        x[:, 0] = optimize.isotonic_regression((y - np.outer(x[:, 1], b[1])) @ b[0] / (b[0] @ b[0])).x
+        x[:, 1] = (y - np.outer(x[:, 0], b[0])) @ b[1] / (b[1] @ b[1])
+    fit = models.constrained_pca(dtype(y), ["increasing", None])
+    assert fit.converged
+    assert_allclose(fit.loss, np.sum((y - x @ b) ** 2), rtol=1e-8 if dtype is np.float64 else 1e-3)
 
 
 def test_every_kind_of_constraint_holds():
