@@ -6,7 +6,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
 import pytest
+from numpy.testing import assert_allclose
+
+import jaxmm
+from tests.problems import CONTRACTION
 
 pytestmark = pytest.mark.thorough
 
@@ -37,6 +43,18 @@ def finish(*processes):
 
 def test_four_devices():
     assert "4 local device(s)" in finish(launch("-m", "experiments.sharded", devices=4))
+
+
+def test_inside_shard_map_with_one_argument_shared():
+    """The types that say what varies over the devices are checked even on a mesh of one."""
+
+    def limit(rate, target):
+        return jaxmm.solve(CONTRACTION, jnp.zeros(1), rate, rate * target).x
+
+    mesh = jax.make_mesh((1,), ("i",), (jax.sharding.AxisType.Auto,))
+    each = jax.shard_map(limit, mesh=mesh, in_specs=(jax.P(), jax.P("i")), out_specs=jax.P("i"))
+    value, slopes = jax.jit(jax.value_and_grad(lambda *args: each(*args).sum(), (0, 1)))(0.5, jnp.array([3.0]))
+    assert_allclose([value, slopes[0], slopes[1][0]], [1.5, 3, 0.5], rtol=1e-6)
 
 
 @pytest.mark.exhaustive

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from jaxmm._runtime import control
 from jaxmm._runtime.leaves import is_inexact
 from jaxmm._runtime.tree import PyTree
 
@@ -60,10 +61,14 @@ def undefined_if(failed: Array, result: PyTree, sources: PyTree) -> PyTree:
 
 
 def constant_if(failed: Array, x: PyTree) -> PyTree:
-    """Return ``x``. If ``failed``, no derivative reaches it, not even zero times NaN."""
+    """Return ``x``. If ``failed``, no derivative reaches it, not even zero times NaN.
+
+    Inside ``shard_map``, what all devices share is left open: a gate would change the type that it was traced in.
+    """
+    axes = control.varying_axes(failed)
 
     def gated(leaf: Any) -> Any:
-        return _gate(failed, leaf) if is_inexact(leaf) else leaf
+        return _gate(failed, leaf) if is_inexact(leaf) and axes <= control.varying_axes(leaf) else leaf
 
     return jax.tree.map(gated, x)
 
