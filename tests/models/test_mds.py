@@ -81,6 +81,14 @@ def test_classical_scaling_of_points_on_a_line_converges_though_its_loss_is_all_
         assert_allclose(pdist(fit.embedding), pdist(points), atol=1e-12)
 
 
+def test_a_start_that_fits_perfectly_converges():
+    for seed in range(40):
+        delta = pdist(np.random.default_rng(seed).integers(0, 5, (12, 2)))
+        fit = smacof(delta)
+        assert fit.converged
+        assert_allclose(pdist(fit.embedding), delta, atol=1e-9)
+
+
 def test_many_objects_in_blocks():
     x = np.random.default_rng(1).standard_normal((1101, 3)) * [3, 2, 0.7]
     table = squareform(pdist(x))

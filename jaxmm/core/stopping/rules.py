@@ -97,13 +97,15 @@ def _has_waited(seen: StoppingState, step: Step) -> Array:
     """Steps that are lost in rounding can still add up. Has the objective been level for long enough to tell?
 
     Over n steps it falls by n × gap times what remains, and that must have been more than its rounding could hide.
+    The objective of a perfect fit may never tell. Once the run has stalled, the error of x then decides alone.
     """
     idle = seen.progress.idle
     share = seen.gap * (idle + 2)
     accuracy = Accuracy.of(step.new.point)
     would_show = share * accuracy.brisk * jnp.abs(step.value) >= step.rounding
     has_nothing_left = (step.new.length == 0) | (jnp.abs(step.value) < accuracy.tolerance**2 * seen.start_value)
-    return (share > 1) | ((idle >= _PATIENCE) & would_show) | has_nothing_left
+    is_accurate = seen.progress.has_stalled & (seen.error(step.new) <= accuracy.tolerance)
+    return (share > 1) | ((idle >= _PATIENCE) & would_show) | has_nothing_left | is_accurate
 
 
 def _negligible(seen: StoppingState, gap: Array, value: Array, tolerance: float) -> Array:
