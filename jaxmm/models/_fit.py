@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import inspect
 import pickle
+import sys
 from collections import ChainMap
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
@@ -33,6 +34,7 @@ from jaxmm.models._tables import USUAL_AXES, FieldAxes, Table, as_frame, as_tabl
 T = TypeVar("T")
 
 _NO_ARRAYS = ("solution", "algorithm", "args", "row_labels", "column_labels", "names", "categories", "unrotated")
+_PYTHON = "{}.{}".format(*sys.version_info)
 _NO_STATISTICS = "its model has none, or it was stored by an earlier release and must be fitted again"
 
 
@@ -263,7 +265,7 @@ class Fit:
             return vars(self)
         import cloudpickle
 
-        return vars(self) | {"algorithm": None, "args": None, "_code": cloudpickle.dumps(code)}
+        return vars(self) | {"algorithm": None, "args": None, "_code": cloudpickle.dumps(code), "_python": _PYTHON}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_float64" in state:
@@ -271,6 +273,12 @@ class Fit:
                 original = pickle.loads(state["_float64"])
             state = vars(original._narrowed())
         vars(self).update(state)
+        if (python := vars(self).pop("_python", _PYTHON)) != _PYTHON:  # calling that code would crash the interpreter
+            raise pickle.UnpicklingError(
+                f"this fit holds the code of a function of yours as Python {python} compiled it, and this is Python "
+                f"{_PYTHON}; load it with Python {python}. A function that is defined at the top of a module is stored "
+                "by its name, and loads with any version"
+            )
         if "_code" in state:
             algorithm, args = pickle.loads(vars(self).pop("_code"))
             vars(self).update(algorithm=algorithm, args=args)

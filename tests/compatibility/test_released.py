@@ -5,6 +5,7 @@ import io
 import json
 import pickle
 import re
+import sys
 import zipfile
 from pathlib import Path
 
@@ -93,7 +94,10 @@ def test_pickles_open_whole(folder, name):
 def stored_fits():
     for item in stored("fit"):
         speed = pytest.mark.thorough if item.values[1] in REPRESENTATIVES else pytest.mark.exhaustive
-        yield pytest.param(*item.values, id=item.id, marks=speed)
+        folder, name = item.values
+        is_foreign = sys.version_info[:2] != (3, 11) and b"cloudpickle" in (folder / f"{name}.pickle").read_bytes()
+        needs = pytest.mark.skipif(is_foreign, reason="it holds a lambda as Python 3.11 compiled it")
+        yield pytest.param(*item.values, id=item.id, marks=[speed, needs])
 
 
 @pytest.mark.parametrize(("folder", "name"), list(stored_fits()))
@@ -125,6 +129,17 @@ def test_pickled_fits_give_their_summary(folder, name):
             old_words, old_numbers = words_and_numbers(re.sub(r"\[.*\]", "", line))
             assert old_words.strip("#") in words
             assert all(np.isclose(numbers, old, rtol=1e-3, atol=1e-6).any() for old in old_numbers), line
+
+
+@pytest.mark.thorough
+def test_a_lambda_from_another_version_of_python_is_refused(monkeypatch):
+    fit = jaxmm.models.weighted_least_squares([1.0, -1], np.eye(2), lambda x, _: x.clip(min=0))
+    assert_array_equal(pickle.loads(pickle.dumps(fit)).fitted, [1, 0])
+    with monkeypatch.context() as older:
+        older.setattr("jaxmm.models._fit._PYTHON", "3.1")
+        stored = pickle.dumps(fit)
+    with pytest.raises(pickle.UnpicklingError, match=r"load it with Python 3\.1\. "):
+        pickle.loads(stored)
 
 
 def test_public_objects_are_still_found_where_old_pickles_name_them():
