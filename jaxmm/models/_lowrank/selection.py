@@ -92,7 +92,7 @@ def cross_validate_lowrank(
     Examples:
         >>> import jaxmm
         >>> counts = jaxmm.datasets.crash()
-        >>> choice = jaxmm.models.cross_validate_lowrank(counts, 1 / counts, ranks=[1, 2, 3], ridges=0.1)
+        >>> choice = jaxmm.models.cross_validate_lowrank(counts, 1 / counts, ranks=[1, 2, 3], ridges=1)
         >>> choice.rank
         2
     """
