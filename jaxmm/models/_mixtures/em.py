@@ -79,7 +79,7 @@ def _with_enough_digits(fn: Callable[[Sample], Any], sample: Sample, *read: Mixt
     if sample.moments is None:
         return found
     mixtures = [*read, found] if isinstance(found, Mixture) else read
-    is_tight = jnp.stack([would_cancel(mixture.means, mixture.matrices()) for mixture in mixtures]).any()
+    is_tight = jnp.stack([would_cancel(mixture) for mixture in mixtures]).any()
     return when(is_tight, lambda _: fn(sample.without_moments()), found)
 
 

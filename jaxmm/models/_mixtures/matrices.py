@@ -12,6 +12,7 @@ from jax import Array
 from jaxmm._linalg import lapack
 from jaxmm._linalg.dense import from_upper, safe_divide
 from jaxmm._runtime import tree
+from jaxmm.models._mixtures.parts import Mixture
 
 _MOMENTS_FROM_ROWS = 5000
 _MOMENTS_UP_TO_COLUMNS = 16
@@ -25,12 +26,13 @@ def second_moments(x: Array) -> Array | None:
     return jnp.vstack([x, x[first] * x[second]])
 
 
-def would_cancel(means: Array, covariances: Array) -> Array:
+def would_cancel(mixture: Mixture) -> Array:
     """Tell whether any component is too tight for the table of second moments.
 
     The terms of a squared distance are as large as (1 + |mean|²) / (the least variance), and each is rounded.
     """
-    means, covariances = jax.lax.stop_gradient((means, covariances))
+    _, means, covariances = jax.lax.stop_gradient(mixture)
+    assert covariances is not None
     precisions = 1 / jnp.abs(lapack.eigvalsh(covariances)).min(axis=1)
     return ~jnp.all(tree.eps(means) * precisions * (1 + jnp.sum(means**2, axis=1)) < _MOST_CANCELLED)
 
