@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxmm._linalg import lapack
 from jaxmm._linalg.dense import safe_divide, solve_regular
@@ -71,6 +72,16 @@ def step_left(fn: Callable[[PyTree], Array], x: PyTree) -> Array:
     return jnp.where(slope * length > _VALUE_ULPS * tree.eps(z) * jnp.abs(value), length, 0)
 
 
+def halve_until(is_accepted: Callable[[Array], Array], shortest: float, dtype: DTypeLike) -> tuple[Array, Array]:
+    """Try the lengths 1, 1/2, 1/4, ... down to ``shortest``. Return the last one tried, and whether it was accepted."""
+
+    def halve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        length = carry[0] / 2
+        return length, is_accepted(length)
+
+    return control.while_loop(lambda c: ~c[1] & (c[0] > shortest), halve, (jnp.array(2, dtype), jnp.asarray(False)))
+
+
 def step_length(function: Scalar, x: Array, direction: Array, slope: Array | None = None) -> Array:
     """Return the first of 1, 1/2, 1/4, ... at which ``function`` is finite and has fallen; 0 if there is none."""
     fn = frozen(function, x)
@@ -79,15 +90,13 @@ def step_length(function: Scalar, x: Array, direction: Array, slope: Array | Non
     value, measured = jax.jvp(fn, (x,), (direction,))
     start_slope = measured if slope is None else jax.lax.stop_gradient(slope)
 
-    def halve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        length = carry[0] / 2
+    def is_accepted(length: Array) -> Array:
         new, new_slope = jax.jvp(fn, (x + length * direction,), (direction,))
         fallen = new <= value + _ARMIJO * length * jnp.minimum(start_slope, 0) + 2 * tree.eps(x) * jnp.abs(value)
         downhill = is_short(length * direction, x) & (new_slope <= -0.1 * start_slope) & (start_slope <= 0)
-        return length, jnp.isfinite(new) & (fallen | downhill)
+        return jnp.isfinite(new) & (fallen | downhill)
 
-    start = (jnp.array(2, x.dtype), jnp.asarray(False))
-    length, found = control.while_loop(lambda c: ~c[1] & (c[0] > 0.5**_HALVINGS), halve, start)
+    length, found = halve_until(is_accepted, 0.5**_HALVINGS, x.dtype)
     return jnp.where(found, length, 0)
 
 

@@ -15,6 +15,7 @@ from jaxmm._linalg.designs import Scaled, as_scaled
 from jaxmm._runtime import control, tree
 from jaxmm._runtime.tracing import jvp_perturbed, precise, when
 from jaxmm._solvers.l1 import minimize_with_l1, violations
+from jaxmm._solvers.minimize import halve_until
 from jaxmm.core.algorithm import Algorithm
 from jaxmm.core.recipes import recipe
 from jaxmm.models._regression.inference import STATISTICS
@@ -62,11 +63,11 @@ def _step_length(x: Array, move: Array, gradient: Array, residuals: Array, shift
 
     promise = gradient @ move + added_penalty(1)
 
-    def is_too_long(length: Array) -> Array:
+    def is_sufficient(length: Array) -> Array:
         change = jnp.sum(data.values_at(residuals + length * shift) - before) + added_penalty(length)
-        return ~(change <= _SUFFICIENT * length * promise + rounding) & (length > eps**2)
+        return change <= _SUFFICIENT * length * promise + rounding
 
-    return control.while_loop(is_too_long, lambda length: length / 2, jnp.ones((), x.dtype))
+    return halve_until(is_sufficient, eps**2, x.dtype)[0]
 
 
 def _step(newton: bool, may_rest: bool, x: Array, problem: Terms) -> Array:
